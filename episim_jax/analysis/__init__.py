@@ -1,0 +1,1 @@
+"""R0, equilibria, stability, sensitivity, bifurcation and closed forms."""

@@ -1,0 +1,1 @@
+"""The `episim` command: flags in, one library call, text out."""

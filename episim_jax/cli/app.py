@@ -1,0 +1,73 @@
+"""The commands, and what becomes of errors and warnings on their way to the terminal."""
+
+import os
+import sys
+import warnings
+from importlib import import_module
+from typing import Annotated, Any
+
+import typer
+
+import episim_jax
+from episim_jax.model.errors import EpisimError, SolveError
+
+# Each is the function `command` in the module of that name.
+COMMANDS = ("report", "models", "show", "simulate", "analyze", "sweep", "data", "fit", "reproduce")
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"episim-jax {episim_jax.__version__}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, help="Print the version and exit.")
+    ] = False,
+) -> None:
+    """Write a compartmental model once; simulate, analyse, sweep and fit it."""
+
+
+def _application(arguments: list[str]) -> typer.Typer:
+    app = typer.Typer(
+        callback=_options,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    for name in arguments[:1] if set(arguments[:1]) & set(COMMANDS) else COMMANDS:
+        app.command(name)(import_module(f"episim_jax.cli.{name}").command)
+    return app
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def run(arguments: list[str]) -> int:
+    """Run a command line and give its exit status: 2 for bad input, 1 for a numerical failure."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            _application(arguments)(arguments, prog_name="episim")
+        except SystemExit as stop:
+            return int(stop.code or 0)
+        except EpisimError as error:
+            print(f"error: {error}", file=sys.stderr)
+            return 1 if isinstance(error, SolveError) else 2
+        except KeyboardInterrupt:
+            return 130
+    return 0
+
+
+def main() -> None:
+    """The entry point."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    # Failures come back as values, and Equinox's own checks would keep programs out of the cache.
+    os.environ.setdefault("EQX_ON_ERROR", "off")
+    sys.exit(run(sys.argv[1:]))

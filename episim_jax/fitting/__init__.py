@@ -1,0 +1,1 @@
+"""Likelihoods, optimisers, uncertainty, posteriors and control."""

@@ -1,0 +1,343 @@
+"""Turns the sections of a model into a checked structure and its numbers."""
+
+import graphlib
+import json
+from collections import OrderedDict, defaultdict
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from episim_jax.model import limits, values
+from episim_jax.model.errors import ModelError, hint, listed
+from episim_jax.model.expression import Expression, Name, PythonCall, apply, names_in
+from episim_jax.model.functions import PythonRate, argument_names, result_shape
+from episim_jax.model.parser import normal_name
+from episim_jax.model.resolution import Place, Vocabulary, shape_of
+from episim_jax.model.structure import Flow, Named, Note, Shape, Structure, Table, Varies
+
+_FLOW_KEYS = ("from", "to", "rate", "per_capita", "infection")
+
+
+class Assembly:
+    """Reads the sections in the order in which they depend on each other."""
+
+    def __init__(self, sections: Mapping[str, Any]) -> None:
+        self.sections = sections = defaultdict(lambda: None, sections)
+        self.parameters: dict[str, Array] = OrderedDict()
+        self.initial: dict[str, Array] = OrderedDict()
+        self.functions: dict[str, PythonRate] = OrderedDict()
+        self.notes: dict[str, Note] = {}
+        self.tables: dict[str, Table] = {}
+        self.shapes: dict[str, Shape] = {}
+        start = sections["start"]
+        self.start = None if start is None else values.date_of(start, Place('"start"', ("start",)))
+        self.strata_name, self.strata = _strata(sections["strata"])
+        self.width: Shape = (len(self.strata),) if self.strata else ()
+        self.structure = self._structure()
+
+    def _structure(self) -> Structure:
+        compartments = values.named_entries(
+            self.sections["compartments"], "compartments", "compartment"
+        )
+        parameters = values.named_entries(self.sections["parameters"], "parameters", "parameter")
+        derived = values.named_entries(self.sections["derived"], "derived", "derived name")
+        order = self._order_entry(parameters)
+        self._declare(compartments, parameters, derived)
+        for entry in parameters:
+            self._parameter(*entry)
+        rules = self._derived(derived)
+        infected = self._compartment_list(self.sections["infected"], _top("infected"))
+        structure = Structure(
+            compartments=self.compartments,
+            parameters=tuple((name, value.shape) for name, value in self.parameters.items()),
+            tables=tuple(self.tables.items()),
+            strata_name=self.strata_name,
+            strata=self.strata,
+            derived=rules,
+            infected=infected,
+            signed=self._compartment_list(self.sections["signed"], _top("signed")),
+            start=self.start,
+            **self._dynamics(infected),
+            **self._descriptions(),
+        )
+        return replace(
+            structure,
+            initial_rules=self._initial_rules(compartments, rules),
+            disease_free=self._constants("disease_free", self.sections["disease_free"], structure),
+            orders=self._constants("order", order, structure),
+            shapes=tuple(self.shapes.items()),
+            notes=tuple((name, note) for name, note in self.notes.items() if note != Note()),
+        )
+
+    def _order_entry(self, parameters: list[tuple[str, Any, Place]]) -> Mapping[str, Any] | None:
+        """The order of each compartment. A plain number becomes the parameter `order`."""
+        order = self.sections["order"]
+        if order is None or isinstance(order, Mapping):
+            return order
+        if not isinstance(order, str):
+            if any(name == "order" for name, _, _ in parameters):
+                _top("order").fail(
+                    'is a number, yet "order" is a parameter. Write order = "order".'
+                )
+            entry = {"value": order, "about": "order of the Caputo derivative"}
+            parameters.append(("order", entry, _top("order")))
+            order = "order"
+        return dict.fromkeys(self.sections["compartments"] or (), order)
+
+    def _declare(self, *sections: list[tuple[str, Any, Place]]) -> None:
+        self.compartments = tuple(name for name, _, _ in sections[0])
+        if not self.compartments:
+            raise ModelError("the model has no compartments. List them under [compartments].")
+        if (size := len(self.compartments) * (len(self.strata) or 1)) > limits.COMPARTMENTS:
+            raise ModelError(
+                f"the model has {size:,} compartments over all strata, past the limit of "
+                f"{limits.COMPARTMENTS:,}."
+            )
+        places: dict[str, Place] = {}
+        for name, _, place in (entry for section in sections for entry in section):
+            if name in places:
+                place.fail(f"has the same name as {places[name].words}. Rename one of them.")
+            places[name] = place
+        self.known_compartments = dict.fromkeys(self.compartments)
+        self.vocabulary = Vocabulary(places, self.known_compartments, self.strata)
+        self.shapes |= dict.fromkeys(self.compartments, self.width)
+
+    def _annotated(self, name: str, entry: Any, place: Place) -> Any:
+        """The value of an entry that may come with a note."""
+        if not isinstance(entry, Mapping):
+            return entry
+        entry = values.table_of(entry, place, values.NOTE_KEYS)
+        self.notes[name] = values.note_of(entry, place, self.start)
+        if "value" not in entry:
+            place.fail('has no "value".')
+        return entry["value"]
+
+    def _parameter(self, name: str, entry: Any, place: Place) -> None:
+        if isinstance(entry, Mapping) and entry.keys() & values.TABLE_KEYS:
+            entry = values.table_of(entry, place, values.NOTE_KEYS + values.TABLE_KEYS)
+            self.notes[name] = values.note_of(entry, place, self.start)
+            self.tables[name], value = values.time_table(entry, place, self.start)
+            self.shapes[name] = ()
+        else:
+            value = values.array_of(self._annotated(name, entry, place), place, self.start)
+            allowed = ((), self.width, self.width * 2)
+            values.check_shape(value.shape, allowed, len(self.strata), place)
+            self.shapes[name] = value.shape
+        self.parameters[name] = value
+
+    def _bound(self, entry: Any, place: Place, key: str = "") -> tuple[Expression, Place]:
+        """An expression with its names bound. With a `key`, it may be a Python callable."""
+        node: Expression
+        if key and callable(entry):
+            self.functions[key] = entry if isinstance(entry, PythonRate) else PythonRate(entry)
+            names = argument_names(self.functions[key].function, place)
+            node = PythonCall(key, tuple(Name(name) for name in names))
+        else:
+            node, place = place.parse(entry, self.start)
+        return self.vocabulary.bind(node, place), place
+
+    def _shape(self, node: Expression, place: Place) -> Shape:
+        def python(call: PythonCall, given: list[Shape]) -> Shape:
+            shape = result_shape(self.functions[call.key], given, self.width, place)
+            return self.shapes.setdefault(f"#{call.key}", shape)
+
+        return shape_of(node, self.shapes, place, python)
+
+    def _per_stratum(self, entry: Any, place: Place, key: str = "") -> Expression:
+        """An expression whose value is one number, or one for each stratum."""
+        node, place = self._bound(entry, place, key)
+        if len(self._shape(node, place)) > 1:
+            place.fail('comes to a matrix. Apply the matrix to a list with "@".')
+        return node
+
+    def _derived(self, entries: list[tuple[str, Any, Place]]) -> Named:
+        bound = {name: self._bound(entry, place, name) for name, entry, place in entries}
+        order = _evaluation_order(bound)
+        for name in order:
+            self.shapes[name] = self._shape(*bound[name])
+        return tuple((name, bound[name][0]) for name in order)
+
+    def _compartment(self, entry: Any, place: Place) -> str:
+        name = normal_name(values.text_of(entry, place))
+        if name not in self.known_compartments:
+            advice = hint(name, self.compartments)
+            place.fail(f'names "{name}", which is not a compartment. {advice}')
+        return name
+
+    def _compartment_list(self, entry: Any, place: Place) -> tuple[str, ...]:
+        if entry is None:
+            return ()
+        given = entry if isinstance(entry, list | tuple) else [entry]
+        names = tuple(self._compartment(item, place) for item in given)
+        if len(set(names)) < len(names):
+            place.fail("names a compartment twice.")
+        return names
+
+    def _dynamics(self, infected: tuple[str, ...]) -> dict[str, Any]:
+        flows = values.table_of(self.sections["flows"], Place("[flows]", ("flows",)))
+        equations = self._by_compartment("equations", "the equation for")
+        new = self._by_compartment("new_infections", "the new infections in")
+        if flows and equations:
+            raise ModelError("a model takes [flows] or [equations], not both.", ("equations",))
+        if not flows and not equations:
+            raise ModelError("the model has neither [flows] nor [equations], so nothing moves.")
+        if flows and new:
+            raise ModelError(
+                "[new_infections] goes with [equations]. On a flow, write infection = true.",
+                ("new_infections",),
+            )
+        if equations and (missing := [c for c in self.compartments if c not in equations]):
+            raise ModelError(
+                f'[equations] lacks {listed(missing)}. Write "0" for one that never changes.',
+                ("equations",),
+            )
+        for name in new.keys() - set(infected):
+            raise ModelError(
+                f'[new_infections] names "{name}", which is not listed in "infected".',
+                ("new_infections", name),
+            )
+        return {
+            "flows": tuple(f for item in flows.items() for f in self._flows(*item, infected)),
+            "equations": tuple((name, equations[name]) for name in self.compartments if equations),
+            "new_infections": tuple(new.items()),
+        }
+
+    def _by_compartment(self, section: str, noun: str) -> dict[str, Expression]:
+        return {
+            self._compartment(name, Place(f"[{section}]", place.key)): self._per_stratum(
+                entry, place, f"{section}.{name}"
+            )
+            for name, entry, place in values.named_entries(self.sections[section], section, noun)
+        }
+
+    def _flows(self, name: str, entry: Any, infected: tuple[str, ...]) -> list[Flow]:
+        place = Place(f'flow "{name}"', ("flows", name))
+        name = normal_name(name)
+        entry = values.table_of(entry, place, _FLOW_KEYS)
+
+        def at(key: str) -> Place:
+            return Place(place.words, (*place.key, key))
+
+        sources = self._compartment_list(entry.get("from"), at("from"))
+        targets = self._compartment_list(entry.get("to"), at("to"))
+        infection = values.flag_of(entry["infection"], place) if "infection" in entry else None
+        if not sources and not targets:
+            place.fail('needs "from", "to" or both.')
+        if len(targets) > 1:
+            place.fail('goes "to" several compartments. Write a flow for each, with its share.')
+        target = targets[0] if targets else None
+        if target in sources:
+            place.fail(f'goes from "{target}" to itself.')
+        if infection and infected and target not in infected:
+            place.fail('has infection = true, but does not lead to one of "infected".')
+        if ("rate" in entry) == ("per_capita" in entry):
+            place.fail('needs one of "rate" (people per unit time) and "per_capita".')
+        if "rate" in entry:
+            if len(sources) > 1:
+                place.fail('has one "rate" for several sources. Use "per_capita".')
+            rate = self._per_stratum(entry["rate"], at("rate"), f"flows.{name}")
+            return [Flow(name, sources[0] if sources else None, target, rate, None, infection)]
+        if not sources:
+            place.fail('has "per_capita" but no "from". An inflow takes "rate".')
+        each = self._per_stratum(entry["per_capita"], at("per_capita"), f"flows.{name}")
+        return [Flow(name, s, target, apply("*", each, Name(s)), each, infection) for s in sources]
+
+    def _initial_rules(self, compartments: list[tuple[str, Any, Place]], derived: Named) -> Named:
+        """Initial values that are expressions, with the derived names they need, in order."""
+        rules: dict[str, tuple[Expression, Place]] = {}
+        for name, entry, place in compartments:
+            entry = self._annotated(name, entry, place)
+            place = Place(f'the initial value of "{name}"', place.key)
+            if isinstance(entry, str) and names_in(place.parse(entry, self.start)[0]):
+                rules[name] = self._per_stratum(entry, place), place
+                continue
+            value = values.array_of(entry, place)
+            values.check_shape(value.shape, ((), self.width), len(self.strata), place)
+            self.initial[name] = value + jnp.zeros(self.width) if self.width else value
+        every = rules | {name: (node, Place(f'derived name "{name}"')) for name, node in derived}
+        order, needed = _evaluation_order(every), set(rules)
+        for name in reversed(order):
+            if name in needed:
+                needed |= names_in(every[name][0])
+        return tuple((name, every[name][0]) for name in order if name in needed)
+
+    def _constants(self, section: str, entry: Any, structure: Structure) -> Named:
+        """For some compartments each, an expression of the parameters alone."""
+        rules = []
+        for given, value in values.table_of(entry, _top(section)).items():
+            place = Place(f'"{section}"', (section, given))
+            name, node = self._compartment(given, place), self._per_stratum(value, place)
+            if structure.varies(node) is not Varies.NEVER:
+                place.fail("may use numbers and parameters, but not compartments or time.")
+            rules.append((name, node))
+        return tuple(rules)
+
+    def _descriptions(self) -> dict[str, Any]:
+        keys = ("name", "about", "source", "unit", "time_unit")
+        given = {key: self.sections[key] for key in keys if self.sections[key] not in (None, "")}
+        found: dict[str, Any] = {key: values.text_of(v, _top(key)) for key, v in given.items()}
+        if self.start and found.get("time_unit", "day") != "day":
+            _top("start").fail('needs time_unit = "day".')
+        if self.sections["days"] is not None:
+            days = values.floats_of(self.sections["days"], _top("days"), self.start)
+            if days.ndim or days <= 0:
+                _top("days").fail("must be one positive number.")
+            found["days"] = float(days)
+        tables = ("scenarios", "fit", "sweep")
+        study = {key: values.table_of(self.sections[key], _top(key)) for key in tables}
+        try:
+            found["study"] = json.dumps(study, default=_jsonable)
+        except (TypeError, ValueError, RecursionError) as error:
+            raise ModelError(f"scenarios, fit and sweep must hold plain values: {error}") from None
+        return found
+
+
+def _top(key: str) -> Place:
+    return Place(f'"{key}"', (key,))
+
+
+def _jsonable(value: Any) -> Any:
+    return np.asarray(value).tolist() if hasattr(value, "__array__") else str(value)
+
+
+def _strata(entry: Any) -> tuple[str, tuple[str, ...]]:
+    place = Place("[strata]", ("strata",))
+    kinds = values.table_of(entry, place)
+    if not kinds:
+        return "", ()
+    if len(kinds) > 1:
+        place.fail('takes one list. For two kinds, list their combinations, as in "north-young".')
+    ((name, given),) = kinds.items()
+    if not isinstance(given, list | tuple) or not given:
+        place.fail(f'needs a list of labels, as in {name} = ["young", "old"].')
+    labels = tuple(str(label).strip() for label in given)
+    if len(set(labels)) < len(labels):
+        place.fail("has the same label twice.")
+    for label in labels:
+        if not label or set(label) & set("[],'\""):
+            place.fail(f'has the label "{label}". A label holds no brackets, commas or quotes.')
+    return name, labels
+
+
+def _evaluation_order(rules: Mapping[str, tuple[Expression, Place]]) -> list[str]:
+    """The names of `rules`, each after those that it reads."""
+    reads = {name: sorted(names_in(node) & rules.keys()) for name, (node, _) in rules.items()}
+    done: set[str] = set()
+    for name, needs in reads.items():
+        if not done.issuperset(needs):
+            break
+        done.add(name)
+    else:
+        return list(rules)
+    try:
+        return list(graphlib.TopologicalSorter(reads).static_order())
+    except graphlib.CycleError as error:
+        cycle = error.args[1][::-1]
+        place = next(rules[name][1] for name in cycle if rules[name][1].key)
+        place.fail(
+            f"is part of a cycle: {' needs '.join(cycle[:20])}. Give one a value of its own."
+        )

@@ -1,0 +1,140 @@
+"""A model's numbers put into its expressions: initial state, rates and derivative."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from episim_jax.model import operations
+from episim_jax.model.expression import Apply, Expression
+from episim_jax.model.scope import Scope
+from episim_jax.model.structure import Structure, Table, Varies
+
+if TYPE_CHECKING:
+    from episim_jax.model.model import Model
+
+State = Float[Array, " state"]
+Known = Mapping[Expression, Any] | None
+
+
+class Dynamics:
+    """The right-hand side of a model. Make it outside a loop: it computes constants once.
+
+    With `xp=numpy` it evaluates concrete values without compiling anything.
+    """
+
+    def __init__(self, model: "Model", xp: Any = jnp) -> None:
+        self.model, self.structure, self.xp = model, model.structure, xp
+        self.values = {name: xp.asarray(value) for name, value in model.parameters.items()}
+        algebra = operations.NUMPY if xp is np else operations.JAX
+        self.constants = Scope(dict(self.values), 0.0, model.functions, {}, algebra)
+        for name, node in self.structure.derived:
+            if self.structure.variation[name] is Varies.NEVER:
+                self.constants.values[name] = self.constants(node)
+
+    @functools.cached_property
+    def _varying(self) -> list[tuple[str, Expression]]:
+        variation = self.structure.variation
+        return [(name, node) for name, node in self.structure.derived if variation[name]]
+
+    def hoisted(self) -> "Dynamics":
+        """Also settle costly constant terms, such as `beta ** alpha`, ahead of a loop."""
+        self.constants.known = {n: self.constants(n) for n in _costly_constants(self.structure)}
+        return self
+
+    def clock(self, t: ArrayLike, known: Known = None) -> Scope:
+        """The names that do not depend on the state, at time `t`."""
+        base = self.constants
+        scope = Scope(
+            dict(base.values), t, base.functions, {**base.known, **(known or {})}, base.operations
+        )
+        for name, table in self.structure.tables:
+            scope.values[name] = interpolate(table, self.values[name], t, self.xp)
+        for name, node in self._varying:
+            if self.structure.variation[name] is Varies.WITH_TIME:
+                scope.values[name] = scope(node)
+        return scope
+
+    def scope(self, t: ArrayLike, y: State | Sequence[Array], known: Known = None) -> Scope:
+        """Every name at time `t`. `y` is a flat state, or a sequence of compartments."""
+        scope = self.clock(t, known)
+        parts = y if isinstance(y, Sequence) else self.split(y)
+        scope.values |= zip(self.structure.compartments, parts, strict=True)
+        for name, node in self._varying:
+            if self.structure.variation[name] is Varies.WITH_STATE:
+                scope.values[name] = scope(node)
+        return scope
+
+    def split(self, y: State) -> list[Array]:
+        """The compartments of a flat state."""
+        count = len(self.structure.compartments)
+        rows = y.reshape(count, *self.structure.compartment_shape)
+        return [rows[k] for k in range(count)]
+
+    def fill(self, value: ArrayLike) -> Array:
+        """A number or a list, as one value for each stratum."""
+        value = self.xp.asarray(value, dtype=float)
+        shape = self.structure.compartment_shape
+        return value if value.shape == shape else self.xp.broadcast_to(value, shape)
+
+    def join(self, parts: Sequence[ArrayLike]) -> State:
+        """The flat state of these compartments."""
+        return self.xp.stack([self.fill(part) for part in parts]).reshape(-1)
+
+    def initial_state(self) -> State:
+        """The state at the start of a run. Its expressions see time 0."""
+        scope = self.clock(0.0)
+        scope.values |= {name: self.xp.asarray(v) for name, v in self.model.initial.items()}
+        for name, node in self.structure.initial_rules:
+            is_compartment = name in self.structure.compartments
+            scope.values[name] = self.fill(scope(node)) if is_compartment else scope(node)
+        return self.join([scope.values[name] for name in self.structure.compartments])
+
+    def orders(self) -> State:
+        """The Caputo order of each coordinate; 1 where none is given."""
+        given = dict(self.structure.orders)
+        names = self.structure.compartments
+        return self.join([self.constants(given[name]) if name in given else 1.0 for name in names])
+
+    def changes(self, scope: Scope) -> list[Array]:
+        """The derivative of each compartment."""
+        if self.structure.equations:
+            return [self.fill(scope(node)) for _, node in self.structure.equations]
+        net: dict[str, Any] = {}
+        for flow in self.structure.flows:
+            rate = scope(flow.rate)
+            if flow.source is not None:
+                net[flow.source] = net[flow.source] - rate if flow.source in net else -rate
+            if flow.target is not None:
+                net[flow.target] = net[flow.target] + rate if flow.target in net else rate
+        return [self.fill(net.get(name, 0.0)) for name in self.structure.compartments]
+
+    def derivative(self, t: ArrayLike, y: State, known: Known = None) -> State:
+        """dy/dt, or the Caputo derivative if the model has an order."""
+        return self.join(self.changes(self.scope(t, y, known)))
+
+    def new_infections(self, t: ArrayLike, y: State) -> State:
+        """The rate of new infections into each coordinate."""
+        structure, scope = self.structure, self.scope(t, y)
+        new = {name: scope(node) for name, node in structure.new_infections}
+        for flow in filter(structure.is_infection, structure.flows):
+            new[str(flow.target)] = new.get(str(flow.target), 0.0) + scope(flow.rate)
+        return self.join([new.get(name, 0.0) for name in structure.compartments])
+
+
+def interpolate(table: Table, values: Array, t: ArrayLike, xp: Any = jnp) -> Array:
+    """The value of a table at time `t`."""
+    times = xp.asarray(table.times)
+    if table.interpolate == "linear" and len(table.times) > 1:
+        return xp.interp(t, times, values)
+    return values[xp.maximum(xp.searchsorted(times, t, side="right") - 1, 0)]
+
+
+@functools.lru_cache(maxsize=64)
+def _costly_constants(structure: Structure) -> tuple[Expression, ...]:
+    cheap = ("+", "*", "neg")
+    parts = (p for p in structure.parts(structure.rates) if isinstance(p, Apply))
+    return tuple({p: None for p in parts if p.op not in cheap and not structure.varies(p)})

@@ -1,0 +1,9 @@
+"""Sizes past which a request is refused at once. Each is far above real use."""
+
+FILE_BYTES = 20_000_000
+EXPRESSION_LENGTH = 50_000
+EXPRESSION_DEPTH = 60
+COMPARTMENTS = 20_000
+ADAPTIVE_STEPS = 1_000_000
+FIXED_STEPS = 100_000_000
+OUTPUT_VALUES = 250_000_000

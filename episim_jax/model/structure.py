@@ -1,0 +1,229 @@
+"""The static part of a model: everything but its numbers."""
+
+import datetime
+import hashlib
+import json
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+from typing import Any
+
+from episim_jax.model.expression import (
+    COMPARISONS,
+    ROUNDINGS,
+    Apply,
+    Element,
+    Expression,
+    Name,
+    Time,
+    names_in,
+    walk,
+)
+
+Shape = tuple[int, ...]
+Named = tuple[tuple[str, Expression], ...]
+
+
+class Varies(IntEnum):
+    """What the value of an expression changes with during a run."""
+
+    NEVER = 0
+    WITH_TIME = 1
+    WITH_STATE = 2
+
+
+@dataclass(frozen=True)
+class Flow:
+    """People moving at `rate`. A flow with several sources is one `Flow` for each, of one name.
+
+    `per_capita` is kept where the user gave it; `rate` is then that times the source.
+    `infection` is the user's override, or None.
+    """
+
+    name: str
+    source: str | None
+    target: str | None
+    rate: Expression
+    per_capita: Expression | None = None
+    infection: bool | None = None
+
+
+@dataclass(frozen=True)
+class Table:
+    """The times at which a parameter's values are given. The first and last hold beyond them."""
+
+    times: tuple[float, ...]
+    interpolate: str
+
+
+@dataclass(frozen=True)
+class Note:
+    """What a model says about one parameter or compartment."""
+
+    about: str = ""
+    unit: str = ""
+    assumed: bool = False
+    bounds: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """Names, expressions and descriptions. Hashable, so it keys JAX's compilation cache.
+
+    A state is one flat vector, in the order of `labels`: each compartment in turn, and within
+    it each stratum. `derived` and `initial_rules` are in an order fit for evaluation.
+    """
+
+    compartments: tuple[str, ...]
+    parameters: tuple[tuple[str, Shape], ...]
+    tables: tuple[tuple[str, Table], ...] = ()
+    strata_name: str = ""
+    strata: tuple[str, ...] = ()
+    derived: Named = ()
+    flows: tuple[Flow, ...] = ()
+    equations: Named = ()
+    new_infections: Named = ()
+    initial_rules: Named = ()
+    disease_free: Named = ()
+    infected: tuple[str, ...] = ()
+    signed: tuple[str, ...] = ()
+    orders: Named = ()
+    shapes: tuple[tuple[str, Shape], ...] = ()
+    start: datetime.date | None = None
+    name: str = ""
+    about: str = ""
+    source: str = ""
+    unit: str = ""
+    time_unit: str = "day"
+    days: float | None = None
+    notes: tuple[tuple[str, Note], ...] = ()
+    study: str = "{}"
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest that is the same in every process."""
+        return hashlib.sha256(repr(self).encode(errors="backslashreplace")).hexdigest()
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Structure) and self.fingerprint == other.fingerprint
+
+    @property
+    def compartment_shape(self) -> Shape:
+        """The shape of one compartment."""
+        return (len(self.strata),) if self.strata else ()
+
+    def labels_of(self, name: str, shape: Shape | None = None) -> tuple[str, ...]:
+        """The label of each element of `name`, flattened: `I[young]`, `C[young,old]`."""
+        if name in self.table_of:
+            return tuple(f"{name}[{time:.12g}]" for time in self.table_of[name].times)
+        match len(self.shape_of[name] if shape is None else shape):
+            case 0:
+                return (name,)
+            case 1:
+                return tuple(f"{name}[{row}]" for row in self.strata)
+        return tuple(f"{name}[{row},{column}]" for row in self.strata for column in self.strata)
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        """The label of each coordinate of a state."""
+        return tuple(label for name in self.compartments for label in self.labels_of(name))
+
+    @cached_property
+    def _rank(self) -> dict[str, int]:
+        return {name: rank for rank, name in enumerate(self.compartments)}
+
+    def indices(self, compartments: Iterable[str]) -> list[int]:
+        """The coordinates of a state that belong to these compartments."""
+        width = len(self.strata) or 1
+        return [self._rank[name] * width + k for name in compartments for k in range(width)]
+
+    @cached_property
+    def shape_of(self) -> dict[str, Shape]:
+        """The shape that each name has in an expression. A table is a number at any instant."""
+        return dict(self.shapes)
+
+    @cached_property
+    def table_of(self) -> dict[str, Table]:
+        """The parameters that are given over time."""
+        return dict(self.tables)
+
+    @cached_property
+    def _note_of(self) -> dict[str, Note]:
+        return dict(self.notes)
+
+    def note(self, name: str) -> Note:
+        """The note on a parameter or compartment, or on the one that a label belongs to."""
+        return self._note_of.get(name.partition("[")[0], Note())
+
+    def settings(self, table: str) -> dict[str, Any]:
+        """A fresh copy of the `scenarios`, `fit` or `sweep` table."""
+        return json.loads(self.study).get(table, {})
+
+    def is_infection(self, flow: Flow) -> bool:
+        """Whether a flow counts as new infections."""
+        if flow.infection is not None:
+            return flow.infection
+        return flow.target in self.infected and flow.source not in (None, *self.infected)
+
+    @property
+    def rates(self) -> tuple[Expression, ...]:
+        """The expressions that move the state."""
+        return (*(flow.rate for flow in self.flows), *(rate for _, rate in self.equations))
+
+    def needed(self, nodes: Iterable[Expression]) -> set[str]:
+        """The names that these expressions read, directly or through derived names."""
+        names = {name for node in nodes for name in names_in(node)}
+        for name, node in reversed(self.derived):
+            if name in names:
+                names |= names_in(node)
+        return names
+
+    def parts(self, nodes: Iterable[Expression]) -> Iterator[Expression]:
+        """Every node of these expressions and of the derived names that they read."""
+        nodes = tuple(nodes)
+        needed = self.needed(nodes)
+        for node in (*(node for name, node in self.derived if name in needed), *nodes):
+            yield from walk(node)
+
+    @cached_property
+    def variation(self) -> dict[str, Varies]:
+        """What each name changes with."""
+        of = {name: Varies.NEVER for name, _ in self.parameters}
+        of |= dict.fromkeys(self.table_of, Varies.WITH_TIME)
+        of |= dict.fromkeys(self.compartments, Varies.WITH_STATE)
+        for name, node in self.derived:
+            of[name] = _varies(node, of)
+        return of
+
+    def varies(self, node: Expression) -> Varies:
+        """What an expression changes with."""
+        return _varies(node, self.variation)
+
+    @cached_property
+    def depends_on_time(self) -> bool:
+        """Whether any rate reads `t` or a table."""
+        return any(self.varies(part) is Varies.WITH_TIME for part in self.parts(self.rates))
+
+    @cached_property
+    def switches_on_state(self) -> bool:
+        """Whether a rate jumps at a level of the state, which no solver can be told of ahead."""
+        return any(
+            isinstance(part, Apply)
+            and part.op in {*COMPARISONS, *ROUNDINGS, "%"}
+            and self.varies(part) is Varies.WITH_STATE
+            for part in self.parts(self.rates)
+        )
+
+
+def _varies(node: Expression, of: dict[str, Varies]) -> Varies:
+    level = Varies.NEVER
+    for part in walk(node):
+        if isinstance(part, Time):
+            level = max(level, Varies.WITH_TIME)
+        elif isinstance(part, Name | Element):
+            level = max(level, of[part.name])
+    return level

@@ -1,0 +1,1 @@
+"""Plots, the HTML report, and published figures beside computed ones."""

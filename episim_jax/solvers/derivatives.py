@@ -1,0 +1,61 @@
+"""Makes a loop that JAX can only differentiate forwards work under `grad` and `hessian` too."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+Solve = Callable[[PyTree], tuple[Array, PyTree]]
+
+# Past this many differentiated numbers a whole Jacobian costs more than a reverse pass.
+_WIDEST_JACOBIAN = 128
+
+
+def differentiable(
+    forward: Solve, reverse: Solve | None = None, notice: Callable[[], None] | None = None
+) -> Solve:
+    """`forward`, which returns an array and diagnostics, with a rule for every mode.
+
+    The rule multiplies the forward-mode Jacobian by the tangent, which JAX can transpose. Only the
+    leaves being differentiated get a column. Where they are many, `reverse` is used if given: the
+    same solve in a loop that JAX can run backwards. `notice` is called when a derivative is traced.
+    """
+    solve = jax.custom_jvp(forward)
+
+    def rule(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
+        if notice is not None:
+            notice()
+        leaves, tree = jax.tree.flatten(primals[0])
+        directions = jax.tree.leaves(tangents[0], is_leaf=lambda x: isinstance(x, SymbolicZero))
+        moving = [k for k, leaf in enumerate(directions) if not isinstance(leaf, SymbolicZero)]
+        point, unravel = ravel_pytree([leaves[k] for k in moving])
+        direction, _ = ravel_pytree([directions[k] for k in moving])
+
+        def inputs(point: Array) -> PyTree:
+            moved = dict(zip(moving, unravel(point), strict=True))
+            return tree.unflatten([moved.get(k, leaf) for k, leaf in enumerate(leaves)])
+
+        def along(solve: Solve, direction: Array) -> Any:
+            return jax.jvp(lambda x: solve(inputs(x)), (point,), (direction,), has_aux=True)
+
+        if reverse is not None and point.size > _WIDEST_JACOBIAN:
+            values, change, diagnostics = along(reverse, direction)
+        else:
+            columns = jax.vmap(lambda basis: along(forward, basis), out_axes=(None, -1, None))
+            values, jacobian, diagnostics = columns(jnp.eye(point.size, dtype=point.dtype))
+            change = jacobian @ direction
+        return (values, diagnostics), (change, jax.tree.map(_no_change, diagnostics))
+
+    solve.defjvp(rule, symbolic_zeros=True)
+    return solve
+
+
+def _no_change(value: Array) -> Any:
+    if jnp.issubdtype(jnp.result_type(value), jnp.inexact):
+        return jnp.zeros_like(value)
+    return np.zeros(jnp.shape(value), dtype=jax.dtypes.float0)

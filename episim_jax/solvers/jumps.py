@@ -1,0 +1,238 @@
+"""The times at which a model's rates jump or bend, so that no solver steps over one.
+
+A switch is a comparison, rounding, remainder, `abs`, `min` or `max` of time and parameters.
+Where it is linear in `t` its time has a closed form. Any other is found by bisection with
+interval arithmetic, which cannot miss a pulse however short. Both times carry their gradient.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from episim_jax.model import operations
+from episim_jax.model.dynamics import Dynamics, interpolate
+from episim_jax.model.expression import (
+    COMPARISONS,
+    KINKS,
+    ROUNDINGS,
+    Apply,
+    Element,
+    Expression,
+    Name,
+    Number,
+    PythonCall,
+    Time,
+    apply,
+)
+from episim_jax.model.scope import Scope
+from episim_jax.model.structure import Structure, Varies
+from episim_jax.solvers.intervals import INTERVALS, Interval, hull, interval
+
+_SEARCH_LIMIT = 2_000
+
+
+class Switch(NamedTuple):
+    """`node` changes branch where `gap` changes sign or, if `rounds`, passes a whole number."""
+
+    node: Apply
+    gap: Expression
+    rounds: bool = False
+
+    @property
+    def branch(self) -> Expression:
+        """An expression that is constant exactly while `node` stays on one branch."""
+        if self.rounds:
+            return apply("ceil" if self.node.op == "ceil" else "floor", self.gap)
+        if self.node.op in COMPARISONS:
+            return self.node
+        return apply("<", self.gap, Number(0.0))
+
+
+@functools.lru_cache(maxsize=64)
+def switches(structure: Structure) -> tuple[tuple[Switch, ...], tuple[Switch, ...]]:
+    """The switches that are linear in time, and the others. Inner ones come first."""
+    linear_names: set[str] = set()
+
+    def linear(node: Expression) -> bool:
+        if isinstance(node, Time) or not structure.varies(node):
+            return True
+        if isinstance(node, Name | Element):
+            return node.name in linear_names
+        if not isinstance(node, Apply) or not all(map(linear, node.args)):
+            return False
+        fixed = [not structure.varies(arg) for arg in node.args]
+        return node.op in ("+", "neg") or {"*": any(fixed), "/": fixed[-1]}.get(node.op, False)
+
+    for name, node in structure.derived:
+        if linear(node):
+            linear_names.add(name)
+    found: list[Switch] = []
+    for node in dict.fromkeys(structure.parts(structure.rates)):
+        if isinstance(node, Apply) and structure.varies(node) is Varies.WITH_TIME:
+            found += _switches_of(node)
+    is_linear = [not switch.rounds and linear(switch.gap) for switch in found]
+    return (
+        tuple(s for s, straight in zip(found, is_linear, strict=True) if straight),
+        tuple(s for s, straight in zip(found, is_linear, strict=True) if not straight),
+    )
+
+
+def _switches_of(node: Apply) -> list[Switch]:
+    if node.op in ROUNDINGS:
+        return [Switch(node, node.args[0], rounds=True)]
+    if node.op == "%":
+        return [Switch(node, apply("/", *node.args), rounds=True)]
+    if node.op == "abs":
+        return [Switch(node, node.args[0])]
+    if node.op in COMPARISONS | KINKS:
+        pairs = ((a, b) for k, a in enumerate(node.args) for b in node.args[k + 1 :])
+        return [Switch(node, apply("+", a, apply("neg", b))) for a, b in pairs]
+    return []
+
+
+def has_jumps(structure: Structure) -> bool:
+    """Whether the solver has any time to stop at."""
+    return bool(structure.tables) or any(switches(structure))
+
+
+def rounding_margin(t0: ArrayLike, t1: ArrayLike) -> Array:
+    """A time too short to matter in a run from `t0` to `t1`, yet longer than rounding error."""
+    reach = jax.lax.stop_gradient(jnp.maximum(jnp.abs(t0), jnp.abs(t1)))
+    return 8 * jnp.finfo(reach.dtype).eps * jnp.where(reach > 0, reach, 1.0)
+
+
+class Jumps:
+    """A model's switches in one run that ends at `end`. Steps keep `margin` clear of each.
+
+    Each switch acts a few margins early, by its own amount. Two that fall on the same day are
+    thereby met one after the other, and each gets its own share of the gradient.
+    """
+
+    def __init__(self, dynamics: Dynamics, end: Array, margin: Array) -> None:
+        self.dynamics, self.end, self.margin = dynamics, end, margin
+        linear, self.searched = switches(dynamics.structure)
+        self.sides: dict[Expression, tuple[Array, Array, Array]] = {}
+        times = [jnp.asarray(table.times) for _, table in dynamics.structure.tables]
+        rank = 1 + len(self.searched)
+        for switch in linear:
+            gap, slope = self._gap(switch, jnp.zeros_like(margin))
+            lead = 4 * margin * (rank + jnp.arange(gap.size).reshape(gap.shape))
+            moves, rank = slope != 0, rank + gap.size
+            time = jnp.where(moves, -gap / jnp.where(moves, slope, 1.0) - lead, jnp.inf)
+            times.append(time.reshape(-1))
+            if switch.node.op in COMPARISONS:
+                test = operations.JAX[switch.node.op]
+                before = test(jnp.where(moves, -slope, gap), 0.0)
+                self.sides[switch.node] = time, before, test(slope, 0.0)
+        self.times = jnp.concatenate([*times, jnp.full(1, jnp.inf)])
+
+    def _gap(self, switch: Switch, t: Array) -> tuple[Array, Array]:
+        def gap(t: Array) -> Array:
+            return jnp.asarray(self.dynamics.clock(t)(switch.gap), dtype=float)
+
+        return jax.jvp(gap, (t,), (jnp.ones_like(t),))
+
+    def _lead(self, rank: int) -> Array:
+        return 4 * self.margin * (1 + rank)
+
+    def known(self, t: ArrayLike) -> dict[Expression, Array]:
+        """The value of each switch at `t`, to hand to `Dynamics`."""
+        known = {
+            n: jnp.where(t >= at, after, before) for n, (at, before, after) in self.sides.items()
+        }
+        for rank, switch in enumerate(self.searched):
+            if switch.node.op not in KINKS:
+                known[switch.node] = self.dynamics.clock(t + self._lead(rank), known)(switch.node)
+        return known
+
+    def derivative(self, t: ArrayLike, y: Array) -> Array:
+        """The model's derivative, with each switch acting exactly at the time announced."""
+        return self.dynamics.derivative(t, y, self.known(t))
+
+    def after(self, t: Array) -> Array:
+        """The first jump later than `t`, or infinity."""
+        first = jnp.min(jnp.where(self.times > t, self.times, jnp.inf))
+        return self._search(t, first) if self.searched else first
+
+    def _search(self, t: Array, limit: Array) -> Array:
+        frozen = jax.lax.stop_gradient
+        still = Jumps(Dynamics(frozen(self.dynamics.model)), frozen(self.end), self.margin)
+        stop = frozen(jnp.minimum(limit - self.margin, self.end + self.margin))
+
+        def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            low, width, _, count = state
+            high = jnp.minimum(low + width, stop)
+            changes = still._changing(low, high)
+            clear, narrow = ~changes.any(), high - low <= self.margin / 2
+            found = jnp.where(~clear & narrow, jnp.argmax(changes), -1).astype(count.dtype)
+            width = jnp.where(clear, 2.0, 0.5) * (high - low)
+            return jnp.where(clear, high, low), width, found, count + 1
+
+        def unfinished(state: tuple[Array, ...]) -> Array:
+            low, _, found, count = state
+            return (found < 0) & (low < stop) & (count < _SEARCH_LIMIT)
+
+        start = frozen(t), stop - frozen(t), jnp.int32(-1), jnp.int32(0)
+        low, width, found, _ = jax.lax.while_loop(unfinished, advance, start)
+        # A search that runs out of turns stops the solver where it got to, and goes on from there.
+        time = low + jnp.where(found >= 0, width, 0.0)
+        gaps = [self._gap(s, time + self._lead(rank)) for rank, s in enumerate(self.searched)]
+        gap, slope = (jnp.concatenate([g[k].reshape(-1) for g in gaps])[found] for k in (0, 1))
+        crosses = (found >= 0) & (slope != 0) & jnp.isfinite(gap)
+        shift = jnp.where(crosses, gap - frozen(gap), 0.0) / frozen(jnp.where(crosses, slope, 1.0))
+        return jnp.where((found >= 0) | (low < stop), time - shift, limit)
+
+    def _changing(self, low: Array, high: Array) -> Array:
+        """For each element of each searched switch, whether it may change from `low` to `high`."""
+        known: dict[Expression, Any] = {
+            node: jnp.where(low >= at, after, before)
+            for node, (at, before, after) in self.sides.items()
+        }
+        changing = []
+        for rank, switch in enumerate(self.searched):
+            scope = self._bounds(low + self._lead(rank), high + self._lead(rank), known)
+            branch = interval(scope(switch.branch))
+            changing.append((branch.low < branch.high).reshape(-1))
+            if switch.node.op not in KINKS:
+                known[switch.node] = scope(switch.node)
+        return jnp.concatenate(changing)
+
+    def _bounds(self, low: Array, high: Array, known: dict[Expression, Any]) -> Scope:
+        dynamics, structure = self.dynamics, self.dynamics.structure
+
+        def by_ends(function: Callable[..., Array]) -> Callable[..., Interval]:
+            # A Python rate is opaque, so it is taken to be monotonic between the two times.
+            return lambda *xs: hull(*(function(*(interval(x)[k] for x in xs)) for k in (0, 1)))
+
+        functions = {key: by_ends(rate) for key, rate in dynamics.model.functions.items()}
+        values = dict(dynamics.constants.values)
+        scope = Scope(values, Interval(low, high), functions, known, INTERVALS)
+        for name, table in structure.tables:
+            values[name] = hull(
+                *(interpolate(table, dynamics.values[name], t) for t in (low, high))
+            )
+        for name, node in structure.derived:
+            if structure.variation[name] is Varies.WITH_TIME:
+                values[name] = scope(node)
+        return scope
+
+
+@functools.lru_cache(maxsize=64)
+def drifts(structure: Structure) -> bool:
+    """Whether a rate changes smoothly with time, so that a long step could miss a bump in it."""
+    smooth: set[str] = set()
+
+    def is_smooth(node: Expression) -> bool:
+        if isinstance(node, Apply | PythonCall):
+            flat = isinstance(node, Apply) and node.op in COMPARISONS | ROUNDINGS
+            return not flat and any(map(is_smooth, node.args))
+        return isinstance(node, Time) or (isinstance(node, Name | Element) and node.name in smooth)
+
+    for name, node in structure.derived:
+        if is_smooth(node):
+            smooth.add(name)
+    return any(map(is_smooth, structure.rates))

@@ -1,0 +1,56 @@
+"""Absolute tolerances that suit a model in people and in fractions alike."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from episim_jax.model.structure import Structure
+
+DEFAULT_RTOL = 1e-8
+
+# Infection can fall twenty orders of magnitude between waves, and the time of the next wave
+# depends on its exact size. So it is followed at relative accuracy down to this share of all.
+_FAINTEST_INFECTION = 1e-30
+
+
+class Tolerances(NamedTuple):
+    """The error allowed in each step is `floor + rtol * |y|`.
+
+    `atol` is the floor of an uninfected compartment, and `deepest` how far below zero each
+    coordinate may stray before that counts as a fault of the model.
+    """
+
+    rtol: Float[Array, ""]
+    atol: Float[Array, ""]
+    floor: Float[Array, " state"]
+    deepest: Float[Array, " state"]
+
+
+def tolerances(
+    structure: Structure, y0: Float[Array, " state"], rtol: ArrayLike, atol: ArrayLike | None
+) -> Tolerances:
+    """The tolerances of a run from `y0`. A given `atol` holds for every compartment."""
+    size = jnp.abs(jax.lax.stop_gradient(y0))
+    total = jnp.where(size.sum() > 0, size.sum(), 1.0)
+    smallest = jnp.min(jnp.where(size > 0, size, total))
+    rtol = jnp.asarray(rtol, dtype=y0.dtype)
+    usual = rtol * jnp.clip(smallest, 1e-10 * total, 1e-4 * total)
+    infected = np.zeros(y0.shape, dtype=bool)
+    if structure.switches_on_state:
+        # A step across such a switch errs by its length times the jump, and cannot be shorter
+        # than rounding allows.
+        usual = jnp.maximum(1e-4 * rtol, 500 * jnp.finfo(y0.dtype).eps) * total
+    else:
+        infected[structure.indices(structure.infected)] = True
+    deepest = 1e4 * usual
+    if atol is None:
+        floor = jnp.where(infected, _FAINTEST_INFECTION * total, usual)
+    else:
+        usual = jnp.maximum(jnp.asarray(atol, dtype=y0.dtype), jnp.finfo(y0.dtype).tiny * 1e8)
+        floor, deepest = jnp.full_like(y0, usual), jnp.maximum(deepest, 100 * usual)
+    signed = np.zeros(y0.shape, dtype=bool)
+    signed[structure.indices(structure.signed)] = True
+    return Tolerances(rtol, usual, floor, jnp.where(signed, jnp.inf, deepest))

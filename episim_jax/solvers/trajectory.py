@@ -1,0 +1,75 @@
+"""The result of one run."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.errors import ModelError
+from episim_jax.model.model import Model
+from episim_jax.model.outputs import read_outputs
+from episim_jax.model.parser import normal_name
+from episim_jax.solvers.settings import dates_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Trajectory(eqx.Module):
+    """The state `ys` at the times `ts`, with a column for each of `model.compartments`.
+
+    `ok` is False only under `jit`, `vmap` or `grad`, where a failure cannot be raised; `ys` is
+    then all NaN. `error` is a fractional solver's estimate of its relative error, where it chose
+    its own step.
+    """
+
+    ts: Float[Array, " time"]
+    ys: Float[Array, "time compartment"]
+    ok: Bool[Array, ""]
+    steps: Int[Array, ""]
+    model: Model
+    error: Float[Array, ""] | None = None
+
+    def __getitem__(self, name: str) -> Array:
+        """A compartment, a derived name or any expression of them, over time.
+
+        With strata, `run["I"]` has a column for each and `run["I[young]"]` is one of them.
+        """
+        structure = self.model.structure
+        if not isinstance(name, str):
+            raise ModelError(f'index a run by name, as in run["{structure.labels[0]}"], or use ys.')
+        if normal_name(name) in structure.labels:
+            return self.ys[..., structure.labels.index(normal_name(name))]
+        if self.ys.ndim > 2:
+            return jax.vmap(lambda run: run[name])(self)
+        outputs = read_outputs(structure, (name,))
+        if outputs.scalars or outputs.structure != structure:
+            raise ModelError(
+                f'"{name}" must be computed during the solve. Ask for it with '
+                f'observe(model, times, ["{name}"]), or as an output of sweep.'
+            )
+
+        def at(t: Array, y: Array) -> Array:
+            scope = Dynamics(self.model).scope(t, y)
+            return jnp.stack([jnp.asarray(scope(node), dtype=float) for _, node in outputs.series])
+
+        values = jax.vmap(at)(self.ts, self.ys) * jnp.where(self.ok, 1.0, jnp.nan)
+        return values[:, 0] if outputs.series[0][0] == name else values
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A column for each compartment, indexed by time, or by date if the model has a start."""
+        import pandas as pd
+
+        if self.ys.ndim > 2:
+            raise ModelError("this holds several runs, from vmap. Use ys, or use sweep.")
+        dates = dates_of(self.model.structure, self.ts)
+        index = pd.Index(np.asarray(self.ts), name="time")
+        index = index if dates is None else pd.DatetimeIndex(dates, name="date")
+        return pd.DataFrame(np.asarray(self.ys), index, list(self.model.compartments))
+
+    def _repr_html_(self) -> Any:
+        return self.to_pandas()._repr_html_() if self.ys.ndim == 2 else None

@@ -1,0 +1,34 @@
+import json
+import os
+import warnings
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from episim_jax.cli.app import run
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public data files, which are not part of the repository."""
+    folder = os.environ.get("EPISIM_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("needs the public data files: set EPISIM_DATA to their folder")
+    return Path(folder)
+
+
+@pytest.fixture
+def episim(capsys, tmp_path, monkeypatch):
+    """Runs a command line in an empty folder; the result has code, out, err and json."""
+    monkeypatch.chdir(tmp_path)
+
+    def command(*arguments):
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            code = run([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        parsed = json.loads(out) if "--json" in arguments and code == 0 else None
+        return SimpleNamespace(code=code, out=out, err=err, json=parsed)
+
+    return command
