@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
+from episim_jax.solvers.xla import compile_loops_whole as _compile_loops_whole
+
+_compile_loops_whole()
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 

@@ -7,6 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import episim_jax as epi
+from episim_jax.model.dynamics import Dynamics
 from episim_jax.solvers import methods
 from tests.builders import REFERENCE, SCENARIOS, sir
 
@@ -28,7 +29,19 @@ def test_published_models_follow_the_reference(name, scenario):
     for row, day in enumerate(("10", "50", "300"), start=1):
         state = REFERENCE[name]["scenarios"][scenario]["day"][day]
         expected = [state[compartment] for compartment in model.compartments]
-        np.testing.assert_allclose(run.ys[row], expected, rtol=1e-6, atol=1e-15)
+        # The reference has an absolute error of its own, near 3e-14.
+        np.testing.assert_allclose(run.ys[row], expected, rtol=1e-6, atol=1e-13)
+
+
+def test_a_vanishing_infection_keeps_its_relative_accuracy():
+    model, ts = epi.load("booster"), [0.0, 300]
+
+    def slope(t, y):
+        return Dynamics(model, np).derivative(t, y)
+
+    expected = solve_ivp(slope, ts, model.initial_state, "DOP853", rtol=1e-10, atol=1e-40).y[:, -1]
+    assert expected[model.compartments.index("E")] < 1e-13
+    np.testing.assert_allclose(epi.simulate(model, DAYS).ys[-1], expected, rtol=1e-6)
 
 
 def test_protection_comes_through_its_trough_to_the_endemic_point():
