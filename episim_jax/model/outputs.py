@@ -9,7 +9,10 @@ import jax.numpy as jnp
 from episim_jax.model.changes import with_parts
 from episim_jax.model.errors import hint
 from episim_jax.model.expression import (
+    COMPARISONS,
+    KINKS,
     PICK,
+    ROUNDINGS,
     Apply,
     Element,
     Expression,
@@ -73,6 +76,12 @@ class Outputs:
     def reads_increments(self, node: Expression) -> bool:
         """Whether an expression exists only at the output times."""
         return any(increment.name in names_in(node) for increment in self.increments)
+
+
+def is_rough(structure: Structure, node: Expression) -> bool:
+    """Whether an expression may jump or bend."""
+    ops = {part.op for part in structure.parts([node]) if isinstance(part, Apply)}
+    return bool(ops & {*COMPARISONS, *ROUNDINGS, *KINKS, "%"})
 
 
 @functools.lru_cache(maxsize=256)
@@ -173,7 +182,19 @@ class _Reader:
             place.fail("needs a level that does not change over time.", node)
         if node.op in LONG_RUN and any(name.startswith("#") for name in inner):
             place.fail("counts a flow at an equilibrium. Use the flow's rate.", node)
+        if node.op in SUMMARIES and not any(name.startswith("#increment") for name in inner):
+            # As a compartment, an integral comes under the solver's error control. So does a
+            # rough expression, whose jumps and corners the solver would otherwise not look for.
+            if node.op == "total":
+                return self.quantity("final", self.integral(of), Number(0.0))
+            if node.op != "final" and is_rough(self.structure, of):
+                self.integral(of)
         return self.quantity(node.op, of, level[0] if level else Number(0.0))
+
+    def integral(self, of: Expression) -> Expression:
+        name = self.counters.setdefault((of, None), f"#counter{len(self.counters)}")
+        self.shapes[name] = self.structure.compartment_shape
+        return Element(name, self.structure.strata[:1], (0,)) if self.shapes[name] else Name(name)
 
     def quantity(self, kind: str, of: Expression, level: Expression) -> Name:
         fresh = Quantity(f"#quantity{len(self.quantities)}", kind, of, level)

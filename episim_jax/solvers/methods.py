@@ -6,6 +6,8 @@ from typing import Any, ClassVar
 import diffrax
 import numpy as np
 
+from episim_jax.model.errors import ModelError
+
 
 def _tableau(rows: list[list[float]], error: list[float]) -> diffrax.ButcherTableau:
     """A method whose last row is its solution, so that the last stage is the slope there."""
@@ -66,3 +68,11 @@ METHODS: dict[str, Callable[[], diffrax.AbstractSolver]] = {
     "rk4": RungeKutta4,
     "rkf45": Fehlberg45,
 }
+
+
+def method_of(solver: Any, fixed: bool) -> Any:
+    """The Diffrax solver of this name, or the one given, if it can take such steps."""
+    method = METHODS[solver]() if isinstance(solver, str) else solver
+    if not fixed and not isinstance(method, diffrax.AbstractAdaptiveSolver):
+        raise ModelError(f"{type(method).__name__} has no error estimate. Give it a step.")
+    return method

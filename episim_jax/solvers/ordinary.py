@@ -80,14 +80,12 @@ def _solve(problem: _Problem, solver: Any, adjoint: Any) -> tuple[Array, Ending]
     import diffrax
 
     from episim_jax.solvers.controller import Controller
-    from episim_jax.solvers.methods import METHODS
+    from episim_jax.solvers.methods import method_of
 
     model, ts, step, rtol, atol = problem
     step, rtol, atol = jax.lax.stop_gradient((step, rtol, atol))
     structure, dynamics = model.structure, Dynamics(model).hoisted()
-    method = METHODS[solver]() if isinstance(solver, str) else solver
-    if step is None and not isinstance(method, diffrax.AbstractAdaptiveSolver):
-        raise ModelError(f"{type(method).__name__} has no error estimate. Give it a step.")
+    method = method_of(solver, fixed=step is not None)
 
     y0 = dynamics.initial_state()
     allowed = tolerances(structure, y0, rtol, atol)

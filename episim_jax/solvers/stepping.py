@@ -17,6 +17,8 @@ class Status(IntEnum):
     STALLED = 2
     NEGATIVE = 3
     STEP_LIMIT = 4
+    UNRESOLVED = 5  # Infection sank below the absolute tolerance, and came back.
+    UNDEFINED = 6  # The run went well, but an output such as R0 is not a number.
 
 
 def growth(error: Array, order: ArrayLike) -> Array:

@@ -1,0 +1,113 @@
+"""One step of one parameter set, laid out so that `vmap` turns it into vector instructions."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import optimistix
+from jaxtyping import Array, ArrayLike
+
+from episim_jax.model.dynamics import Dynamics
+from episim_jax.solvers.recording import Parts, Within
+from episim_jax.solvers.tolerances import Tolerances
+
+Field = Callable[[Array, Parts], Parts]
+
+
+class Step(NamedTuple):
+    """The compartments after a step, their error, and what the method carries to the next."""
+
+    y: Parts
+    error: Parts
+    carried: Any
+    within: Within
+
+
+class UnrolledSteps:
+    """A Diffrax explicit method whose last stage is the next one's first, written out in full.
+
+    Each compartment is an array of its own, so no stage is stacked, sliced or copied.
+    """
+
+    def __init__(self, method: diffrax.AbstractERK, field: Field) -> None:
+        self.method, self.field = method, field
+        self.order = method.error_order(diffrax.ODETerm(lambda t, y, args: y))
+
+    def start(self, t: Array, y: Parts) -> Parts:
+        return self.field(t, y)
+
+    def step(self, t: Array, next_t: Array, y: Parts, slope: Parts) -> Step:
+        tableau: Any = self.method.tableau
+        length, slopes = next_t - t, [slope]
+
+        def moved(weights: Sequence[Any]) -> Parts:
+            return [a + b for a, b in zip(y, _combined(length, weights, slopes), strict=True)]
+
+        for share, weights in zip(tableau.c, tableau.a_lower, strict=True):
+            stage = moved(weights)
+            slopes.append(self.field(next_t if share == 1 else t + float(share) * length, stage))
+
+        def within(share: ArrayLike) -> Parts:
+            if isinstance(share, float) and share in (0.0, 1.0):
+                return stage if share else y
+            # Interpolating unit slopes gives the weight of each stage.
+            count = len(slopes)
+            unit = self.method.interpolation_cls(
+                t0=0.0, t1=1.0, y0=jnp.zeros(count), y1=jnp.asarray(tableau.b_sol), k=jnp.eye(count)
+            )
+            return moved(list(unit.evaluate(jnp.asarray(share, dtype=float))))
+
+        return Step(stage, _combined(length, tableau.b_error, slopes), slopes[-1], within)
+
+
+def _combined(length: Array, weights: Sequence[Any], slopes: list[Parts]) -> Parts:
+    terms = [
+        (length * (float(weight) if isinstance(weight, np.floating) else weight), slope)
+        for weight, slope in zip(weights, slopes, strict=True)
+        if not (isinstance(weight, np.floating) and weight == 0)
+    ] or [(0.0 * length, slopes[0])]
+    return [
+        sum((weight * slope[k] for weight, slope in terms[1:]), terms[0][0] * terms[0][1][k])
+        for k in range(len(slopes[0]))
+    ]
+
+
+class DiffraxSteps:
+    """Any other Diffrax solver, such as a stiff one, through its own `step`."""
+
+    def __init__(self, method: Any, field: Field, dynamics: Dynamics, allowed: Tolerances) -> None:
+        if isinstance(method, diffrax.AbstractImplicitSolver):
+            newton = diffrax.VeryChord(allowed.rtol, allowed.atol, norm=optimistix.max_norm)
+            method = eqx.tree_at(lambda solver: solver.root_finder, method, newton)
+        self.method, self.dynamics = method, dynamics
+        self.term = diffrax.ODETerm(lambda t, y, args: dynamics.join(field(t, dynamics.split(y))))
+        self.order = method.error_order(self.term)
+
+    def start(self, t: Array, y: Parts) -> Any:
+        return self.method.init(self.term, t, t, self.dynamics.join(y), None)
+
+    def step(self, t: Array, next_t: Array, y: Parts, carried: Any) -> Step:
+        split, flat = self.dynamics.split, self.dynamics.join(y)
+        after, error, dense, carried, _ = self.method.step(
+            self.term, t, next_t, flat, None, carried, False
+        )
+        curve = self.method.interpolation_cls(t0=t, t1=next_t, **dense)
+        error = jnp.zeros_like(after) if error is None else error
+        return Step(
+            split(after),
+            split(error),
+            carried,
+            lambda s: split(curve.evaluate(t + s * (next_t - t))),
+        )
+
+
+def steps_of(
+    method: Any, field: Field, dynamics: Dynamics, allowed: Tolerances
+) -> UnrolledSteps | DiffraxSteps:
+    """The fastest way to take this method's steps."""
+    if isinstance(method, diffrax.AbstractERK) and getattr(method.tableau, "fsal", False):
+        return UnrolledSteps(method, field)
+    return DiffraxSteps(method, field, dynamics, allowed)

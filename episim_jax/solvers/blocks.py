@@ -1,0 +1,243 @@
+"""Many parameter sets of an ordinary model in one solve.
+
+The sets share their steps, with the worst error deciding, so every operation is a vector
+instruction across them. A set that fails, or that would hold the others up, drops out.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from episim_jax.model import limits
+from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.model import Model
+from episim_jax.model.outputs import Outputs
+from episim_jax.solvers.compiled import compiled
+from episim_jax.solvers.jumps import Jumps, has_jumps, rounding_margin
+from episim_jax.solvers.lanes import over_lanes
+from episim_jax.solvers.recording import LANES, Block, Parts, Recorder
+from episim_jax.solvers.stepping import Status, growth, longest_step, shortest_step
+from episim_jax.solvers.tolerances import tolerances
+
+# Every so many steps, a block that at its present pace needs more steps than its patience allows
+# drops the sets that set the pace.
+_REVIEW = 1024
+_PATIENCE = 100_000
+
+
+@compiled
+def solve_block(
+    model: Model,
+    values: Float[Array, "label lane"],
+    ts: Float[Array, " solved"],
+    rows: Array,
+    step: ArrayLike | None,
+    rtol: ArrayLike,
+    atol: ArrayLike | None,
+    *,
+    labels: tuple[str, ...],
+    outputs: tuple[str, ...],
+    solver: Any,
+    patient: bool = False,
+) -> Block:
+    """The outputs of `model` with `labels` set to each column of `values`.
+
+    `ts` and `rows` come from `window_times`. Unless `patient`, a set that needs very many steps
+    ends as `STEP_LIMIT` early, to be solved again apart.
+    """
+
+    def solve(model: Model, plan: Outputs) -> Block:
+        return _Run(model, plan, ts, step, rtol, atol, solver, patient).to_the_end(rows)
+
+    return over_lanes(solve, model, values, labels, outputs)
+
+
+class _State(NamedTuple):
+    # Shared by the block.
+    t: Array
+    length: Array
+    stop: Array
+    row: Array
+    count: Array
+    reviewed_at: Array
+    alive: Array
+    saved: dict[str, Array]
+    # One for each set.
+    y: Parts
+    carried: Any
+    status: Array
+    depth: Parts
+    running: list[Any]
+
+
+class _Run:
+    """The solve of one lane."""
+
+    def __init__(
+        self,
+        model: Model,
+        plan: Outputs,
+        ts: Array,
+        step: ArrayLike | None,
+        rtol: ArrayLike,
+        atol: ArrayLike | None,
+        solver: Any,
+        patient: bool,
+    ) -> None:
+        from episim_jax.solvers.block_steps import steps_of
+        from episim_jax.solvers.methods import method_of
+
+        structure, self.ts, self.fixed = model.structure, ts, step is not None
+        self.patient = patient or self.fixed
+        self.dynamics = dynamics = Dynamics(model).hoisted()
+        self.y0 = dynamics.initial_state()
+        self.allowed = tolerances(structure, self.y0, rtol, atol)
+        self.floors = dynamics.split(self.allowed.floor)
+        self.deepest = dynamics.split(self.allowed.deepest)
+        self.margin = rounding_margin(ts[0], ts[-1])
+        self.longest = longest_step(structure, ts) if step is None else jnp.asarray(step, ts.dtype)
+        self.jumps = Jumps(dynamics, ts[-1], self.margin) if has_jumps(structure) else None
+        self.watched = [structure.compartments.index(name) for name in structure.infected]
+        known = self.jumps.known if self.jumps else lambda t: None
+
+        def field(t: Array, y: Parts) -> Parts:
+            return dynamics.changes(dynamics.scope(t, list(y), known(t)))
+
+        self.steps = steps_of(method_of(solver, self.fixed), field, dynamics, self.allowed)
+        self.recorder = Recorder(plan, dynamics, known)
+
+    def to_the_end(self, rows: Array) -> Block:
+        most = 2 * limits.FIXED_STEPS if self.fixed else limits.ADAPTIVE_STEPS
+        last = jax.lax.while_loop(
+            lambda s: s.alive & (s.row < len(self.ts)) & (s.count < most),
+            self.advance,
+            self.start(),
+        )
+        status = _first(last.status, last.row < len(self.ts), Status.STEP_LIMIT)
+        for depth in last.depth:
+            status = _first(status, jnp.any(depth == 3), Status.UNRESOLVED)
+        return self.recorder.finish(last.saved, last.running, last.y, self.ts, rows, status)
+
+    def start(self) -> _State:
+        t, y = self.ts[0], self.dynamics.split(self.y0)
+        sound = jnp.all(jnp.isfinite(self.y0) & (self.y0 >= -self.allowed.deepest))
+        first = self.longest if self.fixed else jnp.minimum(1e-4 * (self.ts[-1] - t), self.longest)
+        return _State(
+            t=t,
+            length=jnp.maximum(first, self.margin),
+            stop=self.next_stop(t),
+            row=jnp.int32(0),
+            count=jnp.int32(0),
+            reviewed_at=t,
+            alive=jnp.bool_(True),
+            saved=self.recorder.buffers(len(self.ts)),
+            y=y,
+            carried=self.steps.start(t, y),
+            status=jnp.where(sound, float(Status.OK), float(Status.BAD_INPUT)).astype(t.dtype),
+            depth=[(jnp.abs(y[k]) > self.floors[k]).astype(t.dtype) for k in self.watched],
+            running=self.recorder.start(t, y),
+        )
+
+    def next_stop(self, t: Array) -> Array:
+        if self.jumps is None:
+            return self.ts[-1]
+        jump = self.jumps.after(t)
+        jump = jax.lax.pmin(jnp.where(jump > t, jump, jnp.inf), LANES)
+        return jnp.clip(jump - self.margin, t, self.ts[-1])
+
+    def advance(self, s: _State) -> _State:
+        next_t = jnp.minimum(s.t + s.length, s.stop)
+        taken, arrives = next_t - s.t, next_t >= s.stop
+        step = self.steps.step(s.t, next_t, s.y, s.carried)
+        share = jnp.where(s.status == 0, self.error_share(s.y, step.y, step.error), -1.0)
+        worst = jax.lax.pmax(share, LANES)
+        count, reviewed_at = s.count + 1, s.reviewed_at
+
+        if self.fixed:
+            keep, length = jnp.bool_(True), s.length
+            status = _first(s.status, share == jnp.inf, Status.STALLED)
+        else:
+            keep = worst <= 1
+            length = taken * growth(jnp.maximum(worst, 0.0), self.steps.order)
+            length = jnp.where(keep & arrives, s.length, jnp.minimum(length, self.longest))
+            stalled = length < shortest_step(s.t, self.margin)
+            status = _first(s.status, stalled & (share >= worst), Status.STALLED)
+            length = jnp.where(stalled, 1e-6 * (self.ts[-1] - self.ts[0]) + self.margin, length)
+        if not self.patient:
+            due = count % _REVIEW == 0
+            slow = due & ((self.ts[-1] - s.t) * _REVIEW > _PATIENCE * (s.t - reviewed_at))
+            status = _first(
+                status, slow & (share > jnp.maximum(worst / 30, 1e-4)), Status.STEP_LIMIT
+            )
+            reviewed_at = jnp.where(due, s.t, reviewed_at)
+        below = (jnp.any(y < -deep) for y, deep in zip(step.y, self.deepest, strict=True))
+        status = _first(status, keep & functools.reduce(jnp.logical_or, below), Status.NEGATIVE)
+
+        def save(carry: tuple[Array, dict[str, Array]]) -> tuple[Array, dict[str, Array]]:
+            row, saved = carry
+            part = jnp.where(taken > 0, (self.ts[row] - s.t) / taken, 0.0)
+            return row + 1, self.recorder.save(saved, row, step.within(part))
+
+        def due_to_save(carry: tuple[Array, dict[str, Array]]) -> Array:
+            return keep & (carry[0] < len(self.ts)) & (self.ts[carry[0]] <= next_t)
+
+        if self.recorder.kept:
+            row, saved = jax.lax.while_loop(due_to_save, save, (s.row, s.saved))
+        else:
+            row, saved = jnp.where(keep & (next_t >= self.ts[-1]), len(self.ts), s.row), s.saved
+
+        t, stop = jnp.where(keep, next_t, s.t), s.stop
+        y, carried = jax.tree.map(
+            lambda new, old: jnp.where(keep, new, old),
+            (list(step.y), step.carried),
+            (s.y, s.carried),
+        )
+        if self.jumps is not None:
+            past = jnp.minimum(t + 2 * self.margin, self.ts[-1])
+            t, stop, carried = jax.lax.cond(
+                keep & arrives,
+                lambda: (past, self.next_stop(past), self.steps.start(past, y)),
+                lambda: (t, stop, carried),
+            )
+        return _State(
+            t=t,
+            length=length,
+            stop=stop,
+            row=row,
+            count=count,
+            reviewed_at=reviewed_at,
+            alive=worst >= 0,
+            saved=saved,
+            y=y,
+            carried=carried,
+            status=status,
+            depth=[
+                _deeper(depth, jnp.abs(y[k]), self.floors[k])
+                for depth, k in zip(s.depth, self.watched, strict=True)
+            ],
+            running=self.recorder.follow(s.running, s.t, taken, step.within, keep),
+        )
+
+    def error_share(self, y: Parts, next_y: Parts, error: Parts) -> Array:
+        """The largest error as a share of its tolerance; infinite if anything is not finite."""
+        shares = (
+            # The product by zero turns an infinite value into NaN, which the maximum keeps.
+            jnp.abs(e + 0 * b) / (floor + self.allowed.rtol * jnp.maximum(jnp.abs(a), jnp.abs(b)))
+            for a, b, e, floor in zip(y, next_y, error, self.floors, strict=True)
+        )
+        share = jnp.max(functools.reduce(jnp.maximum, shares))
+        return jnp.where(jnp.isnan(share), jnp.inf, share)
+
+
+def _first(status: Array, happened: Array, cause: Status) -> Array:
+    """The status with this cause, unless the set had already ended."""
+    return jnp.where((status == 0) & happened, float(cause), status)
+
+
+def _deeper(depth: Array, size: Array, floor: Array) -> Array:
+    """1 once resolved, 2 once sunk below the tolerance since, and 3 once back from there."""
+    moves = jnp.where(depth == 1, size < floor, (depth < 3) & (size > 1e3 * floor))
+    return jnp.where(moves, depth + 1, depth)

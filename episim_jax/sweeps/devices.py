@@ -1,0 +1,64 @@
+"""Spreads blocks of samples over every core, or every device that JAX sees."""
+
+import os
+import queue
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+
+Task = TypeVar("Task")
+
+# On a CPU the stages of a block should stay in the first levels of cache.
+_CPU_BLOCK_VALUES = 768
+_WIDEST_ACCELERATOR_BLOCK = 2**16
+
+
+def workers() -> list[Any]:
+    """A device for each thread: every accelerator once, or the CPU once for each core."""
+    devices = jax.local_devices()
+    if devices[0].platform != "cpu":
+        return devices
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    asked = os.environ.get("EPISIM_THREADS", "")
+    count = int(asked) if asked.isdecimal() and int(asked) else max(cores or 1, len(devices))
+    return [devices[k % len(devices)] for k in range(count)]
+
+
+def block_width(state_size: int, saved_values: int, device: Any) -> int:
+    """How many samples share a solve: a power of two, by the model's size and the memory."""
+    sample_bytes = 8 * (saved_values + 40 * state_size)
+    if device.platform == "cpu":
+        widest = min(max(_CPU_BLOCK_VALUES // state_size, 16), 256, 2**28 // sample_bytes)
+    else:
+        free = (device.memory_stats() or {}).get("bytes_limit", 2**31)
+        widest = min(_WIDEST_ACCELERATOR_BLOCK, free // 4 // sample_bytes)
+    return 1 << (max(widest, 1).bit_length() - 1)
+
+
+def spread(work: Callable[[Task], None], tasks: Sequence[Task], x64: bool) -> None:
+    """Do every task, each on some worker's device. The first error, or Ctrl-C, stops them all."""
+    waiting: queue.SimpleQueue[Task] = queue.SimpleQueue()
+    devices, stopped = workers(), False
+
+    def serve(device: Any) -> None:
+        nonlocal stopped
+        with jax.default_device(device), jax.enable_x64(x64):
+            try:
+                while not stopped:
+                    work(waiting.get_nowait())
+            except queue.Empty:
+                return
+            except BaseException:
+                stopped = True
+                raise
+
+    for task in tasks:
+        waiting.put(task)
+    others = devices[1 : len(tasks)]
+    with ThreadPoolExecutor(max(len(others), 1)) as pool:
+        threads = [pool.submit(serve, device) for device in others]
+        serve(devices[0])
+    for thread in threads:
+        thread.result()
