@@ -1,23 +1,113 @@
 """The one way in which the package compiles a function."""
 
+import dataclasses
+import datetime
+import enum
 import functools
 import inspect
-from collections.abc import Callable
-from typing import ParamSpec, TypeVar, cast
+import re
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, ParamSpec, TypeVar
 
 import jax
+
+from episim_jax.model.model import Model
+from episim_jax.model.structure import Structure
+from episim_jax.solvers import cache, xla
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+# Each program holds memory maps, of which a process may have only so many.
+_MOST_PROGRAMS = 128
+
 
 def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`jax.jit` for a module-level function.
+    """`jax.jit` for a module-level function, with its programs kept on disk between processes.
 
     Positional arguments are trees of arrays, such as models. Keyword-only arguments are static:
     they must be hashable, and have a `repr` that tells them apart.
     """
     arguments = inspect.signature(function).parameters.values()
-    static = [argument.name for argument in arguments if argument.kind is argument.KEYWORD_ONLY]
-    jitted = jax.jit(function, static_argnames=static)
-    return cast("Callable[Arguments, Result]", functools.wraps(function)(jitted))
+    names = {argument.name for argument in arguments if argument.kind is argument.KEYWORD_ONLY}
+    jitted = jax.jit(function, static_argnames=sorted(names))
+    programs: OrderedDict[Hashable, Any] = OrderedDict()
+    lock = threading.Lock()
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        static = {name: kwargs.pop(name) for name in sorted(names & kwargs.keys())}
+        leaves, tree = jax.tree.flatten((args, kwargs))
+        kinds = _kinds(leaves)
+        if kinds is None or not _on_one_cpu():
+            return jitted(*args, **kwargs, **static)
+        x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        key = tree, kinds, tuple(static.items()), x64
+        if (program := programs.get(key)) is None:
+            with lock:
+                if (program := programs.get(key)) is None:
+                    portable = _is_portable((*_structures(args, kwargs), *static.values()))
+                    description = repr((function.__module__, function.__qualname__, key))
+                    portable = portable and not re.search("<function | at 0x", description)
+                    program = cache.fetch(description) if portable else None
+                    if program is None:
+                        program = _compile(jitted, leaves, tree, static)
+                        if portable:
+                            cache.store(description, program)
+                    programs[key] = program
+                    if len(programs) > _MOST_PROGRAMS:
+                        programs.popitem(last=False)
+        return program(*leaves)
+
+    return call
+
+
+def _compile(jitted: Any, leaves: list[Any], tree: Any, static: dict[str, Any]) -> Any:
+    def flat(*leaves: Any) -> Any:
+        args, kwargs = tree.unflatten(leaves)
+        return jitted(*args, **kwargs, **static)
+
+    flat.__name__ = jitted.__name__
+    return xla.compile_lowered(jax.jit(flat).lower(*leaves))
+
+
+def _kinds(leaves: list[Any]) -> tuple[Any, ...] | None:
+    """What a program needs to know of its arguments, or None if any is being traced."""
+    kinds: list[Any] = []
+    for leaf in leaves:
+        if isinstance(leaf, jax.core.Tracer):
+            return None
+        if hasattr(leaf, "dtype"):
+            kinds.append((leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)))
+        else:
+            kinds.append(type(leaf))
+    return tuple(kinds)
+
+
+def _on_one_cpu() -> bool:
+    """Elsewhere JAX must place each call, so it is left to `jax.jit`."""
+    return _has_one_cpu() and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+
+
+@functools.cache
+def _has_one_cpu() -> bool:
+    return [device.platform for device in jax.devices()] == ["cpu"]
+
+
+def _structures(*trees: Any) -> list[Any]:
+    nodes = jax.tree.leaves(trees, is_leaf=lambda node: isinstance(node, Model))
+    return [(m.structure, *m.functions.values()) for m in nodes if isinstance(m, Model)]
+
+
+def _is_portable(value: Any) -> bool:
+    """Whether a value's `repr` says all about it. A user's own code could change unseen."""
+    if isinstance(value, Structure):
+        # Tracing the derivatives of such a model gives a warning, which must not be skipped.
+        return not value.switches_on_state
+    if isinstance(value, tuple | frozenset):
+        return all(map(_is_portable, value))
+    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("episim_jax."):
+        return all(_is_portable(getattr(value, field.name)) for field in dataclasses.fields(value))
+    return isinstance(value, str | int | float | enum.Enum | datetime.date | None)

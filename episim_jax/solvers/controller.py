@@ -30,6 +30,7 @@ class Progress(NamedTuple):
     next_t: Array
     next_y: Array
     depth: Array
+    count: Array
 
 
 class Controller(diffrax.AbstractAdaptiveStepSizeController):
@@ -42,13 +43,17 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     allowed: Tolerances
     longest: Array
     margin: Array
+    budget: Array
     rtol: Array
     atol: Array
     norm: Callable[..., Any]
     fixed: bool = eqx.field(static=True)
 
-    def __init__(self, allowed: Tolerances, longest: Array, margin: Array, fixed: bool) -> None:
+    def __init__(
+        self, allowed: Tolerances, longest: Array, margin: Array, budget: Array, fixed: bool
+    ) -> None:
         self.allowed, self.longest, self.margin, self.fixed = allowed, longest, margin, fixed
+        self.budget = budget
         # An implicit solver hands these three to its Newton iteration.
         self.rtol, self.atol, self.norm = allowed.rtol, allowed.atol, optimistix.max_norm
 
@@ -71,7 +76,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         stop = self._stop(args[1], t0)
         t, y = jax.lax.stop_gradient((t0, y0))
         depth = (jnp.abs(y) > self.allowed.floor).astype(jnp.int8)
-        progress = Progress(stop, length, jnp.int32(Status.OK), t, y, t, y, depth)
+        progress = Progress(stop, length, jnp.int32(Status.OK), t, y, t, y, depth, jnp.int32(0))
         return _end_of_step(t0, length, stop), progress
 
     def _stop(self, jumps: Jumps | None, t: Array) -> Array:
@@ -103,7 +108,9 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
             length = jnp.where(keep & (t1 >= before.stop), before.length, length)
             stalled = length < shortest_step(start, self.margin)
         negative = keep & jnp.any(next_y < -allowed.deepest)
-        status = jnp.where(negative, Status.NEGATIVE, jnp.where(stalled, Status.STALLED, Status.OK))
+        count = before.count + 1
+        status = jnp.where(count >= self.budget, Status.STEP_LIMIT, Status.OK)
+        status = jnp.where(negative, Status.NEGATIVE, jnp.where(stalled, Status.STALLED, status))
 
         t, stop = jnp.where(keep, t1, t0), before.stop
         jumped: Any = False
@@ -115,7 +122,9 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         sunk = (before.depth == 1) & (jnp.abs(next_y) < allowed.floor)
         risen = (before.depth % 2 == 0) & (jnp.abs(next_y) > 1e3 * allowed.floor)
         depth = before.depth + (keep & (sunk | risen)).astype(jnp.int8)
-        progress = Progress(stop, length, status.astype(jnp.int32), start, y, end, next_y, depth)
+        progress = Progress(
+            stop, length, status.astype(jnp.int32), start, y, end, next_y, depth, count
+        )
         result = diffrax.RESULTS.where(
             status == Status.OK, diffrax.RESULTS.successful, diffrax.RESULTS.dt_min_reached
         )

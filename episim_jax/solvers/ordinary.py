@@ -39,6 +39,7 @@ class _Problem(NamedTuple):
     step: ArrayLike | None
     rtol: ArrayLike
     atol: ArrayLike | None
+    budget: ArrayLike
 
 
 @compiled
@@ -48,11 +49,15 @@ def solve_ordinary(
     step: ArrayLike | None,
     rtol: ArrayLike,
     atol: ArrayLike | None,
+    budget: ArrayLike = limits.ADAPTIVE_STEPS,
     *,
     solver: Any = "tsit5",
     adjoint: Any = None,
 ) -> tuple[Float[Array, "time state"], Ending]:
-    """The states at `ts`, all NaN if the run failed, and how it ended."""
+    """The states at `ts`, all NaN if the run failed, and how it ended.
+
+    An adaptive run fails once it has tried `budget` steps.
+    """
     import diffrax
 
     def notice() -> None:
@@ -71,7 +76,7 @@ def solve_ordinary(
         run = functools.partial(solve, adjoint=adjoint)
     else:
         raise ModelError(f"adjoint must be a Diffrax adjoint, not {adjoint!r:.60}.")
-    ys, ending = run(_Problem(model, ts, step, rtol, atol))
+    ys, ending = run(_Problem(model, ts, step, rtol, atol, budget))
     # A product, not a choice, so that the derivatives of a failed run are NaN as well.
     return ys * jnp.where(ending.status == Status.OK, 1.0, jnp.nan), ending
 
@@ -82,7 +87,7 @@ def _solve(problem: _Problem, solver: Any, adjoint: Any) -> tuple[Array, Ending]
     from episim_jax.solvers.controller import Controller
     from episim_jax.solvers.methods import method_of
 
-    model, ts, step, rtol, atol = problem
+    model, ts, step, rtol, atol, budget = problem
     step, rtol, atol = jax.lax.stop_gradient((step, rtol, atol))
     structure, dynamics = model.structure, Dynamics(model).hoisted()
     method = method_of(solver, fixed=step is not None)
@@ -98,9 +103,11 @@ def _solve(problem: _Problem, solver: Any, adjoint: Any) -> tuple[Array, Ending]
     # Diffrax stretches a step that ends within 100 roundings of the end, even across a jump.
     end = jnp.where(sound, ts[-1] + 64 * margin, ts[-1])
     longest = longest_step(structure, jax.lax.stop_gradient(ts)) if step is None else step
-    controller = Controller(allowed, jnp.asarray(longest, ts.dtype), margin, step is not None)
+    budget = jnp.asarray(budget if step is None else 2 * limits.FIXED_STEPS, jnp.int32)
+    controller = Controller(
+        allowed, jnp.asarray(longest, ts.dtype), margin, budget, step is not None
+    )
     jumps = Jumps(dynamics, end, margin) if has_jumps(structure) else None
-    most = limits.ADAPTIVE_STEPS if step is None else 2 * limits.FIXED_STEPS
 
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(_derivative),
@@ -113,7 +120,7 @@ def _solve(problem: _Problem, solver: Any, adjoint: Any) -> tuple[Array, Ending]
         saveat=diffrax.SaveAt(ts=ts, controller_state=True),
         stepsize_controller=controller,
         adjoint=adjoint,
-        max_steps=most if isinstance(adjoint, diffrax.ForwardMode) else _REVERSIBLE_STEPS,
+        max_steps=None if isinstance(adjoint, diffrax.ForwardMode) else _REVERSIBLE_STEPS,
         throw=False,
     )
     last = jax.lax.stop_gradient(solution.controller_state)

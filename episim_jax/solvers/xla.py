@@ -1,6 +1,14 @@
-"""A setting of the XLA compiler that can only be made through the environment."""
+"""Settings of the XLA compiler."""
 
+import contextlib
+import functools
 import os
+from typing import Any
+
+import jax
+
+# The older emitters compile in half the time.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
 _FLAG = "--xla_backend_extra_options="
 _OPTION = "xla_cpu_small_while_loop_byte_threshold"
@@ -18,3 +26,20 @@ def compile_loops_whole() -> None:
     ours = f"{_FLAG}{_OPTION}=100000000"
     merged = flags.replace(_FLAG, f"{ours},") if _FLAG in flags else f"{flags} {ours}"
     os.environ["XLA_FLAGS"] = merged.strip()
+
+
+def compile_lowered(lowered: Any) -> Any:
+    """Compile a program for the CPU, with each of our options that this XLA knows."""
+    return lowered.compile(_known_options())
+
+
+@functools.cache
+def _known_options() -> dict[str, Any]:
+    known, flags = {}, os.environ.get("XLA_FLAGS", "")
+    probe = jax.jit(lambda: None).lower()
+    for name, value in _CPU_OPTIONS.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            if name not in flags:
+                probe.compile({name: value})
+                known[name] = value
+    return known
