@@ -3,13 +3,19 @@
 import codecs
 import contextlib
 import os
+import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from episim_jax.model.errors import DataError, EpisimError, hint
 
 FilePath = str | os.PathLike[str]
+
+_CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
+    *("cp932", "gb18030", "cp949", "cp950", "cp850", "mac_roman"),
+)
 
 
 def read_bytes(path: FilePath, limit: int, error: type[EpisimError] = DataError) -> bytes:
@@ -42,6 +48,45 @@ def marked_encoding(content: bytes) -> str | None:
     if head.count(0) > len(head) // 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     return None
+
+
+def _code_page(content: bytes, expected: Iterable[str]) -> tuple[str, bool]:
+    """The likeliest legacy encoding, and whether no name in `expected` confirms it."""
+    sample = b"\n".join(line for line in content.splitlines() if not line.isascii())[:1_000_000]
+    names = [name.casefold().strip() for name in expected if not name.isascii()]
+    for page in _CODE_PAGES if names else ():
+        text = sample.decode(page, "replace").casefold()
+        if all(name in text for name in names):
+            return page, False
+    from charset_normalizer import from_bytes
+
+    # On a few accented letters detection is a lottery, which the commonest page should win.
+    western = sample.decode("cp1252", "replace")
+    if not re.search(r"[^\x00-\x7f]{3}|\ufffd|[a-z][†‡ˆ‰„”‚ƒ¹³][a-z]", western):
+        return "cp1252", True
+    best = from_bytes(sample, cp_isolation=list(_CODE_PAGES)).best()
+    return (best.encoding if best else "cp1252"), True
+
+
+def decoded(
+    content: bytes,
+    source: str,
+    encoding: str | None = None,
+    expected: Iterable[str] = (),
+    error: type[EpisimError] = DataError,
+) -> tuple[str, str, bool]:
+    """The text of a file, its encoding, and whether that is a guess at a legacy code page."""
+    known = marked_encoding(content) or encoding
+    try:
+        return content.decode(known or "utf-8"), known or "utf-8", False
+    except (UnicodeError, LookupError) as cause:
+        if known:
+            before = content[: getattr(cause, "start", 0)].count(b"\n")
+            raise error(
+                f"{source}, line {before + 1}: is not valid {known}. Save the file again as UTF-8."
+            ) from None
+    page, guessed = _code_page(content, expected)
+    return content.decode(page, "replace"), page, guessed
 
 
 @contextlib.contextmanager

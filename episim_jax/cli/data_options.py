@@ -1,0 +1,49 @@
+"""The flags that choose data from a file, shared by `episim data` and `episim fit`."""
+
+from typing import Annotated, Any
+
+import typer
+
+from episim_jax.model.errors import DataError
+
+Columns = Annotated[
+    list[str] | None,
+    typer.Option("--column", metavar="NAME", help="A column to read. Repeatable. Default: all."),
+]
+Time = Annotated[
+    str | None, typer.Option("--time", metavar="COLUMN", help="The column of dates or times.")
+]
+Where = Annotated[
+    list[str] | None,
+    typer.Option("--where", metavar="COLUMN=VALUE", help="Keep only these rows. Repeatable."),
+]
+Start = Annotated[
+    str | None, typer.Option("--from", metavar="TIME", help="The first date or time.")
+]
+End = Annotated[str | None, typer.Option("--to", metavar="TIME", help="The last date or time.")]
+Sheet = Annotated[str | None, typer.Option("--sheet", metavar="NAME", help="A workbook's sheet.")]
+DateOrder = Annotated[
+    str | None,
+    typer.Option("--date-order", metavar="ORDER", help="For 03/04/2020: dmy, mdy, ymd or mixed."),
+]
+Decimal = Annotated[
+    str | None, typer.Option("--decimal", metavar="MARK", help="For 1.234: point or comma.")
+]
+Encoding = Annotated[
+    str | None, typer.Option("--encoding", metavar="NAME", help="A code page, such as cp1252.")
+]
+Repeats = Annotated[
+    str | None,
+    typer.Option("--repeats", metavar="HOW", help="For repeated dates: sum, mean, first or last."),
+]
+
+
+def conditions(items: list[str] | None) -> dict[str, Any] | None:
+    """The `where` of `read_cases`. No value means an empty cell; a column twice, either value."""
+    found: dict[str, list[str]] = {}
+    for item in items or ():
+        name, equals, value = (part.strip() for part in item.partition("="))
+        if not (name and equals):
+            raise DataError(f'--where takes COLUMN=VALUE, not "{item}".')
+        found.setdefault(name, []).append(value)
+    return {name: values if values[1:] else values[0] for name, values in found.items()} or None

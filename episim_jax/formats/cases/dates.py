@@ -1,0 +1,111 @@
+"""One cell as a date: ISO, day or month first, month names, timestamps and ISO weeks."""
+
+import datetime as dt
+import re
+from typing import Any, NamedTuple
+
+from episim_jax.formats.cases import words
+
+ORDERS = ("dmy", "mdy", "ymd")
+
+_CLOCK = re.compile(
+    r"(?:t|,? )(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?(?:([ap])\.?m\.?)?"
+    r" ?(?:z|[a-z]{3,4})? ?(?:[+-]\d\d(?::?\d\d)?)?$"
+)
+# A slip such as 25.08,2020 still has one meaning.
+_NUMERIC = re.compile(
+    r"x?(\d{1,4})([-/. ]) ?(\d\d?)(?:\2|(?<=\D\d\d)[-/.,](?=\d{4})) ?(\d{1,4})\.?"
+)
+_WEEK = re.compile(r"(\d{4})[-/_ ]?(?:k?w|week) ?(\d\d?)(?:-?([1-7]))?")
+_WEEK_FIRST = re.compile(r"(?:k?w|week) ?(\d\d?)[-/, ]+(\d{4})")
+_PERIOD = re.compile(r"(\d{4})[-/m](\d\d?)")
+_FILLERS = {"st", "nd", "rd", "th", "er", "de", "del", "of"}
+_SIGNS = str.maketrans(dict.fromkeys("–−‐‑年月년월", "-") | dict.fromkeys("日일", ""))
+
+
+class Stamp(NamedTuple):
+    """What a cell that has the form of a date can mean.
+
+    `options` maps each possible order of its parts to the moment it then is. The one key is
+    "fixed" or "week" where the form leaves no doubt, and there is none for a day such as 31
+    February. `2020-11` has the keys "month" and "week".
+    """
+
+    options: dict[str, dt.datetime]
+    dotted: bool = False
+
+
+def _year(digits: str) -> int:
+    year = int(digits)
+    return year if len(digits) > 2 else year + (1900 if year >= 69 else 2000)
+
+
+def _valid(clock: dt.timedelta, **parts: tuple[int, int, int]) -> dict[str, dt.datetime]:
+    options = {}
+    for key, numbers in parts.items():
+        try:
+            day = dt.datetime.fromisocalendar(*numbers) if key == "week" else dt.datetime(*numbers)
+            options[key] = day + clock
+        except (ValueError, OverflowError):
+            continue
+    return options
+
+
+def _named(text: str, clock: dt.timedelta) -> Stamp | None:
+    tokens = [token for token in re.findall(r"\d+|[^\W\d]+", text) if token not in _FILLERS]
+    digits = [token for token in tokens if token.isdecimal()]
+    names = [token for token in tokens if not token.isdecimal()]
+    # A weekday may come first, or in brackets at the end.
+    if not names or len(names) > 2 or ":" in text or any(len(part) > 4 for part in digits):
+        return None
+    name = names[0] if text.endswith(")") else names[-1]
+    month = words.MONTHS.get(name[:4]) or words.MONTHS.get(name[:3])
+    if month is None or len(name) > 10:
+        return None
+    if len(digits) == 1 and len(names) == 1:
+        whole = len(digits[0]) == 4
+        return Stamp(_valid(clock, month=(int(digits[0]), month, 1)) if whole else {})
+    if len(digits) != 2:
+        return None
+    day, year = digits[::-1] if len(digits[0]) == 4 else digits
+    return Stamp(_valid(clock, fixed=(_year(year), month, int(day))))
+
+
+def stamp(cell: Any) -> Stamp | None:
+    """The meanings of a cell as a date, or None if it does not look like one."""
+    if isinstance(cell, dt.datetime):
+        return Stamp({"fixed": cell.replace(tzinfo=None)})
+    if isinstance(cell, dt.date):
+        return Stamp({"fixed": dt.datetime(cell.year, cell.month, cell.day)})
+    if not isinstance(cell, str) or not 5 <= len(cell) <= 60:
+        return None
+    text, clock = words.bare(words.folded(cell).translate(_SIGNS)).lstrip("'"), dt.timedelta()
+    if match := _CLOCK.search(text):
+        hour, minute, second = (int(part or 0) for part in match.groups()[:3])
+        hour = hour % 12 + 12 * (match[4] == "p") if match[4] else hour
+        text, clock = text[: match.start()], dt.timedelta(0, 3600 * hour + 60 * minute + second)
+    if match := _NUMERIC.fullmatch(text):
+        first, mark, middle, last = match.groups()
+        a, b, c = int(first), int(middle), int(last)
+        if len(first) == 4 and len(last) <= 2:
+            return Stamp(_valid(clock, fixed=(a, b, c)))
+        if len(first) > 2 or len(last) not in (2, 4):
+            return None
+        parts = {"dmy": (_year(last), b, a), "mdy": (_year(last), a, b)}
+        if len(first) == len(last) == 2:
+            parts["ymd"] = (_year(first), b, c)
+        return Stamp(_valid(clock, **parts), mark == ".")
+    if match := _WEEK.fullmatch(text):
+        return Stamp(_valid(clock, week=(int(match[1]), int(match[2]), int(match[3] or 1))))
+    if match := _WEEK_FIRST.fullmatch(text):
+        return Stamp(_valid(clock, week=(int(match[2]), int(match[1]), 1)))
+    if match := _PERIOD.fullmatch(text):
+        period = (int(match[1]), int(match[2]), 1)
+        return Stamp(_valid(clock, month=period, week=period))
+    return _named(text, clock)
+
+
+def compact(cell: Any) -> Stamp | None:
+    """A date written as eight digits, 20200301."""
+    match = re.fullmatch(r"((?:1[89]|2[01])\d\d)(\d\d)(\d\d)(?:\.0)?", str(cell))
+    return stamp("-".join(match.groups())) if match else None

@@ -1,0 +1,151 @@
+"""Finds the table in a grid: its header beneath any titles, and which way time runs."""
+
+import functools
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+from episim_jax.formats.cases import words
+from episim_jax.formats.cases.dates import stamp
+from episim_jax.formats.cases.grid import Grid, Row, is_value
+from episim_jax.formats.cases.numbers import readings
+from episim_jax.formats.cases.table import Table, distinct
+from episim_jax.model.errors import DataError
+
+_SAMPLE = 200
+# What the one series left of a file with a column per date may also be called.
+_SERIES_NAMES = ("cases", "value", "count", "total")
+
+
+def _name(cell: Any) -> str:
+    if hasattr(cell, "isoformat"):
+        return str(cell.isoformat()).removesuffix("T00:00:00")
+    return " ".join(str(cell).split())
+
+
+def _is_comment(row: list[Any]) -> bool:
+    return str(row[0]).startswith("#") and not words.is_missing(row[0])
+
+
+def header_position(rows: list[Row]) -> int | None:
+    """The fullest row above the first row of data that has words over columns of values."""
+
+    @functools.cache
+    def kind(cell: Any) -> str:
+        return "" if words.is_missing(cell) else "value" if is_value(cell) else "word"
+
+    kinds = [[kind(cell) for cell in row] for _, row in rows[:_SAMPLE]]
+    balance: Counter[int] = Counter()
+    for row in kinds:
+        if "value" in row:
+            balance.update({k: 1 if c == "value" else -1 for k, c in enumerate(row) if c})
+    valued = {k for k, lead in balance.items() if lead >= 0}
+    ranked = []
+    for position, row in enumerate(kinds):
+        over = [c for k, c in enumerate(row) if c and k in valued]
+        if "word" not in over and len(over) >= min(2, len(valued)) and over:
+            break
+        if "word" in over or not valued:
+            timed = any(map(words.names_time, rows[position][1]))
+            order = position if valued and not timed else -position
+            ranked.append((len(over), over.count("word"), timed, order, position))
+    return max(ranked)[-1] if ranked else None
+
+
+def _dates_across(rows: list[Row]) -> tuple[int, list[int]] | None:
+    """The row that holds a time for each column, and those columns, if the file is laid out so."""
+    for position, (_, row) in enumerate(rows[:30]):
+        below = [cells for _, cells in rows[position + 1 : position + 30]]
+        dated = [k for k, cell in enumerate(row) if stamp(cell)]
+        if not dated and words.names_time(row[0]) and all(map(readings, row[1:])):
+            labelled = not any(is_value(cells[0]) for cells in below)
+            dated = list(range(1, len(row))) if labelled else []
+        if len(dated) < 2:
+            continue
+        under = [cells[k] for cells in below for k in dated[:50] if k < len(cells)]
+        if any(map(readings, under)) and not any(map(stamp, under)):
+            # A title such as "from, DATE, to, DATE" has a header beneath it.
+            if any(is_value(cell) or words.is_missing(cell) for cell in below[0][dated[0] :]):
+                return position, dated
+    return None
+
+
+def _table(grid: Grid, position: int | None) -> Table:
+    line, header = (0, []) if position is None else grid.rows[position]
+    below = grid.rows[0 if position is None else position + 1 :]
+    body = [(n, row) for n, row in below if row != header and not _is_comment(row)]
+    if not body:
+        raise DataError(f"{grid.source}: has no rows of data beneath its header.")
+    notes, width = list(grid.notes), max(len(header), *(len(row) for _, row in body))
+    if header and grid.row_word == "line":
+        width = len(header)
+        notes += _check_widths(grid, body, width)
+    names = [_name(cell) for cell in header] + [""] * (width - len(header))
+    names[0] = names[0].removeprefix("# ")
+    names, aliases = distinct(name or f"column {k}" for k, name in enumerate(names, 1))
+    columns = {
+        name: [row[k] if k < len(row) else "" for _, row in body] for k, name in enumerate(names)
+    }
+    facts = {"source": grid.source, **grid.facts, "header": line or None}
+    return Table(grid.source, columns, [n for n, _ in body], grid.row_word, facts, notes, aliases)
+
+
+def _check_widths(grid: Grid, body: list[Row], width: int) -> list[str]:
+    """Cells are found by counting separators, so one too many or too few moves the rest."""
+    short = []
+    for line, row in body:
+        if len(row) != width and any(map(is_value, row[:width])):
+            if any(row[width:]):
+                raise DataError(
+                    f"{grid.source}, line {line}: has {len(row)} cells, but the header has "
+                    f'{width}. If a cell holds "{grid.facts["separator"]}", put it in quotes.'
+                )
+            if len(row) < width:
+                short.append(line)
+    if not short:
+        return []
+    more = f" and {len(short) - 1} more" if short[1:] else ""
+    return [f"Line {short[0]}{more}: fewer cells than the header. The last are taken as missing."]
+
+
+def _turned(table: Table, header: list[Any], dated: list[int], where: Mapping[str, Any]) -> Table:
+    """A row for each date, and a column for each chosen row, named by the words in that row."""
+    columns = list(table.columns.values())
+    rows = [k for k in table.rows_where(where) if any(readings(columns[c][k]) for c in dated)]
+    others = [columns[c] for c in sorted(set(range(len(columns))) - set(dated))]
+    parts = [[str(c[k]) for c in others if c[k] != "" and not readings(c[k])] for k in rows]
+    labels = (
+        ", ".join(dict.fromkeys(found)) or table.row(k)
+        for k, found in zip(rows, parts, strict=True)
+    )
+    (time, *names), aliases = distinct(["time", *labels])
+    for name, found in zip(names, parts, strict=True):
+        for part in {words.folded(part) for part in found} - {words.folded(name)}:
+            group = aliases.setdefault(part, [])
+            group += [name] * (name not in group[-1:])
+    for value in where.values():
+        aliases.setdefault(words.folded(value), names)
+    aliases = dict.fromkeys(_SERIES_NAMES, names) | aliases
+    series = {name: [columns[c][k] for c in dated] for name, k in zip(names, rows, strict=True)}
+    times = [header[c] for c in dated]
+    lines = [f'"{_name(cell)}"' for cell in times]
+    facts = table.facts | {"layout": "a column per date"}
+    return Table(table.source, {time: times} | series, lines, "column", facts, table.notes, aliases)
+
+
+def plain_table(grid: Grid) -> Table:
+    """The table of a grid, as it is laid out."""
+    return _table(grid, header_position(grid.rows))
+
+
+def table_by_time(grid: Grid, where: Mapping[str, Any]) -> tuple[Table, Mapping[str, Any]]:
+    """The table with time running down it, and the part of `where` that is left to apply."""
+    if across := _dates_across(grid.rows):
+        position, dated = across
+        # A mistyped date between the others must be reported, not taken for a label.
+        header = grid.rows[position][1]
+        dated = [k for k in range(dated[0], dated[-1] + 1) if header[k] != ""]
+        return _turned(_table(grid, position), header, dated, where), {}
+    table = plain_table(grid)
+    table.facts["layout"] = "a row per date"
+    return table, where

@@ -1,0 +1,178 @@
+"""The two ways in: a file, or a DataFrame that the user has made."""
+
+import datetime as dt
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from episim_jax.formats.cases import words
+from episim_jax.formats.cases.dates import ORDERS
+from episim_jax.formats.cases.grid import Grid, read_grids
+from episim_jax.formats.cases.layout import table_by_time
+from episim_jax.formats.cases.selection import Request, select
+from episim_jax.formats.cases.table import Table, distinct
+from episim_jax.formats.cases.times import time_column
+from episim_jax.formats.text import FilePath
+from episim_jax.model.errors import DataError, listed
+
+Moment = str | float | dt.date | None
+
+_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+
+
+def _choice(value: str | None, flag: str, choices: Iterable[str]) -> str | None:
+    if value is not None and words.folded(value) not in choices:
+        raise DataError(
+            f'{flag} takes one of {listed(filter(str.isalpha, choices))}: not "{value}".'
+        )
+    return None if value is None else words.folded(value)
+
+
+def _request(
+    columns: str | Iterable[str] | None,
+    time: str | None,
+    where: Mapping[str, Any] | None,
+    window: tuple[Moment, Moment],
+    date_order: str | None,
+    decimal: str | None,
+    repeats: str | None,
+) -> Request:
+    if not isinstance(where, Mapping | None):
+        raise DataError(f'where takes a mapping such as {{"country": "Italy"}}, not {where!r}.')
+    return Request(
+        [columns] if isinstance(columns, str) else list(() if columns is None else columns),
+        time,
+        *window,
+        _choice(date_order, "--date-order", (*ORDERS, "mixed")),
+        _MARKS.get(_choice(decimal, "--decimal", _MARKS) or ""),
+        _choice(repeats, "--repeats", ("sum", "mean", "first", "last")),
+    )
+
+
+def _fits(grid: Grid, where: Mapping[str, Any], request: Request) -> bool:
+    try:
+        table, left = table_by_time(grid, where)
+        time_column(table, request.time, request.columns)
+    except DataError:
+        return False
+    return all(map(table.matches, [*request.columns, *left]))
+
+
+def _sheet(grids: list[Grid], path: FilePath, where: Mapping[str, Any], request: Request) -> Grid:
+    """The one sheet that has times and the columns asked for."""
+    if len(grids) == 1:
+        return grids[0]
+    fitting = [grid for grid in grids if _fits(grid, where, request)]
+    if len(fitting) == 1:
+        return fitting[0]
+    titles = listed(f'"{grid.facts["sheet"]}"' for grid in fitting or grids)
+    cause = "several sheets have" if fitting else "no sheet has"
+    asked = f" and {listed(request.columns)}" if request.columns else ""
+    raise DataError(f"{path}: {cause} times{asked}. Choose one with --sheet: {titles}.")
+
+
+def read_cases(
+    path: FilePath,
+    columns: str | Iterable[str] | None = None,
+    *,
+    time: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    start: Moment = None,
+    end: Moment = None,
+    sheet: str | int | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    repeats: str | None = None,
+) -> pd.DataFrame:
+    """Series from a CSV, TSV or xlsx file: floats, NaN where missing, sorted by date or number.
+
+    Args:
+        columns: The series to read, which keep the spelling given here. Default: all numeric ones.
+        time: The column of times, or several such as "year,week". Default: the one found.
+        where: Keeps the rows in which each column holds the given value, or one of a list.
+        start, end: The first and last time to keep.
+        sheet: A workbook's sheet, by name or counted from 1.
+        date_order: "dmy", "mdy", "ymd" or "mixed", for dates such as 03/04/2020.
+        decimal: "point" or "comma", for numbers such as 1.234.
+        encoding: The code page of a text file that is not Unicode.
+        repeats: "sum", "mean", "first" or "last", for rows that share a time.
+
+    The result's `attrs` say how the file was understood, and `attrs["warnings"]` lists what was
+    assumed or looks odd. What cannot be settled raises a `DataError` that names the option to give.
+    """
+    request = _request(columns, time, where, (start, end), date_order, decimal, repeats)
+    where = where or {}
+    expected = [*request.columns, time or "", *where, *where.values()]
+    grids = read_grids(path, sheet, encoding, map(str, expected))
+    return select(*table_by_time(_sheet(grids, path, where, request), where), request)
+
+
+def _cells(values: pd.Series | pd.Index) -> list[Any]:
+    def plain(value: Any) -> Any:
+        if isinstance(value, pd.Period):
+            return value.start_time
+        if isinstance(value, dt.timedelta):
+            return value / dt.timedelta(days=1)
+        return value if isinstance(value, int | float | dt.date) else str(value).strip()
+
+    gaps = pd.isna(values.to_numpy())
+    return ["" if gap else plain(v) for v, gap in zip(values.tolist(), gaps, strict=True)]
+
+
+def select_cases(
+    frame: pd.DataFrame | pd.Series,
+    columns: str | Iterable[str] | None = None,
+    *,
+    time: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    start: Moment = None,
+    end: Moment = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    repeats: str | None = None,
+) -> pd.DataFrame:
+    """What `read_cases` does to a file, done to a DataFrame, which is left as it is.
+
+    The index is the time, unless it only counts the rows and a column holds the time.
+    """
+    request = _request(columns, time, where, (start, end), date_order, decimal, repeats)
+    frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
+    if not isinstance(frame, pd.DataFrame) or frame.empty:
+        raise DataError("The data must be a file's path, or a DataFrame with rows and columns.")
+    index = frame.index
+    levels = [index.get_level_values(k) for k in range(index.nlevels)]
+    names, aliases = distinct(
+        [*("index" if n is None or n in frame else str(n) for n in index.names), *map(str, frame)]
+    )
+    cells = [*map(_cells, levels), *(_cells(values) for _, values in frame.items())]
+    named = dict(zip(names, cells, strict=True))
+    lines = list(range(len(frame))) if index.has_duplicates else _row_labels(cells[0])
+    table = Table("the table", named, lines, "row", {"source": "the table"}, [], aliases)
+    if time is None and index.nlevels == 1:
+        request = request._replace(time=_frame_time(table, index, request))
+    result = select(table, where or {}, request)
+    earlier = [note for note in frame.attrs.get("warnings", ()) if not note.startswith('"')]
+    result.attrs["warnings"] = list(dict.fromkeys(earlier + result.attrs["warnings"]))
+    return result
+
+
+def _row_labels(cells: list[Any]) -> list[str]:
+    return [str(cell).removesuffix(" 00:00:00") for cell in cells]
+
+
+def _frame_time(table: Table, index: pd.Index, request: Request) -> str | None:
+    """An index of whole numbers with no name may be no more than what `read_csv` left."""
+    name = next(iter(table.columns))
+    if index.name is not None or isinstance(index, pd.DatetimeIndex) or index.dtype.kind == "f":
+        return name
+    try:
+        found = time_column(table, None, request.columns)
+    except DataError:
+        found = name
+    if found == name:
+        table.notes.clear()
+    else:
+        del table.columns[name]
+    return found

@@ -1,0 +1,102 @@
+"""Named columns of cells that remember where in the file they came from."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from episim_jax.formats.cases import words
+from episim_jax.formats.cases.numbers import readings
+from episim_jax.model.errors import DataError, hint, listed
+
+
+@dataclasses.dataclass
+class Table:
+    """Columns by name, with a description of each row's place for messages.
+
+    `aliases` gives other names for one column or for several. `facts` and `notes` gather how the
+    file was understood, and what the user should be told.
+    """
+
+    source: str
+    columns: dict[str, list[Any]]
+    lines: list[Any]
+    row_word: str
+    facts: dict[str, Any]
+    notes: list[str]
+    aliases: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+
+    def row(self, k: int) -> str:
+        """A row as the user finds it."""
+        return f"{self.row_word} {self.lines[k]}"
+
+    def error(self, k: int, name: str, cause: str) -> DataError:
+        """An error about one cell."""
+        kind = "row" if self.row_word == "column" else "column"
+        return DataError(f'{self.source}, {self.row(k)}, {kind} "{name}": {cause}')
+
+    def matches(self, name: object) -> list[str]:
+        """The columns that a name can mean, whatever its letter case and padding."""
+        if str(name) in self.columns:
+            return [str(name)]
+        key = words.folded(name)
+        return [c for c in self.columns if words.folded(c) == key] or self.aliases.get(key, [])
+
+    def find(self, name: object) -> str:
+        """The one column that a name means."""
+        found = self.matches(name)
+        kind = "row" if self.row_word == "column" else "column"
+        if not found:
+            raise DataError(
+                f'{self.source}: there is no {kind} "{name}". {hint(name, self.columns)}'
+            )
+        if found[1:]:
+            choices = listed((f'"{choice}"' for choice in found), 6)
+            adding = ", or add them with --repeats sum" if kind == "row" else ""
+            raise DataError(
+                f'{self.source}: "{name}" fits {len(found)} {kind}s: {choices}. Name one{adding}.'
+            )
+        return found[0]
+
+    def rows_where(self, where: Mapping[str, Any]) -> list[int]:
+        """The rows in which each given column holds its value, or one of a list of values."""
+        rows = list(range(len(self.lines)))
+        for asked, wanted in where.items():
+            name = self.find(asked)
+            cells = self.columns[name]
+            present, kept = list(dict.fromkeys(cells[k] for k in rows)), set()
+            for value in wanted if isinstance(wanted, list | tuple | set) else [wanted]:
+                if not (same := _equal_cells(value, present)):
+                    others = " among the rows chosen" if len(rows) < len(cells) else ""
+                    raise DataError(
+                        f'{self.source}: no row has "{value}" in column "{name}"{others}. '
+                        + hint(value, [cell for cell in present if cell != ""])
+                    )
+                kept.update(same)
+            rows = [k for k in rows if cells[k] in kept]
+        return rows
+
+
+def _equal_cells(value: Any, cells: list[Any]) -> list[Any]:
+    text = words.folded("" if value is None else value)
+    if same := [cell for cell in cells if words.folded(cell) == text]:
+        return same
+    number = readings(text).get(".")
+    return [cell for cell in cells if number is not None and readings(cell).get(".") == number]
+
+
+def distinct(names: Iterable[str]) -> tuple[list[str], dict[str, list[str]]]:
+    """Names with repeats numbered, and the names that each repeated one has become."""
+    names = list(names)
+    counts, taken = Counter(names), set(names)
+    unique: list[str] = []
+    aliases: dict[str, list[str]] = {}
+    for name in names:
+        if counts[name] > 1:
+            group = aliases.setdefault(words.folded(name), [])
+            name = f"{name} ({len(group) + 1})"
+            while name in taken:
+                name += "'"
+            group.append(name)
+        unique.append(name)
+    return unique, aliases

@@ -1,0 +1,57 @@
+"""The words by which cells and columns are recognised, in the languages most often met."""
+
+import re
+import unicodedata
+
+MISSING = frozenset(
+    {"", ".", "..", "...", "-", "--", "---", "–", "—", "−", "?", "*", ":", "\\n", "<na>", "#n/a"}
+    | {"na", "n/a", "n.a.", "nan", "nat", "null", "none", "missing", "unknown", "nd", "n.d."}
+    | {"k.a.", "no data", "not available", "not reported", "#nv", "#div/0!"}
+)
+DATE = re.compile(r"(?<!up)date|datum|fecha|tanggal|timestamp|^data$|^tgl$|^дата$|日期|日付")
+WEEK = re.compile(r"week|woche|semaine|semana|settimana|minggu|^kw$|^wk$")
+YEAR = re.compile(r"^(iso[ _]?)?(year|jahr|annee|ano|anno|tahun|jaar)$")
+MONTH = re.compile(r"^(month|monat|mois|mes|mese|bulan|maand)$")
+DAY = re.compile(r"^(days?|tage?|jours?|dias?|giorn[oi]|hari|dag)(?![a-z])")
+ELAPSED = re.compile(r"^t$|^(time|zeit|temps|tiempo|tempo|waktu|hours?|months|years)(?![a-z])")
+SUM = re.compile(r"^(grand |sub)?(total[es]?|sum|summe|gesamt|insgesamt|jumlah|mean|average)\b")
+CUMULATIVE = re.compile(r"total|[ck]umul|^cum|gesamt|confirmed")
+CURRENT = re.compile(r"a[ck]tiv|new|daily|current|nuov|neu|hosp|osped")
+
+# The first letters that tell each month from the others.
+_MONTHS = (
+    "jan ene gen",
+    "feb fev peb",
+    "mar mrz maa mrt",
+    "apr avr abr",
+    "may mai mag mei",
+    "jun juin giu",
+    "jul juil lug",
+    "aug aou ago agu agt",
+    "sep set",
+    "oct okt ott out",
+    "nov nop",
+    "dec dez dic des",
+)
+MONTHS = {start: k for k, starts in enumerate(_MONTHS, 1) for start in starts.split()}
+
+
+def folded(text: object) -> str:
+    """Text without its letter case, its padding and its choice of Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", str(text)).casefold().split())
+
+
+def bare(text: object) -> str:
+    """Folded text without accents."""
+    parts = unicodedata.normalize("NFD", folded(text))
+    return "".join(part for part in parts if not unicodedata.combining(part))
+
+
+def names_time(name: object) -> bool:
+    """Whether a column of this name would hold times."""
+    return any(word.search(bare(name)) for word in (DATE, DAY, ELAPSED, WEEK, MONTH, YEAR))
+
+
+def is_missing(cell: object) -> bool:
+    """Whether a cell is empty, or holds one of the usual marks for a missing value."""
+    return isinstance(cell, str) and cell.casefold() in MISSING
