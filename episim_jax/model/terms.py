@@ -1,0 +1,126 @@
+"""Who moves where: a model's flows, read off its equations if it has none."""
+
+import functools
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from itertools import product
+
+from episim_jax.model.expression import Expression, apply
+from episim_jax.model.polynomials import Monomial, Polynomial, collected, expanded, scaled, total
+from episim_jax.model.structure import Flow, Named, Structure, Varies
+
+# For each product of the state, its coefficient in each compartment's equation.
+_Terms = dict[Monomial, dict[str, Polynomial]]
+_Move = tuple[str | None, str | None, Polynomial]
+
+
+@functools.lru_cache(maxsize=64)
+def transfers(structure: Structure) -> tuple[Flow, ...]:
+    """The model's flows. For `[equations]`, flows that add up to those equations.
+
+    A term that one equation loses and another gains is a flow between the two. Any other is an
+    inflow or an outflow.
+    """
+    if not structure.equations:
+        return structure.flows
+    # Names such as N read better kept whole, but may hide a match.
+    readings = (_inferred(structure, level) for level in (Varies.WITH_TIME, Varies.WITH_STATE))
+    return min(readings, key=lambda flows: len(connected(structure.compartments, flows)))
+
+
+def connected(names: Iterable[str], flows: Iterable[Flow]) -> tuple[tuple[str, ...], ...]:
+    """`names` in the groups that flows between them join."""
+    group = {name: {name} for name in names}
+    for flow in flows:
+        if flow.source in group and flow.target in group:
+            joined = group[flow.source] | group[flow.target]
+            group |= dict.fromkeys(joined, joined)
+    members = defaultdict(list)
+    for name, joined in group.items():
+        members[id(joined)].append(name)
+    return tuple(map(tuple, members.values()))
+
+
+def _inferred(structure: Structure, opened: Varies) -> tuple[Flow, ...]:
+    """The flows found when derived names that vary no more than `opened` are written out."""
+    known: dict[str, Polynomial] = {}
+    for name, node in structure.derived:
+        if structure.variation[name] <= opened:
+            known[name] = expanded(node, known)
+    new = _terms(structure, structure.new_infections, known)
+    infectious = {*structure.infected}
+    rates: dict[tuple[str | None, str | None, bool | None], list[Expression]] = defaultdict(list)
+    for monomial, coefficients in _terms(structure, structure.equations, known).items():
+        reads = structure.needed(node for node, _ in monomial)
+        for source, target, share in _moves(structure, coefficients, reads):
+            infection = None
+            if new and target in infectious:
+                # The two tables may spell one term differently.
+                enters = any(target in targets for targets in new.values())
+                caught = source not in (None, *infectious) and bool(reads & infectious)
+                infection = target in new.get(monomial, ()) or (enters and caught)
+            rates[source, target, infection].append(collected(share, monomial))
+    return tuple(
+        Flow(
+            f"{source or 'outside'} to {target or 'outside'}",
+            source,
+            target,
+            terms[0] if len(terms) == 1 else apply("+", *terms),
+            infection=infection,
+        )
+        for (source, target, infection), terms in rates.items()
+    )
+
+
+def _terms(structure: Structure, equations: Named, known: dict[str, Polynomial]) -> _Terms:
+    terms: _Terms = defaultdict(lambda: defaultdict(dict))
+    for name, node in equations:
+        for monomial, weight in expanded(node, known).items():
+            moving = frozenset(f for f in monomial if structure.varies(f[0]) is Varies.WITH_STATE)
+            terms[moving][name][monomial - moving] = weight
+    return terms
+
+
+def _moves(structure: Structure, left: dict[str, Polynomial], reads: set[str]) -> Iterator[_Move]:
+    """The flows that share one product of the state. `left` is used up on the way."""
+    sources = sorted(left, key=lambda name: name not in reads)
+    targets = sorted(left, key=lambda name: name not in structure.infected)
+    read = structure.needed(structure.rates) | {*structure.infected}
+    # A counter repeats the term of a true target, so compartments that nothing reads come last.
+    for candidates in ([name for name in targets if name in read], targets):
+        found = True
+        while found:
+            found = False
+            for source, target in product(sources, candidates):
+                if share := _matched(left[source], left[target]):
+                    left[source] = total([left[source], share])
+                    left[target] = total([left[target], scaled(share, -1.0)])
+                    found = True
+                    yield source, target, share
+    for name, coefficient in left.items():
+        for lead, group in _groups(coefficient).items():
+            yield (None, name, group) if group[lead] > 0 else (name, None, scaled(group, -1.0))
+
+
+def _matched(losing: Polynomial, gaining: Polynomial) -> Polynomial:
+    """The part of one coefficient's gains that the other loses."""
+    lost = _groups(losing)
+    return total(
+        scaled(group, min(1.0, -losing[lead] / group[lead]))
+        for lead, group in _groups(gaining).items()
+        if lead in lost and losing[lead] < 0 < group[lead]
+    )
+
+
+def _groups(coefficient: Polynomial) -> dict[Monomial, Polynomial]:
+    """Terms that belong together, as `a` and `-p * a` do, under the one that gives their sign."""
+    groups: dict[Monomial, Polynomial] = {}
+    for monomial in sorted(coefficient, key=len):
+        weight = coefficient[monomial]
+        leads = (
+            lead
+            for lead, group in groups.items()
+            if any(other < monomial and size * weight < 0 for other, size in group.items())
+        )
+        groups.setdefault(next(leads, monomial), {})[monomial] = weight
+    return groups
