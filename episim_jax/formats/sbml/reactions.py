@@ -1,0 +1,150 @@
+"""Reactions as flows between species."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from episim_jax.formats.sbml.algebra import ONE, ZERO, make, minus, times
+from episim_jax.formats.sbml.document import refuse
+from episim_jax.formats.sbml.mathml_in import MathReader
+from episim_jax.formats.sbml.quantities import (
+    is_concentration,
+    note_of,
+    participants,
+    stoichiometry,
+)
+from episim_jax.formats.sbml.system import System, unused
+from episim_jax.model.errors import hint
+from episim_jax.model.expression import Expression, Name, Number, names_in
+from episim_jax.model.structure import Flow
+
+# For each species that a reaction changes, its net stoichiometry and the side it first stands on.
+Changes = dict[str, tuple[Expression, float]]
+
+
+def read_reactions(model: Any, system: System, math: MathReader) -> dict[str, Changes]:
+    """Enter each kinetic law as the rule for its reaction's id. Returns what each changes."""
+    changes = {}
+    for reaction in model.getListOfReactions():
+        name, law = reaction.getId(), reaction.getKineticLaw()
+        if reaction.isSetFast() and reaction.getFast():
+            refuse(reaction, 'is "fast", which is not supported. Give it a large finite rate.')
+        if law is None or not law.isSetMath():
+            refuse(reaction, "has no kinetic law, so its rate is unknown. Give it one.")
+        local = {}
+        for parameter in map(law.getParameter, range(law.getNumParameters())):
+            if not parameter.isSetValue():
+                refuse(parameter, f'of reaction "{name}" has no value. Give it one.')
+            own = system.fresh(f"{name}_{parameter.getId()}")
+            system.starts[own], system.notes[own] = Number(parameter.getValue()), note_of(parameter)
+            local[parameter.getId()] = Name(own)
+        system.rules[name] = math(law, local)
+        changes[name] = _changes(reaction, system, math)
+    return changes
+
+
+def _changes(reaction: Any, system: System, math: MathReader) -> Changes:
+    model, net = reaction.getModel(), {}
+    for reference, side in participants(reaction):
+        name = reference.getSpecies()
+        if (species := model.getSpecies(name)) is None:
+            advice = hint(name, (entry.getId() for entry in model.getListOfSpecies()))
+            refuse(reaction, f'names "{name}", which is no species. {advice}')
+        count = Name(reference.getId()) if reference.getId() else stoichiometry(reference, math)
+        if species.getBoundaryCondition():
+            continue
+        if species.getConstant() or name in system.rules or name in system.rate_rules:
+            refuse(
+                reaction,
+                f'changes "{name}", which is constant or has a rule. Make it a boundary species.',
+            )
+        net.setdefault(name, []).append((make("*", Number(side), count), side))
+    changes: Changes = {}
+    for name, terms in net.items():
+        total = system.total([term for term, _ in terms])
+        if total != ZERO:
+            changes[name] = total, total.value if isinstance(total, Number) else terms[0][1]
+    return changes
+
+
+def add_flows(
+    model: Any, system: System, changes: Mapping[str, Changes], amounts: Mapping[str, str]
+) -> None:
+    """Pair what each reaction uses up with what it makes, so that infections can be told.
+
+    A flow between two species carries the whole gain of its target. Where the source loses more
+    or less than that, a flow of its own makes up the difference.
+    """
+    read = _read_by(system, list(changes))
+    names = set(changes)
+    for reaction, changed in changes.items():
+        losses, gains = [], []
+        # A product that no rate reads is a tally, so it is paired last.
+        for name in sorted(changed, key=lambda name: name not in read):
+            count, side = changed[name]
+            size = times(count if side > 0 else make("neg", count), _scale(model, name, amounts))
+            (gains if side > 0 else losses).append((amounts.get(name, name), size))
+        moves: list[tuple[str | None, str | None, Expression]] = []
+        rests: list[tuple[str, Expression]] = []
+        for (source, lost), (target, gained) in zip(losses, gains, strict=False):
+            moves.append((source, target, gained))
+            rests.append((source, minus(lost, gained)))
+        paired = len(moves)
+        moves += [(None, target, gained) for target, gained in gains[paired:]]
+        for source, lost in (*losses[paired:], *rests):
+            if isinstance(lost, Number) and lost.value < 0:
+                moves.append((None, source, make("neg", lost)))
+            elif lost != ZERO:
+                moves.append((source, None, lost))
+        for rank, (origin, end, size) in enumerate(moves):
+            name = unused(f"{reaction}_{end or origin}", names) if rank else reaction
+            system.flows.append(Flow(name, origin, end, times(size, Name(reaction))))
+
+
+def _read_by(system: System, names: list[str]) -> set[str]:
+    found = set(names)
+    while names:
+        new = names_in(system.rules.get(names.pop(), ZERO)) - found
+        found |= new
+        names += new
+    return found
+
+
+def _scale(model: Any, name: str, amounts: Mapping[str, str]) -> Expression:
+    """What one unit of a reaction's extent does to the state that stands for a species."""
+    species = model.getSpecies(name)
+    factor = species.getConversionFactor() or model.getConversionFactor()
+    if factor and model.getParameter(factor) is None:
+        refuse(species, f'has the conversion factor "{factor}", which is no parameter.')
+    scale = Name(factor) if factor else ONE
+    if is_concentration(species) and name not in amounts:
+        return make("/", scale, Name(species.getCompartment()))
+    return scale
+
+
+def derivatives(system: System) -> dict[str, list[Expression]]:
+    """The terms of each state's rate of change."""
+    terms: dict[str, list[Expression]] = {name: [] for name in system.states}
+    for name, rate in system.rate_rules.items():
+        terms[name].append(rate)
+    for flow in system.flows:
+        for end, rate in ((flow.source, make("neg", flow.rate)), (flow.target, flow.rate)):
+            if end is not None:
+                terms[end].append(rate)
+    return terms
+
+
+def define_rates(model: Any, system: System, math: MathReader, amounts: Mapping[str, str]) -> None:
+    """Enter the rule for each `rateOf` that the model uses."""
+    terms, moving = derivatives(system), system.moving()
+
+    def rate(name: str, element: Any) -> Expression:
+        if name in amounts:
+            size = Name(model.getSpecies(name).getCompartment())
+            dilution = times(rate(size.name, element), Name(name))
+            return make("/", minus(rate(amounts[name], element), dilution), size)
+        if name in system.rules and name in moving:
+            refuse(element, f'needs the rateOf "{name}", which an assignment rule sets.')
+        return system.total(terms.get(name, []))
+
+    for name, (helper, element) in math.rates.items():
+        system.rules[helper] = rate(name, element)
