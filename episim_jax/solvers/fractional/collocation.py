@@ -1,0 +1,132 @@
+"""Collocation at the three Radau points, on a graded mesh: implicit, and of order 3 + a.
+
+At order 1 it is Radau IIA, the usual method for stiff equations.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from episim_jax.solvers.fractional.history import Memory, first_modes
+from episim_jax.solvers.fractional.mesh import Mesh
+from episim_jax.solvers.fractional.system import Scheme, Step, System
+
+GRADING = 4
+_MODES = 112
+_NODES = ((4 - math.sqrt(6)) / 10, (4 + math.sqrt(6)) / 10, 1.0)
+_JACOBIANS = 6
+_ITERATIONS = 8
+
+
+class _Iterate(NamedTuple):
+    """States and slopes at the nodes, and their last change as a share of what is allowed."""
+
+    ys: Array
+    slopes: Array
+    change: Array
+    count: Array
+
+
+def radau_collocation(system: System, length: Array) -> Scheme:
+    """Stable at any step for a compartment that decays, however fast."""
+    y0, mesh = system.y0, Mesh(system, length, GRADING)
+    memory = Memory(system.orders, _NODES, _NODES[0] * mesh.shortest, mesh.span, _MODES)
+    weights = jnp.stack([memory.within(node) for node in _NODES])
+
+    def advance(last: Step) -> Step:
+        modes, position = last.carried
+        t, y = last.next_t, last.points[-1]
+        next_t, position = mesh.after(t, position)
+        past = jnp.stack([memory.recall(modes, node * (next_t - t)) for node in _NODES])
+        times = mesh.inside(t, next_t, jnp.asarray(_NODES))
+        scaled = weights * ((next_t - t) ** system.orders)[None, None]
+        solved = _newton(system.derivative, times, past, scaled, y)
+        modes = memory.absorb(modes, next_t - t, solved.slopes)
+        strain = jnp.where(solved.change <= 1, 0.0, jnp.inf).astype(y.dtype)
+        return Step(t, next_t, jnp.concatenate([y[None], solved.ys]), strain, (modes, position))
+
+    carried = first_modes(y0, _MODES), mesh.restart(system.start)
+    return Scheme((0.0, *_NODES), carried, advance)
+
+
+def _newton(
+    derivative: Callable[[Array, Array], Array], times: Array, past: Array, weights: Array, y: Array
+) -> _Iterate:
+    """Solve slopes = derivative(times, past + weights @ slopes), starting from the state `y`.
+
+    The unknowns are the slopes, since a stiff rate would magnify any error left in the states.
+    Derivatives converge along with the values, so the Jacobian itself is not differentiated.
+    """
+    stages, size, *sets = past.shape
+    spread = (1,) * len(sets)
+    slopes_at = jax.vmap(derivative)
+    tolerance = max(1e-10, 100 * float(jnp.finfo(y.dtype).eps))
+
+    def unsettled(now: _Iterate, most: int) -> Array:
+        return jnp.any(now.change > 1) & (now.count < most)
+
+    def with_new_jacobian(outer: _Iterate) -> _Iterate:
+        jacobians = jax.vmap(lambda t, y: _jacobian(derivative, t, y))(times, outer.ys)
+        coupling = jacobians[:, :, None] * jax.lax.stop_gradient(weights)[:, None]
+        identity = jnp.eye(stages * size).reshape(stages * size, -1, *spread)
+        inverse = _inverse(identity - coupling.reshape(stages * size, -1, *sets))
+
+        def improve(now: _Iterate) -> _Iterate:
+            # Only the first guess has states that do not follow from its slopes.
+            gap = jnp.where(first & (now.count == 0), past - now.ys, 0.0)
+            residual = slopes_at(times, now.ys) - now.slopes + jnp.sum(jacobians * gap[:, None], 2)
+            update = jnp.sum(inverse * residual.reshape(1, -1, *sets), axis=1)
+            slopes = now.slopes + update.reshape(past.shape)
+            ys = past + jnp.sum(weights * slopes[None], axis=1)
+            scale = jnp.abs(ys) + jnp.abs(past)
+            scale = scale + 1e-4 * jnp.max(scale, axis=1, keepdims=True) + jnp.finfo(y.dtype).tiny
+            change = jnp.max(jnp.abs(ys - now.ys) / scale, axis=(0, 1)) / tolerance
+            # Second derivatives need a second pass even where the values are at rest.
+            change = jnp.where(now.count == 0, jnp.inf, jax.lax.stop_gradient(change))
+            return _Iterate(ys, slopes, change, now.count + 1)
+
+        first = outer.count == 0
+        fresh = outer._replace(count=jnp.int32(0))
+        inner = jax.lax.while_loop(lambda now: unsettled(now, _ITERATIONS), improve, fresh)
+        return inner._replace(count=outer.count + 1)
+
+    ys = jnp.broadcast_to(y, past.shape)
+    guess = _Iterate(ys, jnp.zeros_like(ys), jnp.full(sets, jnp.inf, y.dtype), jnp.int32(0))
+    return jax.lax.while_loop(lambda now: unsettled(now, _JACOBIANS), with_new_jacobian, guess)
+
+
+def _jacobian(derivative: Callable[[Array, Array], Array], t: Array, y: Array) -> Array:
+    def column(unit: Array) -> Array:
+        return jax.jvp(lambda y: derivative(t, y), (y,), (jnp.broadcast_to(unit, y.shape),))[1]
+
+    units = jnp.eye(len(y), dtype=y.dtype).reshape(len(y), -1, *(1,) * (y.ndim - 1))
+    jacobian = jax.lax.stop_gradient(jax.vmap(column, out_axes=1)(units))
+    return jnp.where(jnp.isfinite(jacobian), jacobian, 0.0)
+
+
+def _inverse(matrix: Array) -> Array:
+    """Gauss-Jordan elimination over the first two axes.
+
+    LAPACK would take the sets one at a time, and a call to it keeps XLA from compiling the loop
+    whole. Outflows make the diagonal heavy, and a poor pivot can only slow Newton's method.
+    """
+    ranks = jnp.arange(len(matrix)).reshape(-1, *(1,) * (matrix.ndim - 2))
+
+    def pivot_of(matrix: Array, k: Array) -> tuple[Array, Array]:
+        row, column = (jax.lax.dynamic_index_in_dim(matrix, k, axis, False) for axis in (0, 1))
+        pivot = jax.lax.dynamic_index_in_dim(row, k)
+        return jnp.where(ranks == k, 1.0, row) / pivot, jnp.where(ranks == k, -1.0, column)
+
+    def eliminate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        matrix, row, column = state
+        crossed = (ranks == k)[:, None] | (ranks == k)[None]
+        matrix = jnp.where(crossed, 0.0, matrix) - column[:, None] * row[None]
+        return matrix, *pivot_of(matrix, k + 1)
+
+    return jax.lax.fori_loop(0, len(matrix), eliminate, (matrix, *pivot_of(matrix, jnp.int32(0))))[
+        0
+    ]

@@ -1,0 +1,88 @@
+"""What a fractional scheme is given, and what it gives back for each step.
+
+A state has the axes (state, *sets): none after the first for one run, one for a block.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.model import Model
+from episim_jax.solvers.jumps import Jumps, has_jumps, rounding_margin
+
+
+class System(NamedTuple):
+    """A Caputo equation from `start` to `end`.
+
+    `orders` has one row if the compartments share their order. `next_jump` is None for a model
+    without switches. A step serves output times up to `slack` past its end, so that an output on
+    the day of a switch is taken before the steep response to it.
+    """
+
+    y0: Array
+    orders: Array
+    derivative: Callable[[Array, Array], Array]
+    next_jump: Callable[[Array], Array] | None
+    start: Array
+    end: Array
+    margin: Array
+    slack: Array
+
+    @property
+    def span(self) -> Array:
+        """The length of the run, never zero."""
+        return jnp.maximum(self.end - self.start, self.margin)
+
+
+class Step(NamedTuple):
+    """The step from `t` to `next_t`, with the state at each of its scheme's `shares` of it.
+
+    `strain` is the step's length as a share of the longest that is stable, and infinite where an
+    implicit step found no solution. `carried` is the scheme's own.
+    """
+
+    t: Array
+    next_t: Array
+    points: Array
+    strain: Array
+    carried: Any
+
+
+class Scheme(NamedTuple):
+    """A method set up for one system and one step length."""
+
+    shares: tuple[float, ...]
+    carried: Any
+    advance: Callable[[Step], Step]
+
+    def state_at(self, step: Step, t: ArrayLike) -> Array:
+        """The polynomial through the points of a step."""
+        x, last = (t - step.t) / (step.next_t - step.t), step.points[-1]
+        y = last
+        for share, point in zip(self.shares[:-1], step.points[:-1], strict=True):
+            change = point - last
+            for other in self.shares:
+                if other != share:
+                    change = change * ((x - other) / (share - other))
+            y = y + change
+        return y
+
+
+def system_of(model: Model, start: Array, end: Array) -> System:
+    """The equation of one model."""
+    structure, dynamics = model.structure, Dynamics(model).hoisted()
+    margin = rounding_margin(start, end)
+    y0, orders = dynamics.initial_state(), dynamics.orders()
+    given = [node for _, node in structure.orders]
+    if given == given[:1] * len(structure.compartments) and not jnp.ndim(
+        dynamics.constants(given[0])
+    ):
+        orders = orders[:1]
+    if not has_jumps(structure):
+        return System(y0, orders, dynamics.derivative, None, start, end, margin, margin)
+    jumps = Jumps(dynamics, end, margin)
+    slack = 4 * margin * (2 + jumps.times.size + len(jumps.searched))
+    return System(y0, orders, jumps.derivative, jumps.after, start, end, margin, slack)
