@@ -1,0 +1,76 @@
+"""`fit`: the values with which a model best explains a table of cases."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from episim_jax.fitting.objective import Objective
+from episim_jax.fitting.observations import observations
+from episim_jax.fitting.prediction import Predictor
+from episim_jax.fitting.result import Fit
+from episim_jax.fitting.search import search
+from episim_jax.fitting.settings import checked_solving, request
+from episim_jax.fitting.unknowns import freed
+from episim_jax.model.errors import warn
+from episim_jax.model.model import Model
+from episim_jax.solvers.simulate import check_model
+
+
+def fit(
+    model: Model,
+    table: Any = None,
+    observe: Mapping[str, str] | None = None,
+    free: Sequence[str] | None = None,
+    *,
+    likelihood: str | None = None,
+    starts: int | None = None,
+    origin: Any = None,
+    bounds: Mapping[str, Any] | None = None,
+    weights: Mapping[str, Any] | None = None,
+    spread: str | None = None,
+    holdout: int | None = None,
+    optimizer: Any = None,
+    iterations: int | None = None,
+    seed: int | None = None,
+    solver: Any = None,
+    step: float | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    **reading: Any,
+) -> Fit:
+    """Estimate some of a model's values by maximum likelihood. Read the result's `warnings`.
+
+    Whatever is left out comes from the model's [fit] table, or else has the default named here.
+
+    Args:
+        table: A DataFrame indexed by time or date, or the path of a case file.
+        observe: For each column, what it measures: `{"cases": "rho * incidence(infection)"}`.
+        free: Parameters, initial values, elements such as `q[young]`, or `order`. A name that
+            only `observe` reads is a new fraction between 0 and 1.
+        likelihood: `normal` (least squares, the default), `lognormal`, `poisson` or
+            `negative-binomial`.
+        starts: How many searches to run, the first from the model's own values; 16.
+        origin: The date or number of time 0. Otherwise that is the model's start date, if it has
+            one and the rows are dated, or the first row.
+        bounds: `(low, high)` by name, in place of the model's bounds, or of 0 and no limit.
+        weights: By column: a number, a number for each row, or the name of a column of them.
+        spread: `separate` estimates the noise of each column, and `shared` one for all.
+        holdout: How many final rows to keep from the fit, for `Fit.score`.
+        optimizer: `lm`, `lbfgs` or an Optax optimiser. The default, `auto`, is
+            Levenberg-Marquardt, with L-BFGS where that stalls.
+        iterations: The most steps of one search.
+        seed: Fixes the further starts, and the draws behind a forecast.
+        solver, step, rtol, atol: As for `simulate`.
+        reading: `time`, `where`, `start`, `end` and the other options of `read_cases`.
+    """
+    given = {key: value for key, value in locals().items() if key not in ("model", "table")}
+    check_model(model)
+    asked = request(model, table, given, given.pop("reading"))
+    outputs = tuple(asked.observe.values())
+    model, unknowns = freed(model, asked.free, asked.bounds, outputs)
+    data = observations(model.structure, asked, len(unknowns.labels))
+    predictor = Predictor(model, unknowns.labels, outputs, checked_solving(model, asked))
+    outcome = search(Objective(predictor, unknowns, data, asked.likelihood, asked.shared), asked)
+    result = Fit(outcome, asked)
+    if not result.converged:
+        warn(result.warnings[0])
+    return result

@@ -1,0 +1,130 @@
+"""The one compiled program of a fit: the observed series and their Jacobian."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from episim_jax.model import limits
+from episim_jax.model.model import Model
+from episim_jax.model.outputs import Outputs, read_outputs
+from episim_jax.solvers.compiled import compiled
+from episim_jax.solvers.derivatives import differentiable
+from episim_jax.solvers.observe import series_values
+from episim_jax.solvers.ordinary import solve_ordinary
+from episim_jax.solvers.settings import Settings, check_output_size, check_step_count
+from episim_jax.solvers.simulate import simulate
+from episim_jax.solvers.tolerances import DEFAULT_RTOL
+
+# Times are padded to a multiple of this, so that tables of like length share a program.
+_PADDING = 32
+
+
+class Grid(NamedTuple):
+    """The times to solve at, and among them the rows of each output and of each count's start."""
+
+    ts: np.ndarray
+    rows: np.ndarray
+
+
+class Predictor(NamedTuple):
+    """A model's `outputs` as a function of the values of `labels`.
+
+    A run that needs more than `budget` steps fails, so a stiff trial costs little.
+    """
+
+    model: Model
+    labels: tuple[str, ...]
+    outputs: tuple[str, ...]
+    solving: Settings
+    budget: int = limits.ADAPTIVE_STEPS
+
+    @property
+    def plan(self) -> Outputs:
+        """The outputs, taken apart."""
+        return read_outputs(self.model.structure, self.outputs)
+
+    @property
+    def rtol(self) -> float:
+        """The relative error of a step."""
+        usual = DEFAULT_RTOL if jnp.result_type(float) == np.float64 else 1e-5
+        return self.solving.rtol or usual
+
+    def at(self, x: Any) -> Model:
+        """The model with these values."""
+        return self.model.replace({label: x[k] for k, label in enumerate(self.labels)})
+
+    def grid(self, times: np.ndarray, windows: np.ndarray, size: int | None = None) -> Grid:
+        """The grid for outputs at `times`, where `incidence(flow)` counts over `windows`."""
+        spans = (windows if part.window is None else part.window for part in self.plan.increments)
+        wanted = np.maximum(np.stack([times, *(times - span for span in spans)]), 0.0)
+        ts = np.unique(np.append(wanted, 0.0))
+        size = size or -(-max(len(ts), len(times)) // _PADDING) * _PADDING
+        check_output_size(size * len(self.model.compartments) * (1 + len(self.labels)))
+        check_step_count(ts, self.solving.step)
+        rows = np.zeros((len(wanted), size), dtype=np.int32)
+        rows[:, : len(times)] = np.searchsorted(ts, wanted)
+        return Grid(np.append(ts, np.full(size - len(ts), ts[-1])), rows)
+
+    def __call__(self, x: np.ndarray, grid: Grid) -> tuple[np.ndarray, int]:
+        """The series and then their derivatives, NaN if the run failed, and the steps it took."""
+        arguments, static = self._arguments(grid)
+        stacked, steps = _with_jacobian(x, *arguments, **static)
+        return np.asarray(stacked, dtype=float), int(steps)
+
+    def traced(self, x: Array, grid: Grid) -> Float[Array, "series time"]:
+        """The series, for use under any JAX transformation."""
+        arguments, static = self._arguments(grid)
+        return differentiable(lambda x: _predict(x, *arguments, **static))(x)[0]
+
+    def explain(self, x: np.ndarray, grid: Grid) -> None:
+        """Raise the error that says why a run with these values fails, if it does."""
+        simulate(self.plan.counting(self.at(x)), grid.ts, **self.solving._asdict())
+
+    def _arguments(self, grid: Grid) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        solver, step, _, atol = self.solving
+        static = {"labels": self.labels, "outputs": self.outputs, "solver": solver}
+        return (self.model, grid, (step, self.rtol, atol, self.budget)), static
+
+
+def _predict(
+    x: Array,
+    model: Model,
+    grid: Grid,
+    accuracy: tuple[Any, ...],
+    *,
+    labels: tuple[str, ...],
+    outputs: tuple[str, ...],
+    solver: Any,
+) -> tuple[Float[Array, "series time"], Array]:
+    import diffrax
+
+    plan, ts = read_outputs(model.structure, outputs), jnp.asarray(grid.ts)
+    model = plan.counting(model.replace({label: x[k] for k, label in enumerate(labels)}))
+    ys, ending = solve_ordinary(model, ts, *accuracy, solver=solver, adjoint=diffrax.ForwardMode())
+    values = series_values(plan, model, ts, ys, jnp.asarray(grid.rows))
+    series = dict(zip(dict(plan.series), values, strict=True))
+    return jnp.stack([series[text] for text in outputs]), ending.steps
+
+
+@compiled
+def _with_jacobian(
+    x: Any,
+    model: Model,
+    grid: Grid,
+    accuracy: tuple[Any, ...],
+    *,
+    labels: tuple[str, ...],
+    outputs: tuple[str, ...],
+    solver: Any,
+) -> tuple[Float[Array, "derivative series time"], Array]:
+    def predict(x: Array) -> tuple[Array, Array]:
+        return _predict(x, model, grid, accuracy, labels=labels, outputs=outputs, solver=solver)
+
+    def along(direction: Array) -> tuple[Array, Array, Array]:
+        return jax.jvp(predict, (x,), (direction,), has_aux=True)
+
+    values, jacobian, steps = jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(labels)))
+    return jnp.concatenate([values[None], jacobian]), steps

@@ -1,0 +1,248 @@
+"""The result of a fit. Whatever costs time is computed when first asked for."""
+
+import html
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from episim_jax.fitting import forecasts, profiles
+from episim_jax.fitting.caveats import caveats
+from episim_jax.fitting.clock import spoken, stamp_of
+from episim_jax.fitting.information import Information, cutoff, information
+from episim_jax.fitting.metrics import criteria, errors
+from episim_jax.fitting.search import Outcome
+from episim_jax.fitting.settings import Request, check_level, whole
+from episim_jax.fitting.study import study
+from episim_jax.fitting.tables import read_table
+from episim_jax.formats.text import FilePath
+from episim_jax.model.errors import DataError, ModelError, warn
+from episim_jax.model.model import Model
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_FORECAST_ROWS = 20_000
+
+
+class Fit:
+    """What `fit` returns.
+
+    Attributes:
+        estimates: The best value of each free name.
+        converged: Whether the search ended at a best fit.
+        observe: The expression set against each column.
+        likelihood: Its name.
+        times: The model time of each row of `observed`, `fitted` and `residuals`.
+        holdout: How many of the last rows were kept from the fit.
+    """
+
+    def __init__(self, outcome: Outcome, asked: Request) -> None:
+        self._outcome, self._asked = outcome, asked
+        self._objective, self._point = outcome.objective, outcome.best.point
+        self._ensembles: dict[int, forecasts.Ensemble] = {}
+        self._profiles: dict[tuple[str, float, int], profiles.Profile] = {}
+        unknowns, self._data = self._objective.unknowns, self._objective.data
+        values = unknowns.values(self._point.z).tolist()
+        self.estimates: dict[str, float] = dict(zip(unknowns.labels, values, strict=True))
+        self.converged, self.likelihood = outcome.best.converged, asked.likelihood.name
+        self.observe, self.times, self.holdout = asked.observe, self._data.times, asked.holdout
+
+    @cached_property
+    def model(self) -> Model:
+        """The model with the estimates put in."""
+        return self._objective.predictor.at(list(self.estimates.values()))
+
+    @cached_property
+    def _information(self) -> Information:
+        return information(self._objective, self._point)
+
+    @cached_property
+    def stderr(self) -> dict[str, float]:
+        """The standard error of each estimate. It is infinite where the data set no limit."""
+        return dict(zip(self.estimates, self._information.stderr.tolist(), strict=True))
+
+    @cached_property
+    def spread(self) -> dict[str, float]:
+        """The noise of each column: a standard deviation, or a negative binomial's size."""
+        parts = self._objective.columns if self._asked.likelihood.spread_name else []
+        spreads = (float(self._point.spread[part.start]) for part in parts)
+        return dict(zip(self.observe, spreads, strict=False))
+
+    @cached_property
+    def metrics(self) -> dict[str, float]:
+        """rmse, mae, mse, mre, mape, sse, nll, aic, bic, parameters and points."""
+        objective, point = self._objective, self._point
+        spreads = len(objective.groups) if objective.likelihood.spread_name else 0
+        measures = errors(objective.y, point.series[objective.cells])
+        measures["sse"] = measures["mse"] * len(objective.y)
+        return measures | criteria(point.loss, len(point.z) + spreads, len(objective.y))
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """The reasons to doubt this fit."""
+        return caveats(self._outcome, self._information)
+
+    @cached_property
+    def r0(self) -> float | None:
+        """R0 of the fitted model, or None if it lists no infected compartments."""
+        from episim_jax.analysis.reproduction import r0
+
+        return float(r0(self.model)) if self.model.infected else None
+
+    @property
+    def observed(self) -> "pd.DataFrame":
+        """The data, with a column for each observed series and NaN where one is missing."""
+        return self._frame(self._data.values)
+
+    @property
+    def fitted(self) -> "pd.DataFrame":
+        """What the fitted model gives for each cell of `observed`."""
+        return self._frame(np.where(self._data.defined(self.times), self._point.series, np.nan))
+
+    @property
+    def residuals(self) -> "pd.DataFrame":
+        """Observed less fitted in standard deviations of the noise, for the cells fitted."""
+        objective, point = self._objective, self._point
+        values = np.full(self._data.values.shape, np.nan)
+        plain = objective.likelihood.residuals(objective.y, point.mu, point.spread)
+        values[objective.cells] = plain * np.sqrt(objective.weights)
+        return self._frame(values)
+
+    def _frame(self, values: np.ndarray) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame(values.T.copy(), self._data.clock.index(self.times), list(self.observe))
+
+    def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
+        """The profile-likelihood interval of a free name, or of `r0`.
+
+        An end that the data do not limit is the bound, or infinite. It is NaN if runs fail first.
+        """
+        return self._profile(name, level, 0).interval
+
+    def profile(self, name: str, level: float = 0.95) -> "pd.DataFrame":
+        """The least `deviance` at each `value` of a free name or of `r0`, across its interval.
+
+        The interval is where the deviance is under `cutoff`.
+        """
+        import pandas as pd
+
+        values, deviance, _ = self._profile(name, level, 10)
+        limit = cutoff(self._objective, level) ** 2
+        return pd.DataFrame({"value": values, "deviance": deviance, "cutoff": limit})
+
+    def _profile(self, name: str, level: float, points: int) -> profiles.Profile:
+        check_level(level)
+        if (key := (name, level, points)) in self._profiles:
+            return self._profiles[key]
+        objective = self._objective
+        if name in ("r0", "R0") and name not in self.estimates:
+            if self.r0 is None:
+                raise ModelError('R0 needs the infected compartments. List them in "infected".')
+            quantity = profiles.reproduction_number(objective)
+        else:
+            quantity = profiles.free_value(objective, objective.unknowns.position(name))
+        covariance, limit = self._information.covariance, cutoff(objective, level)
+        found = profiles.profile(objective, self._point, covariance, quantity, limit, points)
+        if found.deviance.min() < -0.05 - 2 * self._point.noise and self._point.noise < 0.1:
+            better = found.values[found.deviance.argmin()]
+            warn(f'the profile found a better fit, with "{name}" at {better:.4g}. Use more starts.')
+        return self._profiles.setdefault(key, found)
+
+    def forecast(
+        self, days: float = 0, *, times: Any = None, level: float = 0.95, draws: int = 200
+    ) -> "pd.DataFrame":
+        """Each series with its bands, at the rows of the data and for `days` beyond them.
+
+        `forecast(14)["cases"]` has the columns `fitted`; `low` and `high`, which allow for
+        uncertainty in the estimates; and `noisy_low` and `noisy_high`, which add the noise of
+        observation. `times` takes other dates or numbers, of the kind that the data have.
+        """
+        import pandas as pd
+
+        clock = self._data.clock
+        if times is not None:
+            ts = self._model_times(np.array([stamp_of(t, "a time") for t in np.atleast_1d(times)]))
+        elif not isinstance(days, int | float | np.number) or not 0 <= days <= 1e5:
+            raise ModelError(f"days must be a number from 0 to 100,000, not {days!r:.60}.")
+        else:
+            ts = np.append(self.times, clock.following(self.times[-1], days) if days else [])
+        drawn = self._paths(ts, level, draws)
+        bands = [*forecasts.ends(drawn.curves, level), *forecasts.ends(drawn.noisy, level)]
+        parts = ["fitted", "low", "high", "noisy_low", "noisy_high"]
+        values = np.stack([drawn.fitted, *bands], axis=1).reshape(-1, len(ts))
+        columns = pd.MultiIndex.from_product([list(self.observe), parts])
+        return pd.DataFrame(values.T, clock.index(ts), columns)
+
+    def score(self, table: Any = None, *, level: float = 0.95, draws: int = 200) -> dict[str, float]:
+        """How well the fit foretold the rows held out, or those of another table.
+
+        Gives the five errors of `metrics`, `crps`, and the `coverage` of the noisy band.
+        """
+        data = self._data
+        if table is not None:
+            stamps, values = read_table(table, list(self.observe), {})
+            ts, y = self._model_times(stamps), values.T
+        elif self.holdout:
+            ts = data.times[-self.holdout :]
+            y = np.where(data.usable, data.values, np.nan)[:, -self.holdout :]
+        else:
+            raise ModelError("there is nothing to score. Fit with holdout=7, say, or give a table.")
+        drawn = self._paths(ts, level, draws)
+        if not (cells := np.isfinite(y + drawn.fitted)).any():
+            raise DataError("the rows to score hold no values.")
+        return forecasts.scores(y[cells], drawn.fitted[cells], drawn.noisy[:, cells], level)
+
+    def _model_times(self, stamps: np.ndarray) -> np.ndarray:
+        clock = self._data.clock
+        if not stamps.size or stamps.dtype.kind != ("M" if clock.dated else "f"):
+            raise DataError(f"give {'dates' if clock.dated else 'numbers'}, as the data have.")
+        if (first := stamps.min()) < clock.origin:
+            raise DataError(f"{spoken(first)} is before time 0, which is {spoken(clock.origin)}.")
+        return clock.times(stamps)
+
+    def _paths(self, ts: np.ndarray, level: float, draws: int) -> forecasts.Paths:
+        check_level(level)
+        whole("the number of times", len(ts), 1, _MOST_FORECAST_ROWS)
+        objective, seed = self._objective, self._asked.seed
+        if whole("draws", draws, 2, 100_000) not in self._ensembles:
+            known = self._information
+            self._ensembles[draws] = forecasts.ensemble(objective, self._point, known, draws, seed)
+        return forecasts.paths(objective, self._point, self._ensembles[draws], ts, seed)
+
+    def save(self, path: FilePath) -> None:
+        """Write the fitted model as TOML, with the data and settings of this fit under [fit]."""
+        from episim_jax.formats.model_file import write_model
+
+        if Path(path).suffix.lower() in (".xml", ".sbml"):
+            raise ModelError(f"{path}: SBML cannot hold a fit. Name a .toml file.")
+        write_model(study(self.model, self._objective, self._asked), path)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each free name, with its `estimate` and `stderr`."""
+        import pandas as pd
+
+        return pd.DataFrame({"estimate": self.estimates, "stderr": self.stderr})
+
+    def _headline(self) -> str:
+        metrics = self.metrics
+        return (
+            f"{self.likelihood} fit to {metrics['points']} points: "
+            f"RMSE {metrics['rmse']:.5g}, AIC {metrics['aic']:.2f}"
+        )
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.estimates))
+        rows = [f"  {k:{width}}  {v:.6g} ± {self.stderr[k]:.3g}" for k, v in self.estimates.items()]
+        return "\n".join([self._headline(), *rows, *(f"warning: {w}" for w in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        return as_html(self._headline(), self.to_pandas(), self.warnings)
+
+
+def as_html(headline: str, table: "pd.DataFrame", warnings: list[str]) -> str:
+    """A result as a notebook shows it."""
+    notes = "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in warnings)
+    return f"<p>{html.escape(headline)}</p>{table.to_html(float_format='{:.6g}'.format)}{notes}"

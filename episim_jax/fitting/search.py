@@ -1,0 +1,208 @@
+"""The search for the best fit, from the model's values and from others around them."""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from episim_jax.fitting.likelihoods import LogNormal
+from episim_jax.fitting.objective import Objective, Point
+from episim_jax.fitting.optimizers import Descent, lbfgs, levenberg_marquardt, optax_descent
+from episim_jax.fitting.settings import Request
+from episim_jax.model import limits
+from episim_jax.model.errors import SolveError
+from episim_jax.solvers.jumps import switches
+from episim_jax.sweeps.devices import workers
+
+ITERATIONS = 300
+_OPTAX_ITERATIONS = 5_000
+# Further starts only have to tell the valleys apart. The best of them is then polished.
+_ROUGH_RTOL = 1e-5
+_ROUGH_GAIN = 1e-3
+
+
+class Outcome(NamedTuple):
+    """The best descent, the objective as the search tuned it, and where each start ended."""
+
+    objective: Objective
+    best: Descent
+    losses: np.ndarray
+
+
+def in_threads(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """`work` on each item, with a thread for each core: a compiled program frees the interpreter."""
+    pool = ThreadPoolExecutor(len(workers()))
+    try:
+        return list(pool.map(work, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def search(objective: Objective, asked: Request) -> Outcome:
+    """The best fit that `asked.starts` descents find."""
+    objective, first = _tuned(objective)
+    descend = _method(objective, asked)
+    best = descend(first)
+    if _is_poor(objective, best.point) and asked.optimizer == "auto" and not asked.iterations:
+        best = _better(best, descend(objective(_by_ratios(objective, first.z))))
+    losses = [best.point.loss]
+    if asked.starts > 1:
+        ends = _further_starts(objective, asked, descend)
+        losses += [end.loss for end in ends]
+        for end in sorted(ends, key=lambda end: end.loss)[:2]:
+            if end.loss < best.point.loss - _ROUGH_GAIN or _may_be_exact(objective, end, best):
+                best = _better(best, descend(objective(end.z)))
+    if not np.isfinite(best.point.loss):
+        _fail(objective, first)
+    return Outcome(objective, best, np.array(losses))
+
+
+def _tuned(objective: Objective) -> tuple[Objective, Point]:
+    """The objective with a step budget and with scales for values that start at 0."""
+    unknowns = objective.unknowns
+    first = objective(unknowns.coordinates(unknowns.start))
+    steps = first.steps if np.isfinite(first.loss) else 0
+    budget = min(max(5_000, 20 * steps, 10 * len(objective.grid.ts)), limits.ADAPTIVE_STEPS)
+    objective = objective.but(predictor=objective.predictor._replace(budget=budget))
+    if unknowns.start.all() or not np.isfinite(first.loss):
+        return objective, first
+    # The typical size of such a value is what would move a series by its own size.
+    slopes = first.jacobian / unknowns.stretch(first.z)[:, None]
+    with np.errstate(all="ignore"):
+        reaches = [
+            np.linalg.norm(objective.y[part]) / np.linalg.norm(slopes[:, part], axis=1)
+            for part in objective.columns
+        ]
+    reach = np.min([np.where(reach > 0, reach, np.inf) for reach in reaches], axis=0)
+    reach = np.minimum(np.where(np.isfinite(reach), reach, 1.0), unknowns.high - unknowns.low)
+    unknowns = unknowns.sized(np.where(unknowns.start == 0, reach, np.abs(unknowns.start)))
+    objective = objective.but(unknowns=unknowns)
+    return objective, objective(unknowns.coordinates(unknowns.start))
+
+
+def _method(objective: Objective, asked: Request) -> Callable[[Point], Descent]:
+    optimizer, iterations, box = asked.optimizer, asked.iterations or ITERATIONS, objective.box
+    if not isinstance(optimizer, str):
+        descend = optax_descent(objective, optimizer)
+        return lambda point: descend(point, asked.iterations or _OPTAX_ITERATIONS)
+    if optimizer == "lbfgs":
+        return lambda point: lbfgs(objective, point, box, iterations)
+
+    def gauss_newton_first(point: Point) -> Descent:
+        descent = levenberg_marquardt(objective, point, box, iterations)
+        if descent.converged or optimizer == "lm" or asked.iterations:
+            return descent
+        descent = lbfgs(objective, descent.point, box, iterations)
+        return levenberg_marquardt(objective, descent.point, box, iterations)
+
+    return gauss_newton_first
+
+
+def _better(best: Descent, other: Descent) -> Descent:
+    """The earlier descent keeps a tie, so a flat valley leaves the values near the model's."""
+    margin = 0.0 if other.converged and not best.converged else 1e-4 + other.point.noise
+    return other if other.point.loss < best.point.loss - margin else best
+
+
+def _is_poor(objective: Objective, point: Point) -> bool:
+    """Whether some series is fitted little better than by its own mean."""
+    if not np.isfinite(point.loss):
+        return False
+    pairs = ((objective.y[part], point.mu[part]) for part in objective.columns)
+    return any(np.mean((y - mu) ** 2) > 0.3 * y.var() for y, mu in pairs)
+
+
+def _may_be_exact(objective: Objective, end: Point, best: Descent) -> bool:
+    """Whether a rough descent was stopped by the solver's error, and might go much further."""
+    far = np.abs(end.z - best.point.z).max() > 0.01
+    return bool(far and end.noise > 1 and best.point.noise < 1)
+
+
+def _by_ratios(objective: Objective, z: np.ndarray) -> np.ndarray:
+    """The end of a rough descent on logarithms.
+
+    An outbreak that comes far too early, or never, leaves differences flat in every direction.
+    Ratios still point the way.
+    """
+    if objective.y.min() < 0:
+        return z
+    offset = np.empty_like(objective.y)
+    for part in objective.columns:
+        values = objective.y[part]
+        offset[part] = values[values > 0].min() if values.any() else 1.0
+    ratios = _rough(objective).but(likelihood=LogNormal(), offset=offset, groups=objective.columns)
+    return levenberg_marquardt(ratios, ratios(z), ratios.box, 30, 0.1).point.z
+
+
+def _rough(objective: Objective) -> Objective:
+    predictor = objective.predictor
+    if predictor.solving.step or predictor.model.structure.switches_on_state:
+        return objective
+    solving = predictor.solving._replace(rtol=max(predictor.rtol, _ROUGH_RTOL))
+    return objective.but(predictor=predictor._replace(solving=solving))
+
+
+def _further_starts(
+    objective: Objective, asked: Request, descend: Callable[[Point], Descent]
+) -> list[Point]:
+    rough, box = _rough(objective), objective.box
+
+    def run(numbered: tuple[int, np.ndarray]) -> Point:
+        number, z = numbered
+        if asked.optimizer not in ("auto", "lm"):
+            point = descend(objective(z)).point
+        else:
+            point = rough(_by_ratios(objective, z) if number % 3 == 2 else z)
+            iterations = asked.iterations or 100
+            point = levenberg_marquardt(rough, point, box, iterations, _ROUGH_GAIN).point
+        return Point(*point[:5])
+
+    return in_threads(run, enumerate(_spread_out(objective, asked.starts - 1, asked.seed)))
+
+
+def _spread_out(objective: Objective, count: int, seed: int) -> np.ndarray:
+    """A Latin hypercube of starts, mostly within a factor of 10 of the model's values.
+
+    Every other start spans the whole range of a value that has one: its two bounds, or the time
+    that the data cover if it sets a switch.
+    """
+    from scipy.special import ndtri
+
+    unknowns, structure = objective.unknowns, objective.predictor.model.structure
+    random, size = np.random.default_rng(seed), len(unknowns.labels)
+    ranks = random.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
+    shares = (ranks + random.uniform(0.01, 0.99, ranks.shape)) / count
+    low, high = objective.box
+    centre = unknowns.coordinates(unknowns.start)
+    # A value that starts at 0 is tried around its typical size.
+    centre = np.where((unknowns.start == 0) & (low == 0), np.minimum(3.0, high), centre)
+    z = centre + 1.3 * ndtri(shares)
+    z = np.where(z > high, np.minimum(2 * high, 1e3) - z, z)
+    z = np.clip(np.where(z < low, np.maximum(2 * low, -1e3) - z, z), low, high)
+
+    timing = structure.needed(switch.gap for kind in switches(structure) for switch in kind)
+    times = np.array([label.partition("[")[0] in timing for label in unknowns.labels])
+    least = np.where(times & np.isinf(unknowns.low), 0.0, unknowns.low)
+    most = np.where(times & np.isinf(unknowns.high), objective.data.times[-1], unknowns.high)
+    ranged = np.isfinite(most - least) & (least < most)
+    across = least[ranged] + shares[::2, ranged] * (most - least)[ranged]
+    z[::2, ranged] = np.arcsinh(across / unknowns.scale[ranged])
+    return z
+
+
+def _fail(objective: Objective, first: Point) -> NoReturn:
+    try:
+        objective.predictor.explain(objective.unknowns.start, objective.grid)
+    except SolveError as error:
+        raise SolveError(f"every start failed. With the model's own values, {error}") from None
+    for k in np.flatnonzero(~np.isfinite(first.series[objective.cells])):
+        column, row = objective.cells[0][k], objective.cells[1][k]
+        raise SolveError(
+            f'{objective.data.place(column, row)}: "{objective.predictor.outputs[column]}" is not '
+            "a number there. Look for a division by zero, or the logarithm of 0."
+        )
+    raise SolveError(
+        "every start failed, for the observed series have no finite derivative. Look for a root "
+        "or a power of a compartment that is 0, and start that compartment just above 0."
+    )

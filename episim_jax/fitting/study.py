@@ -1,0 +1,59 @@
+"""A fitted model whose [fit] table repeats the fit, data included."""
+
+from typing import Any
+
+import numpy as np
+
+from episim_jax.fitting.objective import Objective
+from episim_jax.fitting.settings import Request
+from episim_jax.model.changes import rebuilt
+from episim_jax.model.definition import definition
+from episim_jax.model.model import Model
+
+
+def study(fitted: Model, objective: Objective, asked: Request) -> Model:
+    """`fitted` as a whole study, which needs no other file."""
+    data, unknowns, structure = objective.data, objective.unknowns, fitted.structure
+    origin = _plain(np.array([data.clock.origin]))[0]
+    columns = {str(name): row.tolist() for name, row in zip(data.observe, data.values, strict=True)}
+    time = "time"
+    while time in columns:
+        time = f"row {time}"
+    weights: dict[str, Any] = {}
+    for name, row in zip(list(columns), np.nan_to_num(data.weights), strict=True):
+        if np.ptp(row):
+            weights[name] = f"weight of {name}"
+            columns[weights[name]] = row.tolist()
+        elif row[0] != 1:
+            weights[name] = row[0]
+    ends = zip(unknowns.labels, unknowns.low.tolist(), unknowns.high.tolist(), strict=True)
+    settings = {
+        "observe": {str(name): text for name, text in data.observe.items()},
+        "free": list(asked.free),
+        "likelihood": asked.likelihood.name,
+        "origin": origin,
+        "bounds": {label: [low, high] for label, low, high in ends} if asked.bounds else None,
+        "weights": weights or None,
+        "spread": "shared" if asked.shared else None,
+        "holdout": asked.holdout or None,
+        "time": None if time == "time" and not columns.keys() - data.observe.keys() else time,
+        **{k: v for k, v in asked.solving._asdict().items() if isinstance(v, str | float | int)},
+        "data": {time: _plain(data.clock.stamps(data.times)), **columns},
+    }
+    sections = definition(fitted)
+    changed: dict[str, Any] = {"fit": {k: v for k, v in settings.items() if v is not None}}
+    for section, leaves in (("parameters", fitted.parameters), ("compartments", fitted.initial)):
+        changed[section] = sections.get(section, {})
+        for name, value in leaves.items():
+            # Bounds given in the call may have let a value leave those of the file.
+            if bounds := structure.note(name).bounds:
+                wider = min(bounds[0], np.min(np.asarray(value))), max(bounds[1], np.max(np.asarray(value)))
+                changed[section][name]["bounds"] = [float(end) for end in wider]
+    if data.clock.dated and structure.time_unit == "day" and len(origin) == len("2020-03-01"):
+        changed["start"] = origin
+    return rebuilt(fitted, **changed)
+
+
+def _plain(stamps: np.ndarray) -> list[Any]:
+    dated = stamps.dtype.kind == "M"
+    return (np.datetime_as_string(stamps, unit="auto") if dated else stamps).tolist()
