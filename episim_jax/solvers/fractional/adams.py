@@ -13,14 +13,15 @@ from episim_jax.solvers.fractional.stability import first_probe, probed
 from episim_jax.solvers.fractional.system import Scheme, Step, System
 
 GRADING = 2
-_MODES = 80
 _NODES = (0.0, 1.0)
 
 
 def predictor_corrector(system: System, length: Array) -> Scheme:
     """Predict, evaluate, correct, evaluate. Stable while rate * length^a is below Γ(2 + a)."""
     y0, mesh = system.y0, Mesh(system, length, GRADING)
-    memory = Memory(system.orders, _NODES, mesh.shortest, mesh.span, _MODES)
+    # Two switches may lie very close, and the memory must reach down to the step between them.
+    count = 80 if system.next_jump is None else 112
+    memory = Memory(system.orders, _NODES, mesh.shortest, mesh.span, count)
     weights = memory.within(1.0)
 
     def advance(last: Step) -> Step:
@@ -42,5 +43,5 @@ def predictor_corrector(system: System, length: Array) -> Scheme:
         return Step(t, next_t, jnp.stack([y, corrected]), strain, (modes, probe, position, new))
 
     first = system.derivative(system.start, y0)
-    carried = first_modes(y0, _MODES), first_probe(y0), mesh.restart(system.start), first
+    carried = first_modes(y0, count), first_probe(y0), mesh.restart(system.start), first
     return Scheme(_NODES, carried, advance)

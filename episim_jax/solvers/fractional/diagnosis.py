@@ -1,14 +1,14 @@
 """Says why a fractional run failed: the time, the compartment and the remedy."""
 
 import math
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.errors import SolveError
+from episim_jax.model.errors import SolveError, warn
 from episim_jax.model.model import Model
 from episim_jax.solvers.failures import drained, moment, refuse_input, undefined_rate
 from episim_jax.solvers.settings import Settings
@@ -23,20 +23,25 @@ class Ending(NamedTuple):
     steps: Array
     step: Array
     error: Array | None
-    t: Array
-    y: Array
-    next_t: Array
-    next_y: Array
-    strain: Array
+    last: Any
+
+
+def warn_of_switches(model: Model) -> None:
+    """Warn, as a derivative is taken, of what it leaves out."""
+    if model.structure.switches_on_state:
+        warn(
+            "a rate jumps at a level of the state, and derivatives leave out how the time of "
+            "that jump moves. Use min, max or a steep smooth function for the switch."
+        )
 
 
 def raise_failure(model: Model, ending: Ending, settings: Settings) -> NoReturn:
     """Raise the error for a run that did not end well."""
-    ending = jax.tree.map(np.asarray, ending)
+    ending = jax.tree.map(np.asarray, jax.lax.stop_gradient(ending))
     if ending.status == Status.BAD_INPUT:
         refuse_input(model)
     with np.errstate(all="ignore"):
-        if ending.status == Status.STEP_LIMIT and ending.strain <= 1:
+        if ending.status == Status.STEP_LIMIT and ending.last.strain <= 1:
             raise SolveError(_inaccurate(model, ending, settings))
         raise SolveError(
             _model_fault(model, ending)
@@ -57,7 +62,12 @@ def _inaccurate(model: Model, ending: Ending, settings: Settings) -> str:
 
 def _model_fault(model: Model, ending: Ending) -> str | None:
     """The message for a failure that no step would mend."""
-    t, next_t, y, next_y = float(ending.t), float(ending.next_t), ending.y, ending.next_y
+    t, next_t, y, next_y = (
+        float(ending.last.t),
+        float(ending.last.next_t),
+        ending.last.points[0],
+        ending.last.points[-1],
+    )
     structure = model.structure
     if ending.status == Status.NEGATIVE:
         falling = next_y < 0
@@ -80,7 +90,7 @@ def _unstable(model: Model, ending: Ending, settings: Settings) -> str | None:
     """The message for an explicit step that outruns the fastest compartment."""
     if settings.solver == "implicit":
         return None
-    dynamics, t, y = Dynamics(model, np), float(ending.t), np.asarray(ending.y)
+    dynamics, t, y = Dynamics(model, np), float(ending.last.t), np.asarray(ending.last.points[0])
     orders, slope = dynamics.orders(), dynamics.derivative(t, y)
     nudges = 1e-7 * (np.abs(y) + 1e-6 * np.abs(y).sum() + 1e-100)
     columns = [dynamics.derivative(t, y + nudge) - slope for nudge in np.diag(nudges)]
@@ -91,7 +101,7 @@ def _unstable(model: Model, ending: Ending, settings: Settings) -> str | None:
         return None
     fastest = int(np.abs(vectors[:, mode] * np.linalg.pinv(vectors)[mode]).argmax())
     order = orders[fastest]
-    rate = max(abs(values[mode]), ending.strain) / float(ending.step) ** order
+    rate = max(abs(values[mode]), ending.last.strain) / float(ending.step) ** order
     remedy = 'Use the solver "implicit"'
     if settings.step is not None:
         # Below this an explicit step neither grows nor oscillates, for the rates of this moment.
@@ -111,11 +121,11 @@ def _rounded_down(value: float) -> float:
 
 
 def _step_fault(model: Model, ending: Ending, settings: Settings) -> str:
-    structure, t, y = model.structure, float(ending.t), ending.y
+    structure, t, y = model.structure, float(ending.last.t), ending.last.points[0]
     when = moment(structure, t)
     if ending.status == Status.NEGATIVE:
         kept = np.isin(np.arange(len(y)), structure.indices(structure.signed))
-        lowest = model.compartments[int(np.where(kept, np.inf, ending.next_y).argmin())]
+        lowest = model.compartments[int(np.where(kept, np.inf, ending.last.points[-1]).argmin())]
         remedy = "Take a shorter step" if settings.step else "Give a short step"
         return f"{lowest} falls below 0 at {when} through the solver's error. {remedy}."
     slope = np.abs(Dynamics(model, np).derivative(t, y))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from episim_jax.solvers.fractional.history import binomial_modes, first_modes, per_mode
+from episim_jax.solvers.fractional.history import binomial_modes, first_modes, per_mode, summed
 from episim_jax.solvers.fractional.stability import first_probe, probed
 from episim_jax.solvers.fractional.system import Scheme, Step, System
 
@@ -28,12 +28,12 @@ def grunwald_letnikov(system: System, length: Array) -> Scheme:
         if next_jump is not None:
             slope, jump = _across_jumps(system, next_jump, y, slope, jump, next_t, length)
         modes = decays * modes + weights * slope[:, None]
-        points = jnp.stack([y, jnp.sum(modes, axis=1)])
+        points = jnp.stack([y, summed(modes)])
         return Step(t, next_t, points, strain, (modes, probe, index + 1, jump))
 
     jump = None if next_jump is None else next_jump(system.start)
     carried = first_modes(y0, _MODES), first_probe(y0), jnp.int32(0), jump
-    return Scheme((0.0, 1.0), carried, advance)
+    return Scheme((0.0, 1.0), carried, advance, overshoots=True)
 
 
 def _across_jumps(

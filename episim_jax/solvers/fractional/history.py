@@ -75,6 +75,13 @@ def binomial_modes(orders: Array, steps: Array, count: int) -> tuple[Array, Arra
     return decays, jnp.concatenate([lasting, weights, latest], axis=1)
 
 
+def summed(modes: Array) -> Array:
+    """The sum over the modes, whose number is a multiple of 8."""
+    # XLA splits a reduction of more than 32 terms into windows, which it does not vectorise.
+    parts = [modes[:, k : k + 8] for k in range(0, modes.shape[1], 8)]
+    return jnp.sum(sum(parts[1:], parts[0]), axis=1)
+
+
 def first_modes(y0: Array, count: int) -> Array:
     """The modes before any step."""
     return jnp.where(per_mode(jnp.arange(count) == 0, y0), y0[:, None], 0.0)
@@ -105,7 +112,7 @@ class Memory:
 
     def recall(self, modes: Array, elapsed: Array) -> Array:
         """What the finished steps leave in the state, `elapsed` after the last of them."""
-        return jnp.sum(modes * per_mode(jnp.exp(-self.rates * elapsed), self.orders), axis=1)
+        return summed(modes * per_mode(jnp.exp(-self.rates * elapsed), self.orders))
 
     def absorb(self, modes: Array, length: Array, slopes: Iterable[Array]) -> Array:
         """The modes after one more step, with these slopes at its nodes."""

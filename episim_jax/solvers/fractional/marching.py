@@ -1,6 +1,7 @@
 """Takes the steps of any scheme, and stops a run that goes wrong."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,56 +12,59 @@ from episim_jax.solvers.stepping import Status
 
 
 class Progress(NamedTuple):
-    """The latest step, the number taken, and the status of each set."""
+    """The status of each set, the steps it has taken, and the running summaries of a block."""
 
-    step: Step
-    steps: Array
     status: Array
-
-
-def begin(system: System, scheme: Scheme, sound: Array) -> Progress:
-    """A step that ends at the start. Sets that are not `sound` have failed already."""
-    points = jnp.stack([system.y0] * len(scheme.shares))
-    strain = jnp.zeros(sound.shape, points.dtype)
-    step = Step(system.start - system.span, system.start, points, strain, scheme.carried)
-    status = jnp.where(sound, Status.OK, Status.BAD_INPUT).astype(jnp.int32)
-    return Progress(step, jnp.int32(0), status)
-
-
-def take_step(system: System, scheme: Scheme, deepest: Array, before: Progress) -> Progress:
-    """One more step. `STEP_LIMIT` marks one that was too long, which a shorter one may mend."""
-    step = scheme.advance(before.step)
-    y = step.points[-1]
-    if len(scheme.shares) == 2:
-        # The last of a run's equal steps may end past it, where the model is free to fail.
-        over = jnp.maximum(step.next_t - system.end, 0.0) / (step.next_t - step.t)
-        y = y + over * (step.points[0] - y)
-    finite, negative = jnp.all(jnp.isfinite(y), axis=0), jnp.any(y < -deepest, axis=0)
-    status = jnp.where(finite, jnp.where(negative, Status.NEGATIVE, Status.OK), Status.STALLED)
-    unstable = (step.strain > 1) & jnp.isfinite(step.strain)
-    status = jnp.where(jnp.isinf(step.strain), Status.STALLED, status)
-    status = jnp.where(unstable, Status.STEP_LIMIT, status)
-    status = jnp.where(before.status == Status.OK, status, before.status).astype(jnp.int32)
-    return Progress(step, before.steps + 1, status)
-
-
-def is_short_of(system: System, progress: Progress, t: Array) -> Array:
-    """Whether some set has yet to reach `t`."""
-    return (progress.step.next_t + system.slack < t) & jnp.any(progress.status == Status.OK)
+    steps: Array
+    running: Any
 
 
 def march(
-    system: System, scheme: Scheme, ts: Array, deepest: Array, sound: Array
-) -> tuple[Array, Progress]:
-    """The states at `ts`, and the last step without its memory."""
+    system: System,
+    scheme: Scheme,
+    ts: Array,
+    wanted: Array,
+    running: Any = None,
+    follow: Callable[[Any, Step], Any] = lambda running, step: running,
+) -> tuple[Array, Progress, Step]:
+    """The states at `ts`, how each set ended, and the last step.
 
-    def reach(progress: Progress, t: Array) -> tuple[Progress, Array]:
-        progress = jax.lax.while_loop(
-            lambda now: is_short_of(system, now, t),
-            lambda now: take_step(system, scheme, deepest, now),
-            progress,
-        )
-        return progress, scheme.state_at(progress.step, t)
+    `follow` is folded over the steps from `running`. A set that is not `wanted` fails at once.
+    """
 
-    last, ys = jax.lax.scan(reach, begin(system, scheme, sound), ts)
-    return ys, last._replace(step=last.step._replace(carried=None))
+    def advance(state: tuple[Progress, Step]) -> tuple[Progress, Step]:
+        before, step = state[0], scheme.advance(state[1])
+        alive = before.status == Status.OK
+        status = jnp.where(alive, _status(system, scheme, step), before.status)
+        if status.ndim:
+            # Newton's method gives up on NaN at once, so a failed set holds up no other.
+            step = step._replace(points=jnp.where(alive[None, None], step.points, jnp.nan))
+        return Progress(status, before.steps + alive, follow(before.running, step)), step
+
+    def reach(state: tuple[Progress, Step], t: Array) -> tuple[tuple[Progress, Step], Array]:
+        def is_short(state: tuple[Progress, Step]) -> Array:
+            return (state[1].next_t + system.slack < t) & jnp.any(state[0].status == Status.OK)
+
+        state = jax.lax.while_loop(is_short, advance, state)
+        return state, scheme.state_at(state[1], t)
+
+    status = jnp.where(wanted & system.sound, Status.OK, Status.BAD_INPUT).astype(jnp.int32)
+    points = jnp.stack([system.y0] * len(scheme.shares))
+    calm = jnp.zeros(status.shape, points.dtype)
+    step = Step(system.start - system.span, system.start, points, calm, scheme.carried)
+    start = Progress(status, jnp.zeros_like(status), running), step
+    (progress, step), ys = jax.lax.scan(reach, start, ts)
+    return ys, progress, step._replace(carried=None)
+
+
+def _status(system: System, scheme: Scheme, step: Step) -> Array:
+    """`STEP_LIMIT` marks a step too long to be stable."""
+    y = step.points[-1]
+    if scheme.overshoots:
+        # Past the end of the run the model is free to fail.
+        y = scheme.state_at(step, jnp.minimum(step.next_t, system.end))
+    faults = jnp.where(y < -system.deepest, Status.NEGATIVE, Status.OK)
+    faults = jnp.where(jnp.isfinite(y), faults, Status.STALLED)
+    unsolved, unstable = step.strain == jnp.inf, step.strain > 1
+    status = jnp.where(unstable, Status.STEP_LIMIT, jnp.max(faults, axis=0))
+    return jnp.where(unsolved, Status.STALLED, status).astype(jnp.int32)

@@ -10,26 +10,34 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from episim_jax.model import limits
 from episim_jax.model.structure import Structure
+from episim_jax.solvers.fractional.marching import Progress
 from episim_jax.solvers.fractional.mesh import RAMP
-from episim_jax.solvers.fractional.methods import Method
-from episim_jax.solvers.fractional.system import System
+from episim_jax.solvers.fractional.methods import METHODS, Method
+from episim_jax.solvers.fractional.system import Step, System
+from episim_jax.solvers.settings import Settings
 from episim_jax.solvers.stepping import Status, longest_step
 
 _FEWEST_STEPS = 64
-# With this many steps a failure is the model's own, and the trend of the error can be trusted.
-_AMPLE_STEPS = 2**15
+# With this share of a solver's most steps, a failure is taken to be the model's own, and the trend
+# of the error is trusted.
+_AMPLE = 2**-10
 # Without an atol, values under this share of their compartment's peak are held to absolute error.
 _FAINT = 1e-3
 _SAFETY = 2.0
 
 
 class Run(NamedTuple):
-    """States with the axes (time, state, *sets), each set's status, and whatever else is kept."""
+    """States with the axes (time, state, *sets), and how each set ended.
+
+    A single run keeps its `last` step. A block has `peaks`, which must meet rtol as well.
+    """
 
     ys: Array
-    status: Array
-    kept: Any
+    progress: Progress
+    last: Step | None
+    peaks: tuple[Array, ...] = ()
 
 
 class Refined(NamedTuple):
@@ -37,10 +45,26 @@ class Refined(NamedTuple):
 
     run: Run
     step: Array
-    error: Array
+    error: Any
 
 
-def refine(
+def at_step(
+    solve: Callable[[Array, Array], Run],
+    structure: Structure,
+    system: System,
+    ts: Array,
+    settings: Settings,
+) -> Refined:
+    """`solve(step, wanted)` at the given step, or else at one that meets rtol."""
+    method, (step, rtol, atol) = METHODS[settings.solver], jax.lax.stop_gradient(settings[1:])
+    if step is None:
+        return _refined(solve, structure, system, method, ts, rtol, atol)
+    step = jnp.asarray(step, ts.dtype)
+    sound = (step > 0) & (system.span <= step * limits.FIXED_STEPS)
+    return Refined(solve(step, jnp.broadcast_to(sound, system.sound.shape)), step, None)
+
+
+def _refined(
     solve: Callable[[Array, Array], Run],
     structure: Structure,
     system: System,
@@ -49,44 +73,45 @@ def refine(
     rtol: ArrayLike,
     atol: ArrayLike | None,
 ) -> Refined:
-    """Call `solve(step, wanted)` until each set meets `rtol` or cannot.
+    """Shorten the step until each set meets `rtol` or cannot.
 
     A set keeps the first run that settles it, and is not `wanted` in later ones. One that runs
     out of steps has the status `STEP_LIMIT`.
     """
     span, ts, orders = jax.lax.stop_gradient((system.span, ts, system.orders))
-    power = _assured_convergence(structure, system, method, jnp.min(orders, axis=0))
+    order, most = jnp.min(orders, axis=0), method.most_steps
+    power = _assured_convergence(structure, system, method, order)
 
     def attempt(state: tuple[Refined, Array, Array]) -> tuple[Refined, Array, Array]:
         before, step, wanted = state
-        run = solve(step, wanted)
-        ok, count = run.status == Status.OK, span / step
-        gap = _difference(*jax.lax.stop_gradient((run.ys, before.run.ys)), rtol, atol)
-        error = _SAFETY * gap / ((before.step / step) ** power - 1)
-        compared = ok & (before.run.status == Status.OK)
-        error = jnp.where(compared, error, jnp.inf)
-        met, finer = error <= rtol, (error / rtol) ** (1 / power)
-        far = compared & (count * finer > 8 * method.most_steps)
-        faulty = ~ok & (run.status != Status.STEP_LIMIT)
-        hopeless = ((far | faulty) & (count >= _AMPLE_STEPS)) | (2 * count > method.most_steps)
-        hopeless |= run.status == Status.BAD_INPUT
-        status = jnp.where(ok & ~met & hopeless, Status.STEP_LIMIT, run.status).astype(jnp.int32)
-        now = Refined(run._replace(status=status), jnp.full_like(error, step), error)
+        run, count = solve(step, wanted), span / step
+        status, earlier = run.progress.status, before.run.progress.status
+        compared = (status == Status.OK) & (earlier == Status.OK)
+        gap = _difference(*jax.lax.stop_gradient((run, before.run)), rtol, atol)
+        error = jnp.where(compared, _SAFETY * gap / ((before.step / step) ** power - 1), jnp.inf)
+        met, finer = error <= rtol, (error / rtol) ** (1 / method.convergence(order))
+
+        ample = run.progress.steps >= _AMPLE * most
+        faulty = (status == earlier) & (status != Status.OK) & (status != Status.STEP_LIMIT)
+        hopeless = (ample & (faulty | (compared & (count * finer > 8 * most)))) | (2 * count > most)
+        hopeless |= status == Status.BAD_INPUT
+        status = jnp.where((status == Status.OK) & ~met & hopeless, Status.STEP_LIMIT, status)
+        run = run._replace(progress=run.progress._replace(status=status.astype(earlier.dtype)))
+        now = Refined(run, jnp.full_like(error, step), error)
         if wanted.ndim:
             now = jax.tree.map(lambda new, old: jnp.where(wanted, new, old), now, before)
         wanted &= ~met & ~hopeless
-        leap = jnp.any(wanted & (finer > 2) & (compared | ~ok)) & (4 * count <= method.most_steps)
-        return now, step / jnp.where(leap, 4, 2), wanted
+        far = jnp.any(wanted & jnp.where(compared, finer > 2.5, status != Status.OK))
+        return now, step / jnp.where(far & (4 * count <= most), 4, 2), wanted
 
     first = _first_step(structure, method, ts, span)
-    wanted = jnp.ones(system.y0.shape[1:], dtype=bool)
+    wanted = jnp.ones(system.sound.shape, dtype=bool)
     # The loop holds the only copy of the solver, which keeps the program small.
-    blank = jax.tree.map(
-        lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(solve, first, wanted)
-    )
+    shapes = jax.eval_shape(solve, first, wanted)
+    blank = jax.tree.map(lambda x: jnp.full(x.shape, -1, x.dtype), shapes)
     unknown = jnp.full(wanted.shape, jnp.inf, first.dtype)
-    none = Refined(blank._replace(status=blank.status + Status.STALLED), unknown, unknown)
-    return jax.lax.while_loop(lambda state: jnp.any(state[2]), attempt, (none, first, wanted))[0]
+    start = Refined(blank, unknown, unknown), first, wanted
+    return jax.lax.while_loop(lambda state: jnp.any(state[2]), attempt, start)[0]
 
 
 def _assured_convergence(
@@ -112,10 +137,17 @@ def _first_step(structure: Structure, method: Method, ts: Array, span: Array) ->
     return jnp.ldexp(jnp.ones_like(step), exponent - 1)
 
 
-def _difference(ys: Array, others: Array, rtol: ArrayLike, atol: ArrayLike | None) -> Array:
+def _difference(run: Run, other: Run, rtol: ArrayLike, atol: ArrayLike | None) -> Array:
     """The largest relative difference between two runs, for each set."""
-    size, limits = jnp.abs(ys), jnp.finfo(ys.dtype)
-    peaks = jnp.max(size, axis=0, keepdims=True)
-    rounding = limits.eps * jnp.max(peaks, axis=1, keepdims=True) + limits.tiny
-    floor = (_FAINT * peaks if atol is None else atol / rtol) + rounding / rtol
-    return jnp.max(jnp.abs(ys - others) / (size + floor), axis=(0, 1))
+
+    def relative(ys: Array, others: Array) -> Array:
+        size, floats = jnp.abs(ys), jnp.finfo(ys.dtype)
+        peaks = jnp.max(size, axis=0, keepdims=True)
+        rounding = floats.eps * jnp.max(peaks, axis=1, keepdims=True) + floats.tiny
+        floor = (_FAINT * peaks if atol is None else atol / rtol) + rounding / rtol
+        return jnp.max(jnp.abs(ys - others) / (size + floor), axis=(0, 1))
+
+    gap = relative(run.ys, other.ys)
+    for peak, before in zip(run.peaks, other.peaks, strict=True):
+        gap = jnp.fmax(gap, relative(peak[None, None], before[None, None]))
+    return gap

@@ -1,34 +1,24 @@
 """One run of a Caputo model."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from episim_jax.model import limits
 from episim_jax.model.errors import ModelError
 from episim_jax.model.model import Model
 from episim_jax.solvers.compiled import compiled
 from episim_jax.solvers.derivatives import differentiable
-from episim_jax.solvers.fractional.diagnosis import Ending, raise_failure
+from episim_jax.solvers.fractional.diagnosis import Ending, raise_failure, warn_of_switches
 from episim_jax.solvers.fractional.marching import march
 from episim_jax.solvers.fractional.methods import METHODS, settled
-from episim_jax.solvers.fractional.refinement import Run, refine
+from episim_jax.solvers.fractional.refinement import Run, at_step
 from episim_jax.solvers.fractional.system import system_of
 from episim_jax.solvers.settings import Settings, Times
 from episim_jax.solvers.stepping import Status
-from episim_jax.solvers.tolerances import DEFAULT_RTOL, tolerances
 from episim_jax.solvers.trajectory import Trajectory
-
-
-class _Problem(NamedTuple):
-    model: Model
-    ts: Array
-    step: ArrayLike | None
-    rtol: ArrayLike
-    atol: ArrayLike | None
 
 
 def simulate_fractional(model: Model, ts: Times, settings: Settings, adjoint: Any) -> Trajectory:
@@ -63,43 +53,24 @@ def solve_fractional(
     model: Model, ts: Any, step: Any, rtol: Any, atol: Any, *, solver: str
 ) -> tuple[Float[Array, "time state"], Ending]:
     """The states at `ts`, all NaN if the run failed, and how it ended."""
-    run = differentiable(functools.partial(_solve, solver=solver))
-    ys, ending = run(_Problem(model, ts, step, rtol, atol))
+    forward = functools.partial(_solve, solver=solver)
+    run = differentiable(forward, notice=lambda: warn_of_switches(model))
+    ys, ending = run((model, ts, step, rtol, atol))
     # A product, not a choice, so that the derivatives of a failed run are NaN as well.
-    return ys * jnp.where(ending.ok, 1.0, jnp.nan), ending
+    return ys * jnp.where(ending.ok, 1.0, jnp.nan), jax.lax.stop_gradient(ending)
 
 
-def _solve(problem: _Problem, solver: str) -> tuple[Array, Ending]:
-    model, ts, method = problem.model, problem.ts, METHODS[solver]
-    step, rtol, atol = jax.lax.stop_gradient(problem[2:])
+def _solve(problem: tuple[Any, ...], solver: str) -> tuple[Array, Ending]:
+    model, ts, *options = problem
+    settings = Settings(solver, *options)
     sound = jnp.all(ts[1:] >= ts[:-1]) & jnp.all(jnp.isfinite(ts))
     ts = jnp.where(sound, ts, 0.0)
-    system = system_of(model, ts[0], ts[-1])
-    deepest = tolerances(model.structure, system.y0, DEFAULT_RTOL, atol).deepest
-    sound &= jnp.all(system.y0 >= -deepest) & jnp.all((system.orders > 0) & (system.orders <= 1))
-    for leaf in jax.tree.leaves(model):
-        sound &= jnp.all(jnp.isfinite(leaf))
+    system = system_of(model, ts[0], ts[-1], settings.atol)
 
     def solve(step: Array, wanted: Array) -> Run:
-        ys, last = march(system, method.scheme(system, step), ts, deepest, sound & wanted)
-        return Run(ys, last.status, last)
+        return Run(*march(system, METHODS[solver].scheme(system, step), ts, sound & wanted))
 
-    if step is None:
-        run, step, error = refine(solve, model.structure, system, method, ts, rtol, atol)
-    else:
-        step = jnp.asarray(step, ts.dtype)
-        run, error = solve(step, (step > 0) & (system.span <= step * limits.FIXED_STEPS)), None
-    last = run.kept.step
-    ending = Ending(
-        run.status == Status.OK,
-        run.status,
-        run.kept.steps,
-        step,
-        error,
-        last.t,
-        last.points[0],
-        last.next_t,
-        last.points[-1],
-        last.strain,
+    (ys, (status, steps, _), last, _), step, error = at_step(
+        solve, model.structure, system, ts, settings
     )
-    return run.ys, jax.lax.stop_gradient(ending)
+    return ys, Ending(status == Status.OK, status, steps, step, error, last)

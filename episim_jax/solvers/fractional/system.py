@@ -6,12 +6,14 @@ A state has the axes (state, *sets): none after the first for one run, one for a
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
 from episim_jax.solvers.jumps import Jumps, has_jumps, rounding_margin
+from episim_jax.solvers.tolerances import DEFAULT_RTOL, tolerances
 
 
 class System(NamedTuple):
@@ -19,7 +21,8 @@ class System(NamedTuple):
 
     `orders` has one row if the compartments share their order. `next_jump` is None for a model
     without switches. A step serves output times up to `slack` past its end, so that an output on
-    the day of a switch is taken before the steep response to it.
+    the day of a switch is taken before the steep response to it. `deepest` is how far below zero
+    a coordinate may stray, and `sound` whether the model's values allow a run at all.
     """
 
     y0: Array
@@ -30,6 +33,8 @@ class System(NamedTuple):
     end: Array
     margin: Array
     slack: Array
+    deepest: Array
+    sound: Array
 
     @property
     def span(self) -> Array:
@@ -52,11 +57,12 @@ class Step(NamedTuple):
 
 
 class Scheme(NamedTuple):
-    """A method set up for one system and one step length."""
+    """A method set up for one system and one step length. Its last step may pass the end."""
 
     shares: tuple[float, ...]
     carried: Any
     advance: Callable[[Step], Step]
+    overshoots: bool = False
 
     def state_at(self, step: Step, t: ArrayLike) -> Array:
         """The polynomial through the points of a step."""
@@ -71,18 +77,25 @@ class Scheme(NamedTuple):
         return y
 
 
-def system_of(model: Model, start: Array, end: Array) -> System:
+def system_of(model: Model, start: Array, end: Array, atol: ArrayLike | None) -> System:
     """The equation of one model."""
     structure, dynamics = model.structure, Dynamics(model).hoisted()
-    margin = rounding_margin(start, end)
     y0, orders = dynamics.initial_state(), dynamics.orders()
     given = [node for _, node in structure.orders]
-    if given == given[:1] * len(structure.compartments) and not jnp.ndim(
-        dynamics.constants(given[0])
-    ):
+    is_shared = given == given[:1] * len(structure.compartments)
+    if is_shared and jnp.ndim(dynamics.constants(given[0])) == 0:
         orders = orders[:1]
+    rtol = max(DEFAULT_RTOL, float(jnp.finfo(y0.dtype).eps))
+    deepest = tolerances(structure, y0, rtol, atol).deepest
+    sound = jnp.all(y0 >= -deepest) & jnp.all((orders > 0) & (orders <= 1))
+    for leaf in jax.tree.leaves(model):
+        sound &= jnp.all(jnp.isfinite(leaf))
+    margin = rounding_margin(start, end)
+    plain = System(
+        y0, orders, dynamics.derivative, None, start, end, margin, margin, deepest, sound
+    )
     if not has_jumps(structure):
-        return System(y0, orders, dynamics.derivative, None, start, end, margin, margin)
+        return plain
     jumps = Jumps(dynamics, end, margin)
     slack = 4 * margin * (2 + jumps.times.size + len(jumps.searched))
-    return System(y0, orders, jumps.derivative, jumps.after, start, end, margin, slack)
+    return plain._replace(derivative=jumps.derivative, next_jump=jumps.after, slack=slack)
