@@ -1,0 +1,47 @@
+"""Small models whose equilibria have closed forms. Tests share them, and so their compiles."""
+
+import episim_jax as epi
+
+
+def births(**sections):
+    """SIR in fractions with births and deaths, where R0 = beta / 0.11."""
+    return epi.Model(
+        compartments={"S": 0.99, "I": 0.01, "R": 0},
+        parameters={"beta": 0.3, "gamma": 0.1, "mu": 0.01},
+        flows={
+            "birth": {"to": "S", "rate": "mu"},
+            "infection": {"from": "S", "to": "I", "rate": "beta * S * I"},
+            "recovery": {"from": "I", "to": "R", "per_capita": "gamma"},
+            "death": {"from": ["S", "I", "R"], "per_capita": "mu"},
+        },
+        infected=["I"],
+        **sections,
+    )
+
+
+def saturated():
+    """SIS with treatment that saturates: a backward bifurcation at b = 0.6."""
+    return epi.Model(
+        compartments={"s": 0.99, "i": 0.01},
+        parameters={"b": 0.5},
+        flows={
+            "infection": {"from": "s", "to": "i", "rate": "b * s * i"},
+            "recovery": {"from": "i", "to": "s", "rate": "0.1 * i + 0.5 * i / (1 + 20 * i)"},
+        },
+        infected=["i"],
+    )
+
+
+def two_strains():
+    """SIS where the weaker strain J takes over the cases of I at the rate `s`."""
+    return epi.Model(
+        compartments={"S": 0.98, "I": 0.01, "J": 0.01},
+        parameters={"s": 0.25},
+        flows={
+            "first": {"from": "S", "to": "I", "rate": "0.4 * S * I"},
+            "second": {"from": "S", "to": "J", "rate": "0.15 * S * J"},
+            "takeover": {"from": "I", "to": "J", "rate": "s * I * J"},
+            "recovery": {"from": ["I", "J"], "to": "S", "per_capita": 0.1},
+        },
+        infected=["I", "J"],
+    )
