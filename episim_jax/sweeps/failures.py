@@ -1,0 +1,70 @@
+"""Why samples failed, in words, and the notice that counts them."""
+
+import logging
+from collections import Counter
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from episim_jax.model.errors import listed
+from episim_jax.solvers.stepping import Status
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+NOT_RUN = -1
+
+# Stores hold these codes, and users filter on the reasons: neither may change.
+_REASONS: dict[int, tuple[str, str]] = {
+    Status.OK: ("", ""),
+    Status.BAD_INPUT: ("bad input", "a value is not finite, or no valid initial value or order"),
+    Status.STALLED: ("stalled", "a rate became infinite or undefined"),
+    Status.NEGATIVE: ("negative", "a compartment fell below 0"),
+    Status.STEP_LIMIT: ("step limit", 'too many steps; if it is stiff, use the solver "kvaerno5"'),
+    Status.UNRESOLVED: ("unresolved", "infection sank below atol and came back; lower atol"),
+    Status.UNDEFINED: ("undefined output", "the run ended well, but an output is not a number"),
+    NOT_RUN: ("not run", "the store is unfinished; run the same sweep again to resume it"),
+}
+_WORDS = np.array([_REASONS[code][0] for code in (*range(len(Status)), NOT_RUN)], dtype=object)
+
+
+def notice(text: str) -> None:
+    """Tell the user. A Python warning would cost a finished sweep where warnings are errors."""
+    logging.getLogger("episim_jax").warning(text)
+
+
+def reasons_of(status: Any) -> Any:
+    """The reason for each status code, which is empty for a sample that is fine."""
+    if isinstance(status, np.ndarray):
+        return _WORDS[status]
+    return status.map_blocks(reasons_of, meta=np.empty((0,) * status.ndim, object))
+
+
+def failure_counts(result: "xr.Dataset") -> dict[str, int]:
+    """How many samples failed for each reason, the commonest first."""
+    failed = ~result.variables["ok"].to_numpy()
+    reasons = result.variables["failure"].to_numpy()[failed] if failed.any() else ()
+    return dict(Counter(reasons).most_common())
+
+
+def failures_in_words(result: "xr.Dataset") -> str:
+    """The count of failed samples by reason, and the values of the first; empty if none failed."""
+    if not (counts := failure_counts(result)):
+        return ""
+    ok, meanings = result["ok"], dict(_REASONS.values())
+    kinds = "; ".join(f"{count:,} {word} ({meanings[word]})" for word, count in counts.items())
+    text = f"{sum(counts.values()):,} of {ok.size:,} samples have no result, and are NaN: {kinds}."
+    if counts.keys() == {_REASONS[NOT_RUN][0]}:
+        return text
+    first = ok[np.unravel_index(ok.to_numpy().argmin(), ok.shape)]
+    values = {name: float(first[name]) for name in result.attrs["varied"]}
+    names = sorted(values, key=lambda name: bool(np.isfinite(values[name])))
+    where = [f"{dim} {first[dim].item()}" for dim in ("scenario", "sample") if dim in ok.dims]
+    where += [f"{name} = {values[name]:.6g}" for name in names]
+    return f"{text} The first has {listed(where, 6)}; simulate it to learn more."
+
+
+def report_failures(result: "xr.Dataset") -> None:
+    """Give notice of any failed samples."""
+    if text := failures_in_words(result):
+        notice(text)

@@ -1,0 +1,209 @@
+"""A whole sweep from a few settings: the model's `[sweep]` table, and defaults for the rest."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from episim_jax.model import values
+from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.errors import EpisimError, ModelError
+from episim_jax.model.model import Model
+from episim_jax.model.resolution import Place
+from episim_jax.solvers.settings import regular_times
+from episim_jax.sweeps.designs import Design, design
+from episim_jax.sweeps.ranges import percentage, present_values
+from episim_jax.sweeps.sweep import sweep
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+SPREAD = "20%"
+_SOLVER_KEYS = ("solver", "step", "rtol", "atol", "dtype")
+_SAMPLING_KEYS = ("vary", "samples", "design", "seed", "scenarios")
+_KEYS = (*_SAMPLING_KEYS, "output", "days", "every", *_SOLVER_KEYS, "out", "scheduler")
+_MOST_COMPARTMENTS_SHOWN = 6
+
+
+@dataclass(frozen=True)
+class Study:
+    """The arguments of a sweep.
+
+    `spread` is the percentage for all parameters, if any, and `held` says why it skips some.
+    `out` and `scheduler` are as the settings give them; `run` uses neither unless they are passed.
+    """
+
+    model: Model
+    design: Design
+    times: np.ndarray
+    outputs: tuple[str, ...]
+    options: dict[str, Any]
+    spread: str | None
+    held: dict[str, str]
+    out: Path | None
+    scheduler: str | None
+
+    def run(self, *more_outputs: str, **arguments: Any) -> "xr.Dataset":
+        """Sweep, with any further outputs and arguments of `sweep`."""
+        outputs = (*self.outputs, *more_outputs)
+        return sweep(self.model, self.design, self.times, outputs, **self.options | arguments)
+
+
+def plan(model: Model, folder: Path = Path(), **flags: Any) -> Study:
+    """The study that `episim sweep` runs. `flags` that are not None win over the `[sweep]` table.
+
+    With no settings at all it varies every parameter by 20% over a Latin hypercube. Paths in the
+    table are read from `folder`.
+    """
+    flags = {key: value for key, value in flags.items() if value is not None}
+    table = _table(model, folder)
+    if _is_file(flags.get("design")):
+        table = {key: value for key, value in table.items() if key not in ("vary", "samples")}
+    elif "vary" in flags and _is_file(table.get("design")):
+        del table["design"]
+    settings = table | flags
+    chosen, spread, held = _design(model, settings)
+    outputs = settings.get("output") or default_outputs(model)
+    days, every = (_number(model, settings, key) for key in ("days", "every"))
+    return Study(
+        model,
+        chosen,
+        regular_times(model.structure, days, 1.0 if every is None else every),
+        tuple(outputs) if isinstance(outputs, list | tuple) else (outputs,),
+        {key: settings[key] for key in _SOLVER_KEYS if key in settings},
+        spread,
+        held,
+        settings.get("out"),
+        settings.get("scheduler"),
+    )
+
+
+def _place(key: str) -> Place:
+    return Place(f'"{key}" in [sweep]', ("sweep", key))
+
+
+def _is_file(kind: Any) -> bool:
+    return isinstance(kind, str | Path) and bool(Path(kind).suffix)
+
+
+def _table(model: Model, folder: Path) -> dict[str, Any]:
+    table = values.table_of(model.structure.settings("sweep"), Place("[sweep]", ("sweep",)), _KEYS)
+    if table.get("scheduler", "local") != "local":
+        # A Dask scheduler can run code on its clients, so a file must not be able to choose one.
+        _place("scheduler").fail('may only be "local". Give an address with --scheduler.')
+    if "out" in table:
+        table["out"] = folder / values.text_of(table["out"], _place("out"))
+    if _is_file(table.get("design")):
+        table["design"] = folder / table["design"]
+    return table
+
+
+def _number(model: Model, settings: dict[str, Any], key: str) -> float | None:
+    if key not in settings:
+        return None
+    start = model.structure.start if key == "days" else None
+    if (number := values.floats_of(settings[key], Place(f'"{key}"'), start)).ndim:
+        _place(key).fail("must be one number.")
+    return float(number)
+
+
+def _design(model: Model, settings: dict[str, Any]) -> tuple[Design, str | None, dict[str, str]]:
+    kind, samples, scenarios = (settings.get(key) for key in ("design", "samples", "scenarios"))
+    if scenarios in ("all", ["all"]) and "all" not in model.scenarios:
+        scenarios = model.scenarios
+    if _is_file(kind):
+        if "vary" in settings:
+            raise ModelError(f"{kind} gives the samples, so there is nothing left to vary.")
+        return design(model, kind, samples, scenarios=scenarios), None, {}
+    if scenarios and not settings.keys() & {"vary", "samples", "design"}:
+        return design(model, scenarios=scenarios), None, {}
+    named, spread = _vary(settings.get("vary", SPREAD))
+    ranges, held = ({}, {}) if spread is None else _by_percentage(model, spread, named)
+    if not ranges and not named:
+        reasons = "".join(f" {name} is {reason}." for name, reason in held.items())
+        raise ModelError(f"there is nothing to vary.{reasons} Give a range as NAME=LOW:HIGH.")
+    seed = settings.get("seed", 0)
+    chosen = design(model, ranges | named, samples, kind=kind, seed=seed, scenarios=scenarios)
+    return chosen, spread, held
+
+
+def _vary(entry: Any) -> tuple[dict[str, Any], str | None]:
+    """The ranges that are given by name, and the percentage for every other parameter."""
+    if isinstance(entry, Mapping):
+        return dict(entry), None
+    named, spread = {}, None
+    for item in entry if isinstance(entry, list) else [entry]:
+        name, equals, span = (part.strip() for part in str(item).partition("="))
+        if not equals and name.endswith("%") and spread is None:
+            percentage(spread := name, Place("the spread"))
+        elif not (name and span):
+            raise ModelError(
+                f'vary takes NAME=LOW:HIGH, or one percentage for all parameters, not "{item}".'
+            )
+        elif named.setdefault(name, span) != span:
+            raise ModelError(f'"{name}" is varied twice, as {named[name]} and as {span}.')
+    return named, spread
+
+
+def _by_percentage(
+    model: Model, spread: str, named: Mapping[str, Any]
+) -> tuple[dict[str, str], dict[str, str]]:
+    """The parameters that a percentage suits, and the reason for leaving each of the others."""
+    structure, ranges, held = model.structure, {}, {}
+    rules = (*structure.initial_rules, *structure.orders, *structure.disease_free)
+    used = structure.needed((*structure.rates, *(node for _, node in rules)))
+    for name, value in model.parameters.items():
+        if name in {str(label).partition("[")[0] for label in named}:
+            continue
+        if name not in used:
+            held[name] = "unused"
+        elif name in structure.table_of or value.ndim > 1:
+            held[name] = "a matrix" if value.ndim > 1 else "a table over time"
+        elif not any(present_values(model, name).values()):
+            held[name] = "zero"
+        else:
+            ranges[name] = spread
+    return ranges, held
+
+
+def infectious_total(model: Model) -> str | None:
+    """The sum of the compartments that infect others, as an output; None without `infected`."""
+    structure = model.structure
+    if not structure.infected:
+        return None
+    dynamics = Dynamics(model, np)
+
+    def infects(name: str) -> bool:
+        state = np.ones(len(structure.labels))
+        state[structure.indices(structure.infected)] = 0.0
+        without = dynamics.new_infections(0.0, state)
+        state[structure.indices([name])] = 1e-3
+        return bool((dynamics.new_infections(0.0, state) > without).any())
+
+    with np.errstate(all="ignore"):
+        total = " + ".join(list(filter(infects, structure.infected)) or structure.infected)
+    return f"sum({total})" if structure.strata else total
+
+
+def default_outputs(model: Model) -> tuple[str, ...]:
+    """R0 and the course of infection, or of each compartment where none is marked as infected."""
+    structure = model.structure
+    if (total := infectious_total(model)) is None:
+        names = structure.compartments[:_MOST_COMPARTMENTS_SHOWN]
+        totals = [f"sum({name})" if structure.strata else name for name in names]
+        return tuple(f"{summary}({x})" for x in totals for summary in ("peak", "final"))
+    outputs = [f"{summary}({total})" for summary in ("peak", "peak_time", "total", "final")]
+    return (*_reproduction_output(model), *outputs)
+
+
+def _reproduction_output(model: Model) -> list[str]:
+    """The name under which R0 is an output, if the model has an R0 and leaves it a name."""
+    from episim_jax.analysis.reproduction import r0
+
+    try:
+        r0(model)
+    except EpisimError:
+        return []
+    return [name for name in ("r0", "R0") if name not in model.structure.shape_of][:1]
