@@ -1,0 +1,183 @@
+"""The flow diagram: a box for each compartment and an arrow for each flow."""
+
+import textwrap
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
+from matplotlib.path import Path
+
+from episim_jax.model.errors import ModelError, hint, listed
+from episim_jax.model.expression import PythonCall, apply, walk
+from episim_jax.model.model import Model
+from episim_jax.model.structure import Flow, Structure
+from episim_jax.model.terms import transfers
+from episim_jax.reports.plot import style
+from episim_jax.reports.plot.placement import grid_places
+from episim_jax.reports.plot.sheet import Sheet
+from episim_jax.reports.typesetting import Math, Typesetter
+from episim_jax.solvers.simulate import check_model
+
+Ends = tuple[str | None, str | None]
+
+# Lengths are in inches and type in points, on a sheet that is then scaled to the axes.
+_NAME, _RATE, _LINE = 11.0, 9.0, 0.19
+_LONGEST_LABEL, _LONGEST_KEY, _MOST_KEYS = 15, 80, 16
+_LEAST_SHARED = 4
+
+
+@dataclass
+class _Drawing:
+    sheet: Sheet
+    arrows: list[tuple[np.ndarray, bool]] = field(default_factory=list)
+    labels: list[tuple[np.ndarray, str, bool]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def flow_diagram(model: Model, *, labels: str | None = "rates", ax: Axes | None = None) -> Axes:
+    """Compartments and the flows between them. Infected ones and new infections are orange.
+
+    Flows are read off the equations if the model has none. Strata share one box, and an outflow
+    that most compartments have in common, such as death, is a note beneath.
+
+    Args:
+        labels: What to write on the arrows: `rates`, `names` or None.
+    """
+    check_model(model)
+    if labels not in ("rates", "names", None):
+        raise ModelError(f'labels cannot be "{labels}". {hint(labels, ("rates", "names", None))}')
+    structure = model.structure
+    drawing = _arranged(structure, labels)
+    low, high = drawing.sheet.extent()
+    low, high = low - 0.08, high + 0.08
+    widest = max((min(len(note), _LONGEST_KEY) * 0.062 for note in drawing.notes), default=0.0)
+    spare = np.array([max(widest - (high - low)[0], 0.0) / 2, 0.0])
+    low, high, notes_top = low - spare, high + spare, low[1] - 0.06
+    low[1] -= _LINE * len(drawing.notes) + 0.06 * bool(drawing.notes)
+
+    is_new, ax = ax is None, style.axes(ax, tuple(high - low + 0.1))
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+    ax.set_axis_off()
+    room = ax.get_position(original=True).size * ax.figure.bbox.size / ax.figure.dpi
+    scale = 1.0 if is_new else float(min(room / (high - low)))
+    _draw(ax, structure, drawing, scale)
+    for k, note in enumerate(drawing.notes):
+        place = (low[0] + 0.08, notes_top - _LINE * (k + 0.5))
+        ax.text(*place, note, size=8.5 * scale, va="center", color="#4B5563")
+    return ax
+
+
+def _arranged(structure: Structure, labels: str | None) -> _Drawing:
+    names, typeset = structure.compartments, Typesetter(structure.shape_of)
+    flows, notes = _without_shared(structure, typeset)
+    if structure.strata:
+        count, kind = len(structure.strata), style.plain(structure.strata_name, 30)
+        notes.append(f"Each box stands for {count} strata of {kind}.")
+    grouped: dict[Ends, list[Flow]] = defaultdict(list)
+    for flow in flows:
+        if flow.source != flow.target:
+            grouped[flow.source, flow.target].append(flow)
+    rank = {name: k for k, name in enumerate(names)}
+    links = tuple((rank[a], rank[b]) for a, b in grouped if a and b)
+    texts = {ends: _label(group, labels, typeset) for ends, group in grouped.items()}
+    long = [ends for ends, (_, length) in texts.items() if length > _LONGEST_LABEL]
+    for k, ends in enumerate(long, start=1):
+        text, length = texts[ends]
+        if k <= _MOST_KEYS:
+            short = text if length <= _LONGEST_KEY else _label(grouped[ends], "names", typeset)[0]
+            notes.append(f"({k})  {short}")
+        texts[ends] = (f"({k})", 3) if k <= _MOST_KEYS else ("", 0)
+
+    widths = [max(0.5, 0.2 + 0.095 * max(map(len, _lines(name)))) for name in names]
+    heights = [0.16 + 0.18 * len(_lines(name)) for name in names]
+    longest = max((n for (a, b), (_, n) in texts.items() if a and b), default=0)
+    pitch = (max(widths) + np.clip(0.068 * longest + 0.2, 0.6, 1.0), -max(heights) - 0.62)
+    centres = np.array(grid_places(len(names), links)) * pitch
+    drawing = _Drawing(Sheet(centres, np.array([widths, heights]).T / 2), notes=notes)
+    curves = {}
+    for source, target in sorted(grouped, key=lambda ends: None in ends):
+        if source and target:
+            curve = drawing.sheet.link(rank[source], rank[target], (target, source) in grouped)
+        else:
+            curve = drawing.sheet.stub(rank[str(source or target)], inward=source is None)
+        curves[source, target] = curve
+    for ends in sorted(curves, key=lambda ends: -texts[ends][1]):
+        infects = any(map(structure.is_infection, grouped[ends]))
+        drawing.arrows.append((curves[ends], infects))
+        text, length = texts[ends]
+        if text:
+            half = np.array([0.034 * length + 0.02, 0.08])
+            tip = None if all(ends) else 0 if ends[0] is None else -1
+            drawing.labels.append((drawing.sheet.label(curves[ends], half, tip), text, infects))
+    return drawing
+
+
+def _without_shared(structure: Structure, typeset: Typesetter) -> tuple[list[Flow], list[str]]:
+    """The flows to draw, and a note for each outflow that would crowd the diagram."""
+    flows, notes = list(transfers(structure)), []
+    outflows = defaultdict(list)
+    for flow in flows:
+        if flow.target is None and flow.per_capita is not None:
+            outflows[flow.per_capita].append(flow)
+    for rate, group in outflows.items():
+        sources = [name for name in structure.compartments if name in {f.source for f in group}]
+        rest = [name for name in structure.compartments if name not in sources]
+        shown = typeset(rate)
+        if len(group) == len(sources) >= max(_LEAST_SHARED, len(rest)) and len(shown.text) < 30:
+            but = f" but {style.plain(listed(rest, 5))}" if rest else ""
+            notes.append(f"Not drawn: an outflow at {_tex(shown)} per head from every box{but}.")
+            flows = [flow for flow in flows if flow not in group]
+    return flows, notes
+
+
+def _label(flows: list[Flow], kind: str | None, typeset: Typesetter) -> tuple[str, int]:
+    """The text on an arrow, and about how many letters wide it is."""
+    if kind is None:
+        return "", 0
+    if kind == "names" or any(map(_is_python, flows)):
+        text = listed(dict.fromkeys(flow.name for flow in flows), 3)
+        return style.plain(text, _LONGEST_KEY), min(len(text), _LONGEST_KEY)
+    shown = typeset(apply("+", *(flow.rate for flow in flows)))
+    return _tex(shown), len(shown.text)
+
+
+def _is_python(flow: Flow) -> bool:
+    return any(isinstance(node, PythonCall) for node in walk(flow.rate))
+
+
+def _tex(formula: Math) -> str:
+    # Matplotlib's mathematical font has Latin, Greek and Cyrillic letters only.
+    foreign = any(c.isalpha() and c > "\u04ff" for c in formula.text)
+    return style.plain(formula.text, _LONGEST_KEY) if foreign else f"${formula.tex}$"
+
+
+def _lines(name: str) -> list[str]:
+    """A long name, broken after its underscores."""
+    lines = textwrap.wrap(name.replace("_", "_ "), 14, max_lines=3, placeholder="…")
+    return [line.replace("_ ", "_") for line in lines]
+
+
+def _draw(ax: Axes, structure: Structure, drawing: _Drawing, scale: float) -> None:
+    sheet = drawing.sheet
+    centred: dict[str, Any] = {"ha": "center", "va": "center_baseline"}
+    for name, centre, half in zip(structure.compartments, sheet.centres, sheet.halves, strict=True):
+        edge, fill = (style.RED, "#FBE5D6") if name in structure.infected else (style.BLUE, "#E1EFF8")
+        shape = "round,pad=0,rounding_size=0.06"
+        ax.add_artist(FancyBboxPatch(centre - half, *2 * half, shape, fc=fill, ec=edge, lw=scale))
+        text = "\n".join(map(style.plain, _lines(name)))
+        ax.text(*centre, text, size=_NAME * scale, color=style.INK, ha="center", va="center")
+    for curve, infects in drawing.arrows:
+        arrow = FancyArrowPatch(
+            path=Path(curve, [Path.MOVETO, Path.CURVE3, Path.CURVE3]),
+            arrowstyle="-|>",
+            mutation_scale=10 * scale,
+            color=style.RED if infects else style.GREY,
+            linewidth=(1.4 if infects else 1.0) * scale,
+        )
+        ax.add_artist(arrow)
+    for place, text, infects in drawing.labels:
+        colour = "#A34700" if infects else style.INK
+        ax.text(*place, text, size=_RATE * scale, color=colour, **centred)

@@ -1,0 +1,194 @@
+"""Plots of single runs: over time, side by side, and in the phase plane."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from episim_jax.model.errors import ModelError
+from episim_jax.model.model import Model
+from episim_jax.model.structure import Structure
+from episim_jax.reports.plot import style
+from episim_jax.solvers.observe import observe
+from episim_jax.solvers.settings import checked_times, regular_times
+from episim_jax.solvers.simulate import simulate
+from episim_jax.solvers.trajectory import Trajectory
+
+
+def trajectories(
+    run: Trajectory,
+    outputs: Sequence[str] | str | None = None,
+    *,
+    scale: str = "auto",
+    ax: Axes | None = None,
+) -> Axes:
+    """Each compartment over time, summed over any strata.
+
+    Args:
+        outputs: Compartments or expressions to draw instead. With strata, `I` gives a curve for
+            each stratum and `sum(I)` their total.
+        scale: `linear`, `log`, or `auto` for log where the curves differ much in size.
+    """
+    structure = _checked(run).model.structure
+    if outputs is None:
+        curves = {name: total_of(run, [name]) for name in structure.compartments}
+    else:
+        texts = [outputs] if isinstance(outputs, str) else list(outputs)
+        curves = {label: y for text in texts for label, y in _curves(run, text).items()}
+    if not curves:
+        raise ModelError("outputs is empty, so there is nothing to draw.")
+    ax = style.axes(ax)
+    times = style.time_axis(ax, structure, run.ts)
+    for (label, curve), pen in zip(curves.items(), style.pens(ax, len(curves)), strict=True):
+        ax.plot(times, curve, label=style.plain(label, 28), **pen)
+    if len(curves) == 1:
+        label = _label(structure, next(iter(curves)))
+    else:
+        sizes = outputs is None or all(is_size(structure, text) for text in texts)
+        label = style.with_unit("Size", structure.unit) if sizes else "Value"
+    style.value_axis(ax, label, list(curves.values()), scale)
+    style.legend(ax, "All strata" if structure.strata and outputs is None else None)
+    return ax
+
+
+def scenarios(
+    cases: Model | Mapping[Any, Model | Trajectory],
+    output: str | None = None,
+    *,
+    times: Any = None,
+    scale: str = "auto",
+    ax: Axes | None = None,
+) -> Axes:
+    """One output under several scenarios, side by side.
+
+    Args:
+        cases: A model, for its own scenarios, or a mapping from labels to models or runs.
+        output: Any output of `observe`, summed over strata. The default is everyone infected.
+        times: Those at which models are run. The default is the first model's `days`.
+    """
+    if isinstance(cases, Model):
+        cases = {name: cases.scenario(name) for name in cases.scenarios}
+    if not isinstance(cases, Mapping) or not cases:
+        raise ModelError("scenarios takes a model, or a mapping from labels to models or runs.")
+    models = [case if isinstance(case, Model) else _checked(case).model for case in cases.values()]
+    structure = models[0].structure
+    if output is None and not structure.infected:
+        example = f'output="{structure.compartments[-1]}"'
+        raise ModelError(f'the model lists nothing as "infected". Say what to draw, as {example}.')
+    ts = regular_times(structure, None) if times is None else checked_times(structure, times)
+    curves = [_course(case, output, ts) for case in cases.values()]
+    ax = style.axes(ax)
+    for label, (ts, curve), pen in zip(cases, curves, style.pens(ax, len(cases)), strict=True):
+        ax.plot(style.time_axis(ax, structure, ts), curve, label=style.plain(label, 28), **pen)
+    label = _label(structure, output) if output else style.with_unit("Infected", structure.unit)
+    style.value_axis(ax, label, [curve for _, curve in curves], scale)
+    style.legend(ax)
+    return ax
+
+
+def phase_portrait(
+    runs: Trajectory | Sequence[Trajectory] | Mapping[Any, Trajectory],
+    x: str,
+    y: str,
+    *,
+    equilibria: Sequence[Any] = (),
+    ax: Axes | None = None,
+) -> Axes:
+    """`y` against `x` along one run or several, with arrows for the direction of time.
+
+    Args:
+        x, y: Compartments or expressions, summed over any strata.
+        equilibria: Items of `equilibria(model)` to mark: filled if stable, and open if not.
+    """
+    if isinstance(runs, Mapping):
+        named = [(style.plain(label, 28), run) for label, run in runs.items()]
+    else:
+        named = [("", run) for run in (runs if isinstance(runs, Sequence) else [runs])]
+    if not named:
+        raise ModelError("there are no runs to draw.")
+    paths = [np.array([_summed(_checked(run), text) for text in (x, y)]) for _, run in named]
+    ax, model = style.axes(ax, (6.4, 4.0)), named[0][1].model
+    reach = np.ptp(np.hstack(paths), axis=1, keepdims=True)
+    for (label, _), path, pen in zip(named, paths, style.pens(ax, len(paths)), strict=True):
+        pen = pen if label else {"color": style.BLUE, "linewidth": 1.4}
+        ax.plot(*path, label=label, marker="s", markevery=[0], markersize=4, **pen)
+        _arrows(ax, path, np.where(reach > 0, reach, 1.0), pen["color"])
+    marked = set()
+    for point in equilibria:
+        state = np.array([[point.state.get(label, np.nan) for label in model.compartments]])
+        resting = Trajectory(np.zeros(1), state, named[0][1].ok, named[0][1].steps, model)  # type: ignore[arg-type]
+        label = f"{point.kind}, {'stable' if point.stable else 'unstable'}"
+        fill = style.INK if point.stable else "white"
+        place = (_summed(resting, text) for text in (x, y))
+        ax.plot(*place, "o", color=style.INK, mfc=fill, label="" if label in marked else label)
+        marked.add(label)
+    ax.set(xlabel=_label(model.structure, x), ylabel=_label(model.structure, y))
+    style.numbered(ax.xaxis)
+    style.numbered(ax.yaxis)
+    ax.locator_params(axis="x", nbins=5)
+    style.legend(ax)
+    return ax
+
+
+def total_of(run: Trajectory, compartments: Sequence[str]) -> np.ndarray:
+    """The sum of these compartments over time, all strata together."""
+    return np.asarray(run.ys)[:, run.model.structure.indices(compartments)].sum(axis=1)
+
+
+def _arrows(ax: Axes, path: np.ndarray, reach: np.ndarray, colour: Any) -> None:
+    travelled = np.cumsum(np.hypot(*(np.diff(path) / reach)))
+    if travelled.size and travelled[-1] > 0.05:
+        head = {"arrowstyle": "-|>", "color": colour, "shrinkA": 0, "shrinkB": 0, "linewidth": 0}
+        for k in np.searchsorted(travelled, travelled[-1] * np.array([0.25, 0.7])):
+            ax.annotate("", path[:, k + 1], path[:, k], arrowprops=head | {"mutation_scale": 15})
+
+
+def _checked(run: Any) -> Trajectory:
+    if not isinstance(run, Trajectory):
+        raise ModelError(f"expected a run from simulate, not {run!r:.60}.")
+    if run.ys.ndim > 2:
+        raise ModelError("this holds several runs, from vmap. Draw one, or use sweep and bands.")
+    return run
+
+
+def _named_compartments(structure: Structure, text: str) -> list[str] | None:
+    """The terms of an expression that is a plain sum of compartments."""
+    names = [part.strip() for part in text.split("+")]
+    return names if set(names) <= set(structure.compartments) else None
+
+
+def _curves(run: Trajectory, text: str) -> dict[str, np.ndarray]:
+    structure = run.model.structure
+    if isinstance(text, str) and (names := _named_compartments(structure, text)):
+        # Indexing a run would compile each operation.
+        values = sum(np.asarray(run.ys)[:, structure.indices([name])] for name in names)
+    else:
+        values = np.asarray(run[text])
+    columns = np.reshape(values, (len(run.ts), -1)).T
+    labels = [f"{text}[{stratum}]" for stratum in structure.strata] if len(columns) > 1 else [text]
+    return dict(zip(labels, columns, strict=True))
+
+
+def _summed(run: Trajectory, text: str) -> np.ndarray:
+    return np.sum(list(_curves(run, text).values()), axis=0)
+
+
+def _course(case: Model | Trajectory, output: str | None, ts: Any) -> tuple[Any, np.ndarray]:
+    if isinstance(case, Model):
+        if output and not _named_compartments(case.structure, output):
+            return ts, np.sum(list(observe(case, ts, [output]).values()), axis=0)
+        case = simulate(case, ts)
+    return case.ts, _summed(case, output) if output else total_of(case, case.model.infected)
+
+
+def is_size(structure: Structure, text: str) -> bool:
+    """Whether an output is in the unit of the compartments."""
+    text = text[4:-1] if text.startswith("sum(") and text.endswith(")") else text
+    return text in structure.labels or _named_compartments(structure, text) is not None
+
+
+def _label(structure: Structure, text: str) -> str:
+    """An output with its unit, which is known only for compartments and their sums."""
+    unit = structure.note(text).unit or structure.unit
+    return style.with_unit(text, unit if is_size(structure, text) else "")
