@@ -1,5 +1,6 @@
 import json
 import os
+import tempfile
 import warnings
 from pathlib import Path
 from types import SimpleNamespace
@@ -7,6 +8,14 @@ from types import SimpleNamespace
 import pytest
 
 from episim_jax.cli.app import run
+
+
+def pytest_configure(config):
+    """Keeps compiled programs out of the user's cache, in a folder that the workers share."""
+    if "EPISIM_CACHE" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="episim-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["EPISIM_CACHE"] = folder.name
 
 
 @pytest.fixture(scope="session")

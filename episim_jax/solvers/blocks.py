@@ -100,7 +100,9 @@ class _Run:
         self.margin = rounding_margin(ts[0], ts[-1])
         self.longest = longest_step(structure, ts) if step is None else jnp.asarray(step, ts.dtype)
         self.jumps = Jumps(dynamics, ts[-1], self.margin) if has_jumps(structure) else None
-        self.watched = [structure.compartments.index(name) for name in structure.infected]
+        names = structure.compartments
+        watched = structure.infected or (() if structure.switches_on_state else names)
+        self.watched = [names.index(name) for name in watched if not name.startswith("#")]
         known = self.jumps.known if self.jumps else lambda t: None
 
         def field(t: Array, y: Parts) -> Parts:

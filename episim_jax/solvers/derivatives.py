@@ -10,6 +10,9 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from episim_jax.model.errors import warn
+from episim_jax.model.model import Model
+
 Solve = Callable[[PyTree], tuple[Array, PyTree]]
 
 # Past this many differentiated numbers a whole Jacobian costs more than a reverse pass.
@@ -53,6 +56,15 @@ def differentiable(
 
     solve.defjvp(rule, symbolic_zeros=True)
     return solve
+
+
+def warn_of_switches(model: Model) -> None:
+    """Warn, as a derivative is taken, of what it leaves out."""
+    if model.structure.switches_on_state:
+        warn(
+            "a rate jumps at a level of the state, and derivatives leave out how the time of "
+            "that jump moves. Use min, max or a steep smooth function for the switch."
+        )
 
 
 def _no_change(value: Array) -> Any:

@@ -174,18 +174,30 @@ def warn_of_troughs(model: Model, ending: Ending) -> None:
     depth, structure = np.asarray(ending.depth), model.structure
     if depth.max() < 2:
         return
-    watched = structure.indices(structure.infected) or list(range(depth.size))
-    lost = [k for k in watched if depth[k] == 3]
-    if not lost and (sunk := [k for k in watched if depth[k] == 2]):
-        block = np.asarray(_jacobian(model, ending.next_t, ending.next_y))[np.ix_(sunk, sunk)]
-        if (
-            np.isfinite(block).all()
-            and np.linalg.eigvals(block).real.max() > 1e-9 * abs(block).max()
-        ):
-            lost = sunk
-    if lost:
+    watched = structure.indices(structure.infected) or range(depth.size)
+    sunk = np.array([k for k in watched if depth[k] >= 2], dtype=int)
+    t, y, dynamics = float(ending.next_t), np.asarray(ending.next_y), Dynamics(model, np)
+
+    def slope(seeds: np.ndarray | float) -> np.ndarray:
+        state = y.copy()
+        state[sunk] = seeds
+        return np.asarray(dynamics.derivative(t, state))[sunk]
+
+    with np.errstate(all="ignore"):
+        # What is refilled from outside owes nothing to its size in the trough.
+        while sunk.size and (refilled := slope(0.0) > 1e-20 * np.abs(y).sum()).any():
+            sunk = sunk[~refilled]
+        lost = sunk[depth[sunk] == 3]
+        if sunk.size and not lost.size:
+            seed, rest = 1e-10 * np.abs(y).sum(), slope(0.0)
+            block = np.nan_to_num(
+                [(slope(seed * unit) - rest) / seed for unit in np.eye(len(sunk))]
+            )
+            if np.linalg.eigvals(block).real.max() > 1e-8 * np.abs(block).max():
+                lost = sunk
+    if lost.size:
         warn(
             f"{listed(model.compartments[k] for k in lost)} fell below the absolute tolerance and "
-            "could then grow again, so the timing of what follows may be wrong. Set a far smaller "
-            'atol, or leave it unset with "infected" listed. A real outbreak would have died out.'
+            "could then grow again, so the timing of what follows may be wrong. Set atol=0 to "
+            "follow every compartment at any size. A real outbreak would have died out."
         )

@@ -9,10 +9,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from episim_jax.model import limits
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.errors import ModelError, warn
+from episim_jax.model.errors import ModelError
 from episim_jax.model.model import Model
 from episim_jax.solvers.compiled import compiled
-from episim_jax.solvers.derivatives import differentiable
+from episim_jax.solvers.derivatives import differentiable, warn_of_switches
 from episim_jax.solvers.jumps import Jumps, has_jumps, rounding_margin
 from episim_jax.solvers.stepping import Status, longest_step
 from episim_jax.solvers.tolerances import tolerances
@@ -24,6 +24,8 @@ _REVERSIBLE_STEPS = 16**4
 class Ending(NamedTuple):
     """How a run ended, and its last step, from which a failure is explained."""
 
+    ts: Array
+    ok: Array
     status: Array
     steps: Array
     t: Array
@@ -60,25 +62,18 @@ def solve_ordinary(
     """
     import diffrax
 
-    def notice() -> None:
-        if model.structure.switches_on_state:
-            warn(
-                "a rate jumps at a level of the state, and derivatives leave out how the time of "
-                "that jump moves. Use min, max or a steep smooth function for the switch."
-            )
-
     solve = functools.partial(_solve, solver=solver)
     if adjoint is None:
         forward = functools.partial(solve, adjoint=diffrax.ForwardMode())
         reverse = functools.partial(solve, adjoint=diffrax.DirectAdjoint())
-        run = differentiable(forward, reverse, notice)
+        run = differentiable(forward, reverse, lambda: warn_of_switches(model))
     elif isinstance(adjoint, diffrax.AbstractAdjoint):
         run = functools.partial(solve, adjoint=adjoint)
     else:
         raise ModelError(f"adjoint must be a Diffrax adjoint, not {adjoint!r:.60}.")
     ys, ending = run(_Problem(model, ts, step, rtol, atol, budget))
     # A product, not a choice, so that the derivatives of a failed run are NaN as well.
-    return ys * jnp.where(ending.status == Status.OK, 1.0, jnp.nan), ending
+    return ys * jnp.where(ending.ok, 1.0, jnp.nan), ending._replace(ts=jnp.asarray(ts))
 
 
 def _solve(problem: _Problem, solver: Any, adjoint: Any) -> tuple[Array, Ending]:
@@ -128,7 +123,8 @@ def _solve(problem: _Problem, solver: Any, adjoint: Any) -> tuple[Array, Ending]
     status = jnp.where(unfinished, Status.STEP_LIMIT, last.status)
     status = jnp.where(sound, status, Status.BAD_INPUT).astype(jnp.int32)
     steps = solution.stats["num_steps"]
-    return solution.ys, Ending(status, steps, last.t, last.y, last.next_t, last.next_y, last.depth)
+    where = last.t, last.y, last.next_t, last.next_y, last.depth
+    return solution.ys, Ending(ts, status == Status.OK, status, steps, *where)
 
 
 def _derivative(t: Any, y: Array, args: tuple[Dynamics, Jumps | None]) -> Array:

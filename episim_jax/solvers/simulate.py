@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from episim_jax.model.errors import ModelError
 from episim_jax.model.model import Model
@@ -16,6 +16,7 @@ from episim_jax.solvers.settings import (
     checked_times,
 )
 from episim_jax.solvers.stepping import Status
+from episim_jax.solvers.switch_check import warn_of_idle_switches
 from episim_jax.solvers.tolerances import DEFAULT_RTOL
 from episim_jax.solvers.trajectory import Trajectory
 
@@ -53,6 +54,8 @@ def simulate(
     settings = checked_settings(model.structure, solver, step, rtol, atol)
     check_output_size(len(ts) * len(model.compartments))
     check_step_count(ts, settings.step)
+    if isinstance(ts, np.ndarray):
+        warn_of_idle_switches(model, ts[0], ts[-1])
     if model.structure.orders:
         from episim_jax.solvers.fractional import simulate_fractional
 
@@ -66,7 +69,7 @@ def simulate(
             failures.raise_failure(jax.lax.stop_gradient(model), ending, settings)
         if not isinstance(ys, jax.core.Tracer):
             failures.warn_of_troughs(model, ending)
-    return Trajectory(jnp.asarray(ts), ys, ending.status == Status.OK, ending.steps, model)
+    return Trajectory(ending.ts, ys, ending.ok, ending.steps, model)
 
 
 def check_model(model: object) -> None:

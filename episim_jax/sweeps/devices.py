@@ -26,9 +26,9 @@ def workers() -> list[Any]:
     return [devices[k % len(devices)] for k in range(count)]
 
 
-def block_width(state_size: int, saved_values: int, device: Any) -> int:
+def block_width(state_size: int, values_held: int, device: Any) -> int:
     """How many samples share a solve: a power of two, by the model's size and the memory."""
-    sample_bytes = 8 * (saved_values + 40 * state_size)
+    sample_bytes = 8 * values_held
     if device.platform == "cpu":
         widest = min(max(_CPU_BLOCK_VALUES // state_size, 16), 256, 2**28 // sample_bytes)
     else:

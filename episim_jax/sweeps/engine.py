@@ -28,6 +28,7 @@ from episim_jax.sweeps import devices
 # Samples give the same bits however they are split, if each part starts at a multiple of this.
 ALIGNMENT = 1024
 _FLOAT32_RTOL = 1e-4
+_WIDEST_CAPUTO_BLOCK = 32
 
 
 class Results(NamedTuple):
@@ -114,7 +115,11 @@ class Engine:
         structure, x64 = self.plan.structure, self.dtype == np.float64
         size = len(structure.labels)
         saved = len(self.solved) * size if self.series or self.plan.increments else 0
-        width = devices.block_width(size, saved, devices.workers()[0])
+        # A Caputo set carries its memory, and the implicit solver its matrices.
+        working = size * (400 + 30 * size if structure.orders else 40)
+        width = devices.block_width(size, saved + working, devices.workers()[0])
+        if structure.orders and jax.default_backend() == "cpu":
+            width = min(width, _WIDEST_CAPUTO_BLOCK)
         unsound = found.status.copy()
 
         def first_try(start: int) -> None:

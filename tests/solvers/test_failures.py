@@ -54,3 +54,18 @@ def test_under_jit_a_failure_has_no_plausible_value_or_gradient():
 def test_derivatives_across_a_switch_on_the_state_come_with_a_warning():
     with pytest.warns(epi.EpisimWarning, match="level of the state"):
         jax.eval_shape(jax.grad(lambda m: epi.simulate(m, [0, 9])["V"][1]), doses("S > 5"))
+
+
+def test_a_trough_warns_unless_it_is_resolved_or_refilled_from_outside():
+    # X = exp(-t + t^2 / 200) sinks to exp(-50) and returns to 1.
+    model = epi.Model(
+        compartments={"X": 1},
+        parameters={"imports": 0},
+        equations={"X": "(t / 100 - 1) * X + imports * (t > 150)"},
+    )
+    with pytest.warns(epi.EpisimWarning, match="X fell below the absolute tolerance.*atol=0"):
+        epi.simulate(model, [0, 200], atol=1e-12)
+    with pytest.warns(epi.EpisimWarning, match="could then grow again"):
+        epi.simulate(model, [0, 151], atol=1e-12)
+    assert epi.simulate(model, [0, 200], atol=0)["X"][1] == pytest.approx(1, rel=1e-6)
+    assert epi.simulate(model.replace(imports=1), [0, 200], atol=1e-12)["X"][1] > 1e16

@@ -170,7 +170,8 @@ def watched(*args, **options):
     used.update(block.status.devices())
     return block
 engine.solve_block = watched
-found = engine.Engine(sir(), ["beta"], [0, 200], ["final(R)"], dtype="float32").run(np.full((4096, 1), 0.3))
+single = engine.Engine(sir(), ["beta"], [0, 200], ["final(R)"], dtype="float32")
+found = single.run(np.full((4096, 1), 0.3))
 values = found.scalars["final(R)"]
 print(len(used), values.dtype, values.min(), values.max())
 """

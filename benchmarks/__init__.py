@@ -1,0 +1,1 @@
+"""Benchmarks beside peer tools. Run them all with `python -m benchmarks`."""
