@@ -24,7 +24,7 @@ def load(
     if not isinstance(source, str | os.PathLike):
         raise ModelError(f"load takes a built-in name or a path, not {source!r:.60}.")
     path = path_of(source) if isinstance(source, str) and source in BUILT_IN else Path(source)
-    if not path.suffix and not path.is_file() and len(path.parts) <= 1:
+    if not path.suffix and not os.path.lexists(path) and len(path.parts) <= 1:
         raise ModelError(f'"{source}" is no built-in model and no file. {hint(source, BUILT_IN)}')
     if path.suffix.lower() in _SBML:
         from episim_jax.formats.sbml import read_sbml
@@ -38,6 +38,8 @@ def load(
 
 def save(model: Model, path: FilePath) -> None:
     """Write a model at its present values: as SBML if `path` ends in .xml or .sbml, else TOML."""
+    if not isinstance(model, Model) or not isinstance(path, str | os.PathLike):
+        raise ModelError('save takes a model and a path, as in save(model, "seir.toml").')
     if Path(path).suffix.lower() in _SBML:
         from episim_jax.formats.sbml import write_sbml
 

@@ -4,8 +4,10 @@ import codecs
 import contextlib
 import os
 import re
+import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from pathlib import Path
 
 from episim_jax.model.errors import DataError, EpisimError, hint
@@ -25,7 +27,7 @@ def read_bytes(path: FilePath, limit: int, error: type[EpisimError] = DataError)
         with path.open("rb") as file:
             content = file.read(limit + 1)
     except FileNotFoundError:
-        siblings = [other.name for other in path.parent.glob("*")] if path.parent.is_dir() else []
+        siblings = [other.name for other in islice(path.parent.glob("*"), 10_000)]
         advice = hint(path.name, siblings)
         advice = advice if advice.startswith("Did") else "Check the path."
         raise error(f"{path}: there is no such file. {advice}") from None
@@ -85,6 +87,11 @@ def decoded(
             raise error(
                 f"{source}, line {before + 1}: is not valid {known}. Save the file again as UTF-8."
             ) from None
+    mended = content.decode("utf-8", "replace")
+    if 2 * mended.count("\ufffd") <= len(mended) - len(mended.encode("ascii", "ignore")):
+        # UTF-8 with a stray byte. Accented Latin letters are all but never valid UTF-8 by chance.
+        if not re.search(r"[^\x00-\x7f]\ufffd|\ufffd[^\x00-\x7f]", mended):
+            return mended, "utf-8", False
     page, guessed = _code_page(content, expected)
     return content.decode(page, "replace"), page, guessed
 
@@ -101,6 +108,8 @@ def written_whole(path: FilePath) -> Iterator[Path]:
         with tempfile.TemporaryDirectory(dir=target.parent, prefix=".episim-") as folder:
             scratch = Path(folder, path.name)
             yield scratch
+            if target.is_file():
+                shutil.copymode(target, scratch)
             scratch.replace(target)
     except OSError as error:
         raise DataError(f"{path}: cannot be written: {error.strerror or error}.") from None

@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -15,6 +14,7 @@ from episim_jax.model import limits, values
 from episim_jax.model.errors import ModelError, hint, listed
 from episim_jax.model.expression import Expression, Name, PythonCall, apply, names_in
 from episim_jax.model.functions import PythonRate, argument_names, result_shape
+from episim_jax.model.instants import refuse_instants
 from episim_jax.model.parser import normal_name
 from episim_jax.model.resolution import Place, Vocabulary, shape_of
 from episim_jax.model.structure import Flow, Named, Note, Shape, Structure, Table, Varies
@@ -33,9 +33,10 @@ class Assembly:
         self.notes: dict[str, Note] = {}
         self.tables: dict[str, Table] = {}
         self.shapes: dict[str, Shape] = {}
+        self.rates: list[tuple[Expression, Place]] = []
         start = sections["start"]
         self.start = None if start is None else values.date_of(start, Place('"start"', ("start",)))
-        self.strata_name, self.strata = _strata(sections["strata"])
+        self.strata_name, self.strata = values.strata_of(sections["strata"])
         self.width: Shape = (len(self.strata),) if self.strata else ()
         self.structure = self._structure()
 
@@ -47,6 +48,7 @@ class Assembly:
         derived = values.named_entries(self.sections["derived"], "derived", "derived name")
         order = self._order_entry(parameters)
         self._declare(compartments, parameters, derived)
+        _check_length(self.sections)
         for entry in parameters:
             self._parameter(*entry)
         rules = self._derived(derived)
@@ -64,6 +66,8 @@ class Assembly:
             **self._dynamics(infected),
             **self._descriptions(),
         )
+        read = structure.needed(structure.rates)
+        refuse_instants(structure, [*(self.rules[n] for n, _ in rules if n in read), *self.rates])
         return replace(
             structure,
             initial_rules=self._initial_rules(compartments, rules),
@@ -152,10 +156,14 @@ class Assembly:
         node, place = self._bound(entry, place, key)
         if len(self._shape(node, place)) > 1:
             place.fail('comes to a matrix. Apply the matrix to a list with "@".')
+        if key:
+            self.rates.append((node, place))
         return node
 
     def _derived(self, entries: list[tuple[str, Any, Place]]) -> Named:
-        bound = {name: self._bound(entry, place, name) for name, entry, place in entries}
+        bound = self.rules = {
+            name: self._bound(entry, place, name) for name, entry, place in entries
+        }
         order = _evaluation_order(bound)
         for name in order:
             self.shapes[name] = self._shape(*bound[name])
@@ -179,6 +187,8 @@ class Assembly:
 
     def _dynamics(self, infected: tuple[str, ...]) -> dict[str, Any]:
         flows = values.table_of(self.sections["flows"], Place("[flows]", ("flows",)))
+        if len({normal_name(name) for name in flows}) < len(flows):
+            raise ModelError("two flows have names that look alike. Rename one.", ("flows",))
         equations = self._by_compartment("equations", "the equation for")
         new = self._by_compartment("new_infections", "the new infections in")
         if flows and equations:
@@ -195,13 +205,14 @@ class Assembly:
                 f'[equations] lacks {listed(missing)}. Write "0" for one that never changes.',
                 ("equations",),
             )
-        for name in new.keys() - set(infected):
+        carriers = set(infected)
+        for name in sorted(new.keys() - carriers):
             raise ModelError(
                 f'[new_infections] names "{name}", which is not listed in "infected".',
                 ("new_infections", name),
             )
         return {
-            "flows": tuple(f for item in flows.items() for f in self._flows(*item, infected)),
+            "flows": tuple(f for item in flows.items() for f in self._flows(*item, carriers)),
             "equations": tuple((name, equations[name]) for name in self.compartments if equations),
             "new_infections": tuple(new.items()),
         }
@@ -214,7 +225,7 @@ class Assembly:
             for name, entry, place in values.named_entries(self.sections[section], section, noun)
         }
 
-    def _flows(self, name: str, entry: Any, infected: tuple[str, ...]) -> list[Flow]:
+    def _flows(self, name: str, entry: Any, infected: set[str]) -> list[Flow]:
         place = Place(f'flow "{name}"', ("flows", name))
         name = normal_name(name)
         entry = values.table_of(entry, place, _FLOW_KEYS)
@@ -257,7 +268,7 @@ class Assembly:
                 continue
             value = values.array_of(entry, place)
             values.check_shape(value.shape, ((), self.width), len(self.strata), place)
-            self.initial[name] = value + jnp.zeros(self.width) if self.width else value
+            self.initial[name] = values.spread(value, self.width)
         every = rules | {name: (node, Place(f'derived name "{name}"')) for name, node in derived}
         order, needed = _evaluation_order(every), set(rules)
         for name in reversed(order):
@@ -274,7 +285,7 @@ class Assembly:
             if structure.varies(node) is not Varies.NEVER:
                 place.fail("may use numbers and parameters, but not compartments or time.")
             rules.append((name, node))
-        return tuple(rules)
+        return tuple(sorted(rules, key=lambda rule: structure.rank[rule[0]]))
 
     def _descriptions(self) -> dict[str, Any]:
         keys = ("name", "about", "source", "unit", "time_unit")
@@ -289,6 +300,7 @@ class Assembly:
             found["days"] = float(days)
         tables = ("scenarios", "fit", "sweep")
         study = {key: values.table_of(self.sections[key], _top(key)) for key in tables}
+        study = {key: {k: v for k, v in study[key].items() if v is not None} for key in tables}
         try:
             found["study"] = json.dumps(study, default=_jsonable)
         except (TypeError, ValueError, RecursionError) as error:
@@ -304,23 +316,26 @@ def _jsonable(value: Any) -> Any:
     return np.asarray(value).tolist() if hasattr(value, "__array__") else str(value)
 
 
-def _strata(entry: Any) -> tuple[str, tuple[str, ...]]:
-    place = Place("[strata]", ("strata",))
-    kinds = values.table_of(entry, place)
-    if not kinds:
-        return "", ()
-    if len(kinds) > 1:
-        place.fail('takes one list. For two kinds, list their combinations, as in "north-young".')
-    ((name, given),) = kinds.items()
-    if not isinstance(given, list | tuple) or not given:
-        place.fail(f'needs a list of labels, as in {name} = ["young", "old"].')
-    labels = tuple(str(label).strip() for label in given)
-    if len(set(labels)) < len(labels):
-        place.fail("has the same label twice.")
-    for label in labels:
-        if not label or set(label) & set("[],'\""):
-            place.fail(f'has the label "{label}". A label holds no brackets, commas or quotes.')
-    return name, labels
+def _check_length(sections: Mapping[str, Any]) -> None:
+    """Refuse too much text before any is parsed. A flow counts once for each of its sources."""
+
+    def length(entry: Any, depth: int) -> int:
+        if isinstance(entry, Mapping) and depth:
+            sources = entry.get("from")
+            copies = len(sources) if isinstance(sources, list | tuple) else 1
+            kept = (v for key, v in entry.items() if key not in ("from", "about", "unit"))
+            return copies * sum(length(inner, depth - 1) for inner in kept)
+        if isinstance(entry, list | tuple) and depth:
+            return sum(length(inner, depth - 1) for inner in entry if type(inner) is not float)
+        return len(entry) if isinstance(entry, str) else 0
+
+    tables = (v for key, v in sections.items() if isinstance(v, Mapping) and key != "fit")
+    total = sum(length(entry, 4) for table in tables for entry in table.values())
+    if total > limits.EXPRESSION_TOTAL:
+        raise ModelError(
+            f"the model's expressions have {total:,} characters in all, past the limit of "
+            f"{limits.EXPRESSION_TOTAL:,}. Use [strata] or [derived] for what repeats."
+        )
 
 
 def _evaluation_order(rules: Mapping[str, tuple[Expression, Place]]) -> list[str]:

@@ -1,5 +1,6 @@
 """New values for a model's parameters and initial values, by name or by label."""
 
+import functools
 from collections import OrderedDict
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -15,11 +16,13 @@ from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.errors import Key, ModelError, hint
 from episim_jax.model.expression import Name, names_in
 from episim_jax.model.parser import normal_name
-from episim_jax.model.resolution import Place
+from episim_jax.model.resolution import Place, Vocabulary
 from episim_jax.model.structure import Structure
 
 if TYPE_CHECKING:
     from episim_jax.model.model import Model
+
+_ONLY_SIGNED = 'Only a compartment listed in "signed" may be negative.'
 
 
 def locate(model: "Model", label: str, key: Key = ()) -> tuple[str, int | None]:
@@ -30,11 +33,11 @@ def locate(model: "Model", label: str, key: Key = ()) -> tuple[str, int | None]:
     structure = model.structure
     given, bracket, inside = str(label).partition("[")
     name = normal_name(given.strip())
-    if name not in model.parameters and name not in structure.compartments:
+    if name not in model.parameters and name not in structure.rank:
         orders = {node for _, node in structure.orders}
         if name == "order" and len(orders) == 1 and isinstance(order := orders.pop(), Name):
             name = order.name
-    if name not in model.parameters and name not in structure.compartments:
+    if name not in model.parameters and name not in structure.rank:
         if name in structure.shape_of:
             cause = f'"{name}" is derived from other names. Use the parameters that it reads.'
         else:
@@ -44,38 +47,75 @@ def locate(model: "Model", label: str, key: Key = ()) -> tuple[str, int | None]:
     if not bracket:
         return name, None
     parts = (part.strip().strip("'\"") for part in inside.strip().removesuffix("]").split(","))
-    wanted, labels = f"{name}[{','.join(parts)}]", structure.labels_of(name)
-    if wanted not in labels:
-        raise ModelError(f'"{label}" is no element of "{name}". {hint(wanted, labels)}', key)
-    return name, labels.index(wanted)
+    wanted, positions = f"{name}[{','.join(parts)}]", _positions(structure, name)
+    if wanted not in positions:
+        raise ModelError(f'"{label}" is no element of "{name}". {hint(wanted, positions)}', key)
+    return name, positions[wanted]
+
+
+@functools.lru_cache(maxsize=32)
+def _positions(structure: Structure, name: str) -> dict[str, int]:
+    return {label: position for position, label in enumerate(structure.labels_of(name))}
 
 
 def value_of(model: "Model", label: str) -> Array:
     """The present value of a parameter, of an initial value, or of one element of either."""
     name, position = locate(model, label)
-    if name in model.parameters:
-        value = model.parameters[name]
-    elif name in model.initial:
-        value = model.initial[name]
-    else:
-        dynamics = Dynamics(model)
-        value = dynamics.split(dynamics.initial_state())[model.structure.compartments.index(name)]
-    return value if position is None else value.reshape(-1)[position]
+    value = model.parameters.get(name, model.initial.get(name))
+    if value is not None and position is None:
+        return value
+    xp = jnp if values.is_traced(model if value is None else value) else np
+    if value is None:
+        dynamics = Dynamics(model, xp)
+        value = dynamics.split(dynamics.initial_state())[model.structure.rank[name]]
+    value = value if position is None else xp.asarray(value).reshape(-1)[position]
+    return value if xp is jnp else values.on_device(value)
 
 
 def changed(model: "Model", changes: Mapping[str, Any], key: Key = ()) -> "Model":
     """`model` with these values. Whole names are set first, then single elements."""
     changes = dict(changes)
-    if "order" in changes and "order" not in model.structure.shape_of:
-        order = changes["order"]
-        if not model.structure.orders or order is None or _is_rule(order, model.structure):
-            model = rebuilt(model, order=changes.pop("order"))
-    located = [(locate(model, label, (*key, label)), label) for label in changes]
-    for (name, position), label in sorted(located, key=lambda item: item[0][1] is not None):
-        noun = "parameter" if name in model.parameters else "the initial value of"
-        place = Place(f'{noun} "{label}"', (*key, label))
-        model = _set(model, name, position, changes[label], place)
-    return model
+    if "order" in changes and _replaces_order(model, changes["order"]):
+        model = _with_order(model, changes.pop("order"))
+    wholes: dict[str, tuple[Any, Place]] = {}
+    elements: dict[str, dict[int, Array]] = {}
+    for label, entry in changes.items():
+        name, position = locate(model, label, (*key, label))
+        place = _place(model, name, label, key)
+        if position is None:
+            wholes[name] = entry, place
+        else:
+            elements.setdefault(name, {})[position] = _element(model, entry, place)
+    model = _with_wholes(model, wholes)
+    wholes = {
+        name: (_patched(value_of(model, name), new), _place(model, name, name, key))
+        for name, new in elements.items()
+    }
+    return _with_wholes(model, wholes)
+
+
+def _place(model: "Model", name: str, label: str, key: Key) -> Place:
+    noun = "parameter" if name in model.parameters else "the initial value of"
+    return Place(f'{noun} "{label}"', (*key, label))
+
+
+def _replaces_order(model: "Model", order: Any) -> bool:
+    """Whether a new order changes the structure, and not only the value of a parameter."""
+    structure = model.structure
+    if "order" in structure.shape_of and order is not None:
+        return False
+    orders = {node for _, node in structure.orders}
+    is_parameter = len(orders) == 1 and getattr(orders.pop(), "name", "") in model.parameters
+    return not is_parameter or order is None or _is_rule(order, structure)
+
+
+def _with_order(model: "Model", order: Any) -> "Model":
+    """With no order left, its parameter goes too: setting that would then change nothing."""
+    structure, parameters = model.structure, definition(model).get("parameters", {})
+    rules = (*structure.derived, *structure.initial_rules, *structure.disease_free)
+    if order is None and "order" not in structure.needed([*structure.rates, *dict(rules).values()]):
+        parameters.pop("order", None)
+    return rebuilt(model, order=order, parameters=parameters)
 
 
 def _is_rule(entry: Any, structure: Structure) -> bool:
@@ -85,29 +125,96 @@ def _is_rule(entry: Any, structure: Structure) -> bool:
     return isinstance(entry, Mapping)
 
 
-def _set(model: "Model", name: str, position: int | None, entry: Any, place: Place) -> "Model":
+def _element(model: "Model", entry: Any, place: Place) -> Array:
+    value = values.array_of(entry, place, model.structure.start)
+    if value.shape:
+        place.fail("takes one number.")
+    return value
+
+
+def _patched(whole: Array, new: dict[int, Array]) -> Any:
+    if values.is_traced((whole, new)):
+        flat = whole.reshape(-1).at[np.array(list(new))].set(jnp.stack(list(new.values())))
+        return flat.reshape(whole.shape)
+    patched = np.array(whole)
+    patched.flat[list(new)] = [float(value) for value in new.values()]
+    return patched
+
+
+def _leaf(model: "Model", name: str, entry: Any, place: Place) -> Array | None:
+    """The entry as numbers fit for `name`, or None if it is an expression or a table."""
     structure, is_parameter = model.structure, name in model.parameters
-    section = "parameters" if is_parameter else "compartments"
-    old = (model.parameters if is_parameter else model.initial).get(name)
-    if position is not None:
-        value, whole = values.array_of(entry, place, structure.start), value_of(model, name)
-        values.check_shape(value.shape, [()], len(structure.strata), place)
-        entry = whole.reshape(-1).at[position].set(value).reshape(whole.shape)
-    elif isinstance(entry, Mapping) or (not is_parameter and _is_rule(entry, structure)):
-        old = None
-    if old is not None:
-        entry = values.array_of(entry, place, structure.start)
-        if entry.ndim == 0 and old.ndim == 1:
-            entry = jnp.broadcast_to(entry, old.shape)
-        if entry.shape == old.shape:
-            leaves = OrderedDict(model.parameters if is_parameter else model.initial)
-            leaves[name] = entry
-            return with_parts(model, **{"parameters" if is_parameter else "initial": leaves})
-        if name in structure.table_of:
-            place.fail(f"needs one value for each of its {old.size} times.")
-    entries = definition(model)[section]
-    entries[name] = with_value(entries[name], entry)
-    return rebuilt(model, **{section: entries})
+    if isinstance(entry, Mapping) or (not is_parameter and _is_rule(entry, structure)):
+        return None
+    value, width = values.array_of(entry, place, structure.start), structure.compartment_shape
+    shape = model.parameters[name].shape if is_parameter else width
+    if value.ndim == 0 and len(shape) == 1:
+        return values.spread(value, shape)
+    if name not in structure.table_of:
+        allowed = ((), width, width * 2) if is_parameter else ((), width)
+        values.check_shape(value.shape, allowed, len(structure.strata), place)
+    elif value.shape != shape:
+        place.fail(f"needs one value for each of its {shape[0]} times.")
+    return value
+
+
+def _with_wholes(model: "Model", wholes: Mapping[str, tuple[Any, Place]]) -> "Model":
+    if not wholes:
+        return model
+    parameters, initial = OrderedDict(model.parameters), OrderedDict(model.initial)
+    structural = {}
+    for name, (entry, place) in wholes.items():
+        leaves = parameters if name in parameters else initial
+        value = _leaf(model, name, entry, place)
+        if value is not None and name in leaves and leaves[name].shape == value.shape:
+            leaves[name] = value
+        else:
+            structural[name] = entry if value is None else value
+    model = with_parts(model, parameters=parameters, initial=initial)
+    if not structural:
+        return model
+    sections = definition(model)
+    for name, entry in structural.items():
+        entries = sections["parameters" if name in parameters else "compartments"]
+        entries[name] = with_value(entries[name], entry)
+    return rebuilt(model, **sections)
+
+
+def check_scenario(model: "Model", scenario: str, changes: Mapping[str, Any]) -> None:
+    """Refuse names and values that cannot be, at a cost that does not grow with the model."""
+    structure, key = model.structure, ("scenarios", scenario)
+    for label, entry in changes.items():
+        place = Place(f'"{label}" in scenario "{scenario}"', (*key, label))
+        is_order = label == "order" and label not in structure.shape_of
+        name, position = ("", None) if is_order else locate(model, label, place.key)
+        if isinstance(entry, Mapping):
+            if entry.keys() & values.TABLE_KEYS and name in model.parameters:
+                values.time_table(entry, place, structure.start)
+            elif not is_order:
+                values.table_of(entry, place, values.NOTE_KEYS)
+        elif (
+            name not in model.parameters and position is None and _is_text_rule(model, entry, place)
+        ):
+            continue
+        elif is_order:
+            if not np.all((0 < (order := values.floats_of(entry, place))) & (order <= 1)):
+                place.fail("must lie in (0, 1].")
+        else:
+            is_whole = position is None
+            value = _leaf(model, name, entry, place) if is_whole else _element(model, entry, place)
+            lowest = np.asarray(value).min()
+            if lowest < 0 and name in structure.rank and name not in structure.signed:
+                place.fail(f"is {lowest:g}. {_ONLY_SIGNED}")
+
+
+def _is_text_rule(model: "Model", entry: Any, place: Place) -> bool:
+    """Whether an entry is an expression of names, all of which must be the model's."""
+    if not isinstance(entry, str):
+        return False
+    structure = model.structure
+    node, place = place.parse(entry, structure.start)
+    Vocabulary(structure.shape_of, structure.rank, structure.strata).bind(node, place)
+    return bool(names_in(node))
 
 
 def with_parts(model: "Model", **parts: Any) -> "Model":
@@ -133,14 +240,16 @@ def check_values(model: "Model") -> None:
         dynamics = Dynamics(model, np)
         state = np.asarray(dynamics.initial_state())
         orders = np.asarray(dynamics.orders())
-    # An expression such as 1 - 0.9 - 0.1 may fall below zero by rounding alone.
-    rounding = 8 * np.finfo(state.dtype).eps * np.abs(state[np.isfinite(state)]).sum()
-    for label, value, order in zip(structure.labels, state, orders, strict=True):
+        # An expression such as 1 - 0.9 - 0.1 may fall below zero by rounding alone.
+        rounding = 8 * np.finfo(state.dtype).eps * np.abs(state[np.isfinite(state)]).sum()
+    signed = set(structure.signed)
+    for k in np.flatnonzero(~np.isfinite(state) | (state < 0)):
+        label, value = structure.labels[k], state[k]
         name = label.partition("[")[0]
         place = Place(f'the initial value of "{label}"', ("compartments", name))
         if not np.isfinite(value):
             place.fail(f"comes to {value}, but must be a finite number.")
-        if value < (0 if name in model.initial else -rounding) and name not in structure.signed:
-            place.fail(f'is {value:g}. Only a compartment listed in "signed" may be negative.')
-        if not 0 < order <= 1:
-            raise ModelError(f"the order is {order:g}, but must lie in (0, 1].", ("order",))
+        if value < (0 if name in model.initial else -rounding) and name not in signed:
+            place.fail(f"is {value:g}. {_ONLY_SIGNED}")
+    for order in orders[~((orders > 0) & (orders <= 1))]:
+        raise ModelError(f"the order is {order:g}, but must lie in (0, 1].", ("order",))

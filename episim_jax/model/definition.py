@@ -1,7 +1,6 @@
 """A model back to the sections that would build it again."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from episim_jax.model.expression import Expression, Number, PythonCall
@@ -10,6 +9,8 @@ from episim_jax.model.structure import Named, Note
 
 if TYPE_CHECKING:
     from episim_jax.model.model import Model
+
+_BLANK = vars(Note())
 
 
 def definition(model: "Model") -> dict[str, Any]:
@@ -25,8 +26,7 @@ def definition(model: "Model") -> dict[str, Any]:
         return {name: entry(node) for name, node in rules}
 
     def annotated(name: str, value: Any) -> Any:
-        blank = asdict(Note())
-        note = {k: v for k, v in asdict(structure.note(name)).items() if v != blank[k]}
+        note = {k: v for k, v in vars(structure.note(name)).items() if v != _BLANK[k]}
         if table := structure.table_of.get(name):
             return {"times": table.times, "values": value, "interpolate": table.interpolate} | note
         return {"value": value, **note} if note else value
@@ -72,5 +72,5 @@ def with_value(entry: Any, value: Any) -> Any:
     """An entry of a definition with another value, and its note kept."""
     if not isinstance(entry, Mapping):
         return value
-    note = {key: entry[key] for key in asdict(Note()) if key in entry}
+    note = {key: entry[key] for key in _BLANK if key in entry}
     return note | (dict(value) if isinstance(value, Mapping) else {"value": value})

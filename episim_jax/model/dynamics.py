@@ -89,7 +89,7 @@ class Dynamics:
         scope = self.clock(0.0)
         scope.values |= {name: self.xp.asarray(v) for name, v in self.model.initial.items()}
         for name, node in self.structure.initial_rules:
-            is_compartment = name in self.structure.compartments
+            is_compartment = name in self.structure.rank
             scope.values[name] = self.fill(scope(node)) if is_compartment else scope(node)
         return self.join([scope.values[name] for name in self.structure.compartments])
 

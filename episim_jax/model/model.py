@@ -12,8 +12,10 @@ from jaxtyping import Array, Float
 
 from episim_jax.model import changes, values
 from episim_jax.model.assembly import Assembly
+from episim_jax.model.contacts import warn_if_transposed
+from episim_jax.model.display import model_html
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.errors import ModelError, hint
+from episim_jax.model.errors import ModelError, hint, warn
 from episim_jax.model.functions import PythonRate
 from episim_jax.model.resolution import Place
 from episim_jax.model.structure import Structure
@@ -67,22 +69,20 @@ class Model(eqx.Module):
     def __check_init__(self) -> None:
         changes.check_values(self)
         if not values.is_traced(self):
-            self._check_bounds()
-            for scenario in self.structure.settings("scenarios"):
-                key = ("scenarios", scenario)
-                for label in values.table_of(self._scenario(scenario), Place("a scenario", key)):
-                    if label != "order":
-                        changes.locate(self, label, (*key, label))
+            for name, entry in self.structure.settings("scenarios").items():
+                changes.check_scenario(self, name, self._scenario(name, entry))
+            self._warn_of_bounds()
+            warn_if_transposed(self)
 
-    def _check_bounds(self) -> None:
-        for section, leaves in (("parameters", self.parameters), ("compartments", self.initial)):
-            for name, value in leaves.items():
-                low, high = self.structure.note(name).bounds or (-np.inf, np.inf)
+    def _warn_of_bounds(self) -> None:
+        # No error, since `replace` may pass a bound and the model must still save and load.
+        for name, value in (self.parameters | self.initial).items():
+            if bounds := self.structure.note(name).bounds:
+                low, high = np.asarray(bounds, dtype=value.dtype)
                 if not low <= np.asarray(value).min() <= np.asarray(value).max() <= high:
-                    raise ModelError(
-                        f'"{name}" lies outside its bounds [{low:g}, {high:g}]. '
-                        "Change the value or widen the bounds.",
-                        (section, name),
+                    warn(
+                        f'"{name}" lies outside its bounds [{low:g}, {high:g}], within which '
+                        "fits and sweeps stay. Change the value or widen the bounds."
                     )
 
     @property
@@ -120,27 +120,40 @@ class Model(eqx.Module):
         A parameter's name sets its value, a compartment's its initial value, and `order` the
         Caputo order. The mapping takes names that are no Python keywords: `{"I[young]": 5}`.
         """
+        if not isinstance(new, Mapping | None):
+            raise ModelError(f"replace takes names and values, as in beta=0.3, not {new!r:.60}.")
         model = changes.changed(self, {**(new or {}), **named})
         changes.check_values(model)
+        matrices = (k for k, value in model.parameters.items() if np.ndim(value) == 2)
+        renewed = any(model.parameters[k] is not self.parameters.get(k) for k in matrices)
+        if renewed and not values.is_traced(model):
+            warn_if_transposed(model)
         return model
 
     def scenario(self, name: str) -> "Model":
         """The model with the values of a named scenario."""
         if name not in self.scenarios:
             raise ModelError(f'there is no scenario "{name}". {hint(name, self.scenarios)}')
-        model = changes.changed(self, self._scenario(name), ("scenarios", name))
-        changes.check_values(model)
-        return model
+        entry = self._scenario(name, self.structure.settings("scenarios").get(name, {}))
+        try:
+            return self.replace(entry)
+        except ModelError as error:
+            key = ("scenarios", name, *error.key[-1:])
+            cause = f'in scenario "{name}", {error.cause}'
+            raise ModelError(cause, key, error.text, error.span) from None
 
-    def _scenario(self, name: str) -> Any:
-        entry = self.structure.settings("scenarios").get(name, {})
-        if isinstance(entry, dict) and "about" not in self.structure.shape_of:
+    def _scenario(self, name: str, entry: Any) -> dict[str, Any]:
+        entry = values.table_of(entry, Place(f'scenario "{name}"', ("scenarios", name)))
+        if "about" not in self.structure.shape_of:
             entry.pop("about", None)
         return entry
 
     def __repr__(self) -> str:
         sizes = f"{len(self.compartments)} compartments, {len(self.parameters)} parameters"
         return f"<Model {self.name!r}: {sizes}>"
+
+    def _repr_html_(self) -> str:
+        return model_html(self)
 
 
 SECTIONS = tuple(inspect.signature(Model.__init__).parameters)[1:]

@@ -5,6 +5,7 @@ import math
 import numbers
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NoReturn
 
 import numpy as np
@@ -63,10 +64,15 @@ class Vocabulary:
     compartments: Collection[str] = ()
     strata: tuple[str, ...] = ()
 
+    @cached_property
+    def _rank(self) -> dict[str, int]:
+        return {label: rank for rank, label in enumerate(self.strata)}
+
     def bind(self, node: Expression, place: Place) -> Expression:
         """`node` with `t`, `pi` and strata settled, or an error at the first unknown name."""
         # In `pi * S` a forgotten parameter is far likelier than the circle constant.
         circle = not any(name in self.compartments for name in names_in(node))
+        circle &= place.key[2:] != ("per_capita",)
         return self._bind(node, place, circle)
 
     def _bind(self, node: Expression, place: Place, circle: bool) -> Expression:
@@ -76,6 +82,8 @@ class Vocabulary:
             if isinstance(node, Name) and node.name in ("pi", "π") and circle:
                 return Number(math.pi, node.name, span=node.span)
             advice = hint(node.name, self.names)
+            if node.name in ("pi", "π"):
+                advice = 'Give it a value, or for 3.14159... write circle = "pi" under [derived].'
             place.fail(f'uses "{node.name}", which is not defined. {advice}', node)
         if isinstance(node, Element):
             return replace(node, positions=self._positions(node, place))
@@ -91,9 +99,9 @@ class Vocabulary:
                 node,
             )
         for label in node.labels:
-            if label not in self.strata:
+            if label not in self._rank:
                 place.fail(f'has "{label}", which is no stratum. {hint(label, self.strata)}', node)
-        return tuple(self.strata.index(label) for label in node.labels)
+        return tuple(self._rank[label] for label in node.labels)
 
     def _check_call(self, node: Apply, place: Place) -> None:
         if node.op not in operations.FUNCTIONS:

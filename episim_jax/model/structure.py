@@ -133,13 +133,14 @@ class Structure:
         return tuple(label for name in self.compartments for label in self.labels_of(name))
 
     @cached_property
-    def _rank(self) -> dict[str, int]:
+    def rank(self) -> dict[str, int]:
+        """The position of each compartment among the compartments."""
         return {name: rank for rank, name in enumerate(self.compartments)}
 
     def indices(self, compartments: Iterable[str]) -> list[int]:
         """The coordinates of a state that belong to these compartments."""
         width = len(self.strata) or 1
-        return [self._rank[name] * width + k for name in compartments for k in range(width)]
+        return [self.rank[name] * width + k for name in compartments for k in range(width)]
 
     @cached_property
     def shape_of(self) -> dict[str, Shape]:
@@ -167,7 +168,12 @@ class Structure:
         """Whether a flow counts as new infections."""
         if flow.infection is not None:
             return flow.infection
-        return flow.target in self.infected and flow.source not in (None, *self.infected)
+        infected = self._infected
+        return flow.target in infected and flow.source is not None and flow.source not in infected
+
+    @cached_property
+    def _infected(self) -> frozenset[str]:
+        return frozenset(self.infected)
 
     @property
     def rates(self) -> tuple[Expression, ...]:

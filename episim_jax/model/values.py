@@ -5,6 +5,7 @@ import itertools
 import math
 import numbers
 import re
+from collections import Counter
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from episim_jax.model import limits
 from episim_jax.model.errors import hint
 from episim_jax.model.parser import NAME, normal_name
 from episim_jax.model.resolution import Place, arithmetic
@@ -34,9 +36,13 @@ def table_of(entry: object, place: Place, keys: Collection[str] | None = None) -
         return {}
     if not isinstance(entry, Mapping):
         place.fail(f"must be a table of name = value entries, not {entry!r:.60}.")
+    if len(entry) > limits.ENTRIES:
+        place.fail(f"has {len(entry):,} entries, past the limit of {limits.ENTRIES:,}.")
     for key in entry:
         if not isinstance(key, str) or (keys is not None and key not in keys):
             inner = Place(place.words, (*place.key, str(key)))
+            if key == "file":
+                inner.fail("names a file, as only a model file can. Pass the numbers themselves.")
             inner.fail(f'has the unknown key "{key}". {hint(key, keys or ())}')
     return dict(entry)
 
@@ -70,12 +76,36 @@ def flag_of(entry: object, place: Place) -> bool:
 
 def date_of(entry: object, place: Place) -> datetime.date:
     """A calendar day, from a date or its ISO spelling."""
-    if isinstance(entry, datetime.datetime):
+    if isinstance(entry, datetime.datetime) and entry.time() == datetime.time():
         return entry.date()
     try:
         return datetime.date.fromisoformat(str(entry))
     except ValueError:
-        place.fail(f"must be a date such as 2020-03-01, not {entry!r:.60}.")
+        place.fail(f"must be a date such as 2020-03-01, not {entry!s:.60}.")
+
+
+def strata_of(entry: object) -> tuple[str, tuple[str, ...]]:
+    """What the strata are of, and their labels."""
+    place = Place("[strata]", ("strata",))
+    kinds = table_of(entry, place)
+    if not kinds:
+        return "", ()
+    if len(kinds) > 1:
+        place.fail('takes one list. For two kinds, list their combinations, as in "north-young".')
+    ((name, given),) = kinds.items()
+    place = Place("[strata]", ("strata", name))
+    given = np.asarray(given).tolist() if hasattr(given, "__array__") else given
+    is_list = isinstance(given, list | tuple | range) and 0 < len(given) <= limits.COMPARTMENTS
+    if not is_list or not all(isinstance(label, str | numbers.Real) for label in given):
+        most = f"{limits.COMPARTMENTS:,}"
+        place.fail(f'needs a list of 1 to {most} labels, as in {name} = ["young", "old"].')
+    labels = tuple(str(label).strip() for label in given)
+    if len(set(labels)) < len(labels):
+        place.fail(f'has the label "{Counter(labels).most_common(1)[0][0]}" twice.')
+    for label in labels:
+        if not label or set(label) & set("[],'\""):
+            place.fail(f'has the label "{label}". A label holds no brackets, commas or quotes.')
+    return name, labels
 
 
 def days_since(start: Start, moment: datetime.date, place: Place) -> float:
@@ -89,6 +119,8 @@ def days_since(start: Start, moment: datetime.date, place: Place) -> float:
 
 
 def _plain(entry: Any, place: Place, start: Start, depth: int = 0) -> Any:
+    if type(entry) is float:
+        return entry
     if isinstance(entry, str):
         return arithmetic(entry, place, start)
     if isinstance(entry, datetime.date):
@@ -120,9 +152,20 @@ def array_of(entry: object, place: Place, start: Start = None) -> Array:
     """As `floats_of`, but a JAX array, and traced values pass unchecked."""
     if not isinstance(entry, Mapping) and is_traced(entry):
         return jnp.asarray(_plain(entry, place, start), dtype=float)
-    value = floats_of(entry, place, start).astype(jnp.result_type(float))
+    return on_device(floats_of(entry, place, start))
+
+
+def on_device(value: Any) -> Array:
+    """Concrete numbers as a JAX array, made without compiling anything."""
     with jax.ensure_compile_time_eval():
-        return jax.device_put(value)
+        return jax.device_put(np.asarray(value, dtype=jnp.result_type(float)))
+
+
+def spread(value: Array, shape: Shape) -> Array:
+    """A number repeated to fill a shape."""
+    if value.shape == shape:
+        return value
+    return jnp.full(shape, value) if is_traced(value) else on_device(np.full(shape, value))
 
 
 def check_shape(shape: Shape, allowed: Collection[Shape], strata: int, place: Place) -> None:
@@ -148,7 +191,8 @@ def note_of(entry: Mapping[str, Any], place: Place, start: Start) -> Note:
         if not isinstance(pair, list | tuple) or len(pair) != 2:
             place.fail("needs its bounds as [low, high].")
         ends = [
-            end if end in (math.inf, -math.inf) else floats_of(end, inner, start) for end in pair
+            end if isinstance(end, float) and math.isinf(end) else floats_of(end, inner, start)
+            for end in pair
         ]
         if any(np.ndim(end) for end in ends) or not ends[0] < ends[1]:
             place.fail("needs its bounds as [low, high], with low below high.")
@@ -169,6 +213,8 @@ def time_table(entry: Mapping[str, Any], place: Place, start: Start) -> tuple[Ta
         place.fail('needs either "value", or both "times" and "values".')
     times = floats_of(entry["times"], Place(f"a time of {place.words}", place.key), start)
     values = array_of(entry["values"], place)
+    if values.ndim > 1:
+        place.fail("needs one number for each time. For strata, multiply the table by a list.")
     if times.ndim != 1 or not times.size or values.shape != times.shape:
         place.fail(f"needs one value for each time, but has {values.size} for {times.size}.")
     for earlier, later in itertools.pairwise(times):

@@ -23,6 +23,11 @@ def _is_running_total(name: str, values: np.ndarray) -> bool:
     return len(falls) * (2 if words.CUMULATIVE.search(words.bare(name)) else 8) <= len(rises)
 
 
+def is_oddity(note: str) -> bool:
+    """Whether a warning is about the values themselves, and not about how they were read."""
+    return note.startswith('"')
+
+
 def oddities(name: str, series: pd.Series) -> list[str]:
     """Notes on negative counts, and on running totals that fall."""
     series, notes = series.dropna(), []

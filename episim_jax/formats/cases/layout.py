@@ -1,6 +1,7 @@
 """Finds the table in a grid: its header beneath any titles, and which way time runs."""
 
 import functools
+import re
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -23,11 +24,12 @@ def _name(cell: Any) -> str:
     return " ".join(str(cell).split())
 
 
-def _is_comment(row: list[Any]) -> bool:
-    return str(row[0]).startswith("#") and not words.is_missing(row[0])
+def is_comment(row: list[Any]) -> bool:
+    """Whether a row starts with a # that is not part of a spreadsheet's error mark."""
+    return bool(re.match(r"#(?![A-Z/0]+[!?]?$)", str(row[0])))
 
 
-def header_position(rows: list[Row]) -> int | None:
+def _header_position(rows: list[Row]) -> int | None:
     """The fullest row above the first row of data that has words over columns of values."""
 
     @functools.cache
@@ -70,10 +72,12 @@ def _dates_across(rows: list[Row]) -> tuple[int, list[int]] | None:
     return None
 
 
-def _table(grid: Grid, position: int | None) -> Table:
+def table_at(grid: Grid, position: int | None) -> Table:
+    """The table whose header is the row at `position`, or which has no header."""
     line, header = (0, []) if position is None else grid.rows[position]
     below = grid.rows[0 if position is None else position + 1 :]
-    body = [(n, row) for n, row in below if row != header and not _is_comment(row)]
+    body = [(n, row) for n, row in below if row != header]
+    body = [(n, row) for n, row in body if not is_comment(row)] or body
     if not body:
         raise DataError(f"{grid.source}: has no rows of data beneath its header.")
     notes, width = list(grid.notes), max(len(header), *(len(row) for _, row in body))
@@ -133,11 +137,6 @@ def _turned(table: Table, header: list[Any], dated: list[int], where: Mapping[st
     return Table(table.source, {time: times} | series, lines, "column", facts, table.notes, aliases)
 
 
-def plain_table(grid: Grid) -> Table:
-    """The table of a grid, as it is laid out."""
-    return _table(grid, header_position(grid.rows))
-
-
 def table_by_time(grid: Grid, where: Mapping[str, Any]) -> tuple[Table, Mapping[str, Any]]:
     """The table with time running down it, and the part of `where` that is left to apply."""
     if across := _dates_across(grid.rows):
@@ -145,7 +144,7 @@ def table_by_time(grid: Grid, where: Mapping[str, Any]) -> tuple[Table, Mapping[
         # A mistyped date between the others must be reported, not taken for a label.
         header = grid.rows[position][1]
         dated = [k for k in range(dated[0], dated[-1] + 1) if header[k] != ""]
-        return _turned(_table(grid, position), header, dated, where), {}
-    table = plain_table(grid)
+        return _turned(table_at(grid, position), header, dated, where), {}
+    table = table_at(grid, _header_position(grid.rows))
     table.facts["layout"] = "a row per date"
     return table, where

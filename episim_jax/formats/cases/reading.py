@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from episim_jax.formats.cases import words
+from episim_jax.formats.cases.checks import is_oddity
 from episim_jax.formats.cases.dates import ORDERS
 from episim_jax.formats.cases.grid import Grid, read_grids
 from episim_jax.formats.cases.layout import table_by_time
@@ -17,8 +18,6 @@ from episim_jax.formats.text import FilePath
 from episim_jax.model.errors import DataError, listed
 
 Moment = str | float | dt.date | None
-
-_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
 def _choice(value: str | None, flag: str, choices: Iterable[str]) -> str | None:
@@ -45,7 +44,7 @@ def _request(
         time,
         *window,
         _choice(date_order, "--date-order", (*ORDERS, "mixed")),
-        _MARKS.get(_choice(decimal, "--decimal", _MARKS) or ""),
+        words.MARKS.get(_choice(decimal, "--decimal", words.MARKS) or ""),
         _choice(repeats, "--repeats", ("sum", "mean", "first", "last")),
     )
 
@@ -153,7 +152,7 @@ def select_cases(
     if time is None and index.nlevels == 1:
         request = request._replace(time=_frame_time(table, index, request))
     result = select(table, where or {}, request)
-    earlier = [note for note in frame.attrs.get("warnings", ()) if not note.startswith('"')]
+    earlier = [note for note in frame.attrs.get("warnings", ()) if not is_oddity(note)]
     result.attrs["warnings"] = list(dict.fromkeys(earlier + result.attrs["warnings"]))
     return result
 

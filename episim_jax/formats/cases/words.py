@@ -8,6 +8,7 @@ MISSING = frozenset(
     | {"na", "n/a", "n.a.", "nan", "nat", "null", "none", "missing", "unknown", "nd", "n.d."}
     | {"k.a.", "no data", "not available", "not reported", "#nv", "#div/0!"}
 )
+MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 DATE = re.compile(r"(?<!up)date|datum|fecha|tanggal|timestamp|^data$|^tgl$|^дата$|日期|日付")
 WEEK = re.compile(r"week|woche|semaine|semana|settimana|minggu|^kw$|^wk$")
 YEAR = re.compile(r"^(iso[ _]?)?(year|jahr|annee|ano|anno|tahun|jaar)$")
