@@ -46,7 +46,9 @@ def _about_values(objective: Objective, point: Point, known: Information) -> Ite
             side = "lower" if x[k] == unknowns.low[k] else "upper"
             orders = objective.predictor.model.structure.orders
             is_order = any(label in ("order", getattr(node, "name", "")) for _, node in orders)
-            meaning = "These data do not call for a fractional order. " * bool(is_order and x[k] == 1)
+            meaning = "These data do not call for a fractional order. " * bool(
+                is_order and x[k] == 1
+            )
             yield (
                 f'"{label}" is on its {side} bound of {x[k]:g}. {meaning}Its standard error is '
                 "only a rough guide there: use its profile interval."

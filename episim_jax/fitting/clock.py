@@ -17,16 +17,23 @@ class Clock(NamedTuple):
     """`origin` is the date or number of time 0, and `unit` the length of one unit of time.
 
     `interval` is the time that a row reports on: a number, `month`, or None if it is unclear.
+    `numbered_in` names the unit of numbered rows, where that is not the model's.
     """
 
     origin: Any
     unit: Any
+    numbered_in: str = ""
     interval: float | str | None = None
 
     @property
     def dated(self) -> bool:
         """Whether rows are dates."""
         return isinstance(self.origin, np.datetime64)
+
+    @property
+    def time_name(self) -> str:
+        """The heading of a column of stamps."""
+        return "date" if self.dated else self.numbered_in or "time"
 
     def times(self, stamps: np.ndarray) -> np.ndarray:
         """The model time of each row."""
@@ -35,7 +42,7 @@ class Clock(NamedTuple):
     def stamps(self, times: np.ndarray) -> np.ndarray:
         """The date or number of each model time."""
         if not self.dated:
-            return self.origin + times
+            return self.origin + times * self.unit
         seconds = np.rint(times * (self.unit / np.timedelta64(1, "s")))
         return self.origin + seconds.astype("timedelta64[s]")
 
@@ -43,7 +50,7 @@ class Clock(NamedTuple):
         """A pandas index of these model times."""
         import pandas as pd
 
-        return pd.Index(self.stamps(times), name="date" if self.dated else "time")
+        return pd.Index(self.stamps(times), name=self.time_name)
 
     def windows(self, times: np.ndarray) -> np.ndarray:
         """The length of the reporting interval that ends at each time."""
@@ -92,7 +99,9 @@ def stamp_of(entry: Any, name: str) -> Any:
     return np.datetime64(moment.replace(tzinfo=None), "us")
 
 
-def clock_of(structure: Structure, stamps: np.ndarray, origin: Any, own_origin: Any) -> Clock:
+def clock_of(
+    structure: Structure, stamps: np.ndarray, time_name: str, origin: Any, own_origin: Any
+) -> Clock:
     """The clock for rows in rising order. `own_origin` is that of the model's [fit] table."""
     dated = stamps.dtype.kind == "M"
     start = np.datetime64(structure.start, "us") if dated and structure.start else None
@@ -112,6 +121,11 @@ def clock_of(structure: Structure, stamps: np.ndarray, origin: Any, own_origin: 
             f'on {structure.start}. Leave the origin out, or change "start" in the model.'
         )
     clock = Clock(origin, _unit(structure) if dated else 1.0)
+    ours, theirs = (
+        name.strip().casefold().removesuffix("s") for name in (structure.time_unit, time_name)
+    )
+    if not dated and ours != theirs and {ours, theirs} <= _DAYS_IN.keys():
+        clock = Clock(origin, _DAYS_IN[ours] / _DAYS_IN[theirs], theirs)
     if stamps[0] < origin:
         raise DataError(
             f"the row at {spoken(stamps[0])} comes before time 0, which is {spoken(origin)}. "

@@ -8,10 +8,11 @@ from episim_jax.fitting.observations import observations
 from episim_jax.fitting.prediction import Predictor
 from episim_jax.fitting.result import Fit
 from episim_jax.fitting.search import search
-from episim_jax.fitting.settings import checked_solving, request
+from episim_jax.fitting.settings import request
 from episim_jax.fitting.unknowns import freed
 from episim_jax.model.errors import warn
 from episim_jax.model.model import Model
+from episim_jax.solvers.settings import checked_settings
 from episim_jax.solvers.simulate import check_model
 
 
@@ -68,7 +69,8 @@ def fit(
     outputs = tuple(asked.observe.values())
     model, unknowns = freed(model, asked.free, asked.bounds, outputs)
     data = observations(model.structure, asked, len(unknowns.labels))
-    predictor = Predictor(model, unknowns.labels, outputs, checked_solving(model, asked))
+    solving = checked_settings(model.structure, *asked.solving)
+    predictor = Predictor(model, unknowns.labels, outputs, solving, solving.step is None)
     outcome = search(Objective(predictor, unknowns, data, asked.likelihood, asked.shared), asked)
     result = Fit(outcome, asked)
     if not result.converged:

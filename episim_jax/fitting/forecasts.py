@@ -72,6 +72,7 @@ def series_at(objective: Objective, values: np.ndarray, times: np.ndarray) -> np
     width = (size - 1) // len(objective.grid.rows)
     pieces = np.array_split(times, -(-len(times) // width))
     grids = [predictor.grid(piece, data.clock.windows(piece), size) for piece in pieces]
+    predictor = predictor.settled(values[0], max(grids, key=lambda grid: grid.ts[-1]))
 
     def run(x: np.ndarray) -> np.ndarray:
         parts = zip(pieces, grids, strict=True)

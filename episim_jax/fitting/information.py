@@ -46,8 +46,10 @@ def information(objective: Objective, point: Point) -> Information:
     variance = np.diag(inflation + minor) / norms**2
     stderr = np.where(flat, np.inf, np.sqrt(variance) * unknowns.stretch(point.z))
 
-    vague = ~idle & (stderr > 0.5 * np.abs(unknowns.values(point.z)))
-    return Information(covariance, idle, flat, _tangled(inflation + minor, vague), stderr)
+    sizes = np.abs(unknowns.values(point.z))
+    groups = _tangled(inflation + minor, ~idle & (stderr > 0.5 * sizes))
+    groups = [[k for k in group if not idle[k] and stderr[k] > 0.2 * sizes[k]] for group in groups]
+    return Information(covariance, idle, flat, [group for group in groups if group[1:]], stderr)
 
 
 def _tangled(inflation: np.ndarray, vague: np.ndarray) -> list[list[int]]:
@@ -63,7 +65,7 @@ def _tangled(inflation: np.ndarray, vague: np.ndarray) -> list[list[int]]:
             left = left - np.outer(left[other], left[other]) / max(left[other, other], 1e-300)
         joined = group.union(*(known for known in groups if known & group))
         groups = [known for known in groups if not known & group] + [joined]
-    return [sorted(group) for group in groups if len(group) > 1]
+    return [sorted(group) for group in groups]
 
 
 def cutoff(objective: Objective, level: float) -> float:

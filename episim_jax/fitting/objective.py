@@ -70,6 +70,11 @@ class Objective:
         unknowns = self.unknowns
         return unknowns.coordinates(unknowns.low), unknowns.coordinates(unknowns.high)
 
+    def sample(self) -> np.ndarray:
+        """The values used and their weights, in an order that does not depend on the columns'."""
+        pairs = np.stack([self.y, self.weights.round(12)])
+        return pairs[:, np.lexsort(pairs)]
+
     def __call__(self, z: np.ndarray) -> Point:
         with np.errstate(all="ignore"):
             point = self.assess(z, *self._derivatives(z))

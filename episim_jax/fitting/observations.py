@@ -1,12 +1,12 @@
 """The data of a fit on the model's clock, checked against the likelihood."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from episim_jax.fitting.clock import Clock, clock_of, spoken
 from episim_jax.fitting.settings import Request
-from episim_jax.fitting.tables import read_table
+from episim_jax.fitting.tables import Rows, read_table
 from episim_jax.model.errors import DataError, ModelError, hint, listed
 from episim_jax.model.expression import names_in
 from episim_jax.model.outputs import read_outputs
@@ -56,9 +56,9 @@ class Observations(NamedTuple):
 def observations(structure: Structure, asked: Request, unknowns: int) -> Observations:
     """Read the data, and refuse those that cannot support this fit."""
     columns, reach = list(asked.observe), _reach(structure, asked.observe)
-    stamps, values, weights = _weighted(asked, columns)
-    clock = clock_of(structure, stamps, asked.origin, asked.own_origin)
-    times = clock.times(stamps)
+    rows, weights = _weighted(asked, columns)
+    clock = clock_of(structure, rows.stamps, rows.time_name, asked.origin, asked.own_origin)
+    times, values = clock.times(rows.stamps), rows.values[: len(columns)]
     data = Observations(asked.observe, clock, times, values, weights, reach, asked.holdout)
     for column, row in np.argwhere(np.isfinite(values) & ~(weights >= 0)):
         raise DataError(f"{data.place(column, row)}: the weight must be a number, 0 or more.")
@@ -68,9 +68,21 @@ def observations(structure: Structure, asked: Request, unknowns: int) -> Observa
                 f'column "{name}" counts a flow, but the rows are not evenly spaced, so the time '
                 "that each covers is unclear. State it, as in incidence(infection, 7)."
             )
-    check_values(data, asked)
+    _check_values(data, asked)
     _check_enough(data, asked, unknowns)
-    return data._replace(notes=tuple(_notes(data)))
+    notes = [*rows.facts.get("warnings", ()), *_notes(data)]
+    if clock.numbered_in:
+        notes.append(
+            f'the rows are numbered by "{clock.numbered_in}" and the model counts in '
+            f"{structure.time_unit}s, so the times were converted. If the model's rates are per "
+            f"{clock.numbered_in}, set its time_unit."
+        )
+    if rows.facts.get("dates") == "ISO weeks" and any(reach) and structure.depends_on_time:
+        notes.append(
+            "each week is dated by its Monday and counts the 7 days up to that date, so the "
+            "model's calendar runs about a week ahead of the data's. Date the rows by their Sundays."
+        )
+    return data._replace(notes=tuple(notes))
 
 
 def _reach(structure: Structure, observe: dict[str, str]) -> tuple[tuple[float | None, ...], ...]:
@@ -91,8 +103,8 @@ def _reach(structure: Structure, observe: dict[str, str]) -> tuple[tuple[float |
     )
 
 
-def _weighted(asked: Request, columns: list[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rows' stamps, the values and their weights."""
+def _weighted(asked: Request, columns: list[str]) -> tuple[Rows, np.ndarray]:
+    """The rows, and the weight of each value in `columns`."""
     named: dict[str, str] = {}
     given: dict[str, np.ndarray] = {}
     for column, entry in asked.weights.items():
@@ -107,18 +119,18 @@ def _weighted(asked: Request, columns: list[str]) -> tuple[np.ndarray, np.ndarra
                 f'the weight of "{column}" must be a number, a number for each row, or the name '
                 f"of a column, not {entry!r:.60}."
             )
-    lists = {column: entry for column, entry in given.items() if entry.ndim}
-    wanted = [*columns, *named.values()]
-    stamps, table = read_table(asked.table, wanted, asked.reading, list(lists.values()))
-    values = table.T[: len(columns)]
-    found: dict[str, Any] = given | dict(zip(named | lists, table.T[len(columns) :], strict=True))
-    weights = np.ones_like(values)
-    for column, weight in found.items():
+    rows = read_table(asked.table, [*columns, *named.values()], asked.reading)
+    weights = np.ones_like(rows.values[: len(columns)])
+    for column, weight in (
+        given | dict(zip(named, rows.values[len(columns) :], strict=True))
+    ).items():
+        if weight.ndim and len(weight) != len(rows.stamps):
+            raise DataError(f'"{column}" has {len(weight)} weights for {len(rows.stamps)} rows.')
         weights[columns.index(column)] = np.where(np.isinf(weight), np.nan, weight)
-    return stamps, values, weights
+    return rows, weights
 
 
-def check_values(data: Observations, asked: Request) -> None:
+def _check_values(data: Observations, asked: Request) -> None:
     """Refuse a value that the likelihood rules out."""
     likelihood = asked.likelihood
     if likelihood.counts:

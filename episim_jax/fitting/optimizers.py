@@ -124,9 +124,7 @@ def lbfgs(
     return Descent(best, is_stationary(best, box))
 
 
-def optax_descent(
-    objective: "Objective", optimizer: Any
-) -> Callable[["Point", int], Descent]:
+def optax_descent(objective: "Objective", optimizer: Any) -> Callable[["Point", int], Descent]:
     """A descent by any Optax optimiser, each step projected onto the bounds."""
     import jax
     import optax

@@ -39,6 +39,7 @@ class Predictor(NamedTuple):
     labels: tuple[str, ...]
     outputs: tuple[str, ...]
     solving: Settings
+    chooses_step: bool
     budget: int = limits.ADAPTIVE_STEPS
 
     @property
@@ -67,6 +68,19 @@ class Predictor(NamedTuple):
         rows = np.zeros((len(wanted), size), dtype=np.int32)
         rows[:, : len(times)] = np.searchsorted(ts, wanted)
         return Grid(np.append(ts, np.full(size - len(ts), ts[-1])), rows)
+
+    def settled(self, x: np.ndarray, grid: Grid) -> "Predictor":
+        """For a Caputo model, with a step short enough at `x` as well. It then keeps that step."""
+        if not self.model.structure.orders or not self.chooses_step:
+            return self
+        from episim_jax.solvers.fractional import choose_step
+
+        model = self.plan.counting(self.at(x))
+        chosen = choose_step(model, grid.ts, self.solving._replace(step=None))
+        step = min(chosen.step or np.inf, self.solving.step or np.inf)
+        return (
+            self if step == self.solving.step else self._replace(solving=chosen._replace(step=step))
+        )
 
     def __call__(self, x: np.ndarray, grid: Grid) -> tuple[np.ndarray, int]:
         """The series and then their derivatives, NaN if the run failed, and the steps it took."""
@@ -99,11 +113,16 @@ def _predict(
     outputs: tuple[str, ...],
     solver: Any,
 ) -> tuple[Float[Array, "series time"], Array]:
-    import diffrax
-
     plan, ts = read_outputs(model.structure, outputs), jnp.asarray(grid.ts)
     model = plan.counting(model.replace({label: x[k] for k, label in enumerate(labels)}))
-    ys, ending = solve_ordinary(model, ts, *accuracy, solver=solver, adjoint=diffrax.ForwardMode())
+    if model.structure.orders:
+        from episim_jax.solvers.fractional.solve import solve_fractional
+
+        ys, ending = solve_fractional(model, ts, *accuracy[:3], solver=solver)
+    else:
+        from diffrax import ForwardMode
+
+        ys, ending = solve_ordinary(model, ts, *accuracy, solver=solver, adjoint=ForwardMode())
     values = series_values(plan, model, ts, ys, jnp.asarray(grid.rows))
     series = dict(zip(dict(plan.series), values, strict=True))
     return jnp.stack([series[text] for text in outputs]), ending.steps

@@ -167,7 +167,10 @@ class _Walk:
             slack = abs(outer.at - self.centre) / 100
             pull = self.side * slack**2 * cutoff * (outer.root - inner.root)
             stop = self.settle(target + pull / abs(outer.at - inner.at), slack, inner)
-            if stop is None or not self.side * inner.at < self.side * stop.at < self.side * outer.at:
+            if (
+                stop is None
+                or not self.side * inner.at < self.side * stop.at < self.side * outer.at
+            ):
                 break
             inner, outer = (inner, stop) if stop.root >= cutoff else (stop, outer)
         return guess

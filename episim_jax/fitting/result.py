@@ -176,15 +176,17 @@ class Fit:
         columns = pd.MultiIndex.from_product([list(self.observe), parts])
         return pd.DataFrame(values.T, clock.index(ts), columns)
 
-    def score(self, table: Any = None, *, level: float = 0.95, draws: int = 200) -> dict[str, float]:
+    def score(
+        self, table: Any = None, *, level: float = 0.95, draws: int = 200
+    ) -> dict[str, float]:
         """How well the fit foretold the rows held out, or those of another table.
 
         Gives the five errors of `metrics`, `crps`, and the `coverage` of the noisy band.
         """
         data = self._data
         if table is not None:
-            stamps, values = read_table(table, list(self.observe), {})
-            ts, y = self._model_times(stamps), values.T
+            rows = read_table(table, list(self.observe), {})
+            ts, y = self._model_times(rows.stamps), rows.values
         elif self.holdout:
             ts = data.times[-self.holdout :]
             y = np.where(data.usable, data.values, np.nan)[:, -self.holdout :]

@@ -23,11 +23,10 @@ _ROUGH_GAIN = 1e-3
 
 
 class Outcome(NamedTuple):
-    """The best descent, the objective as the search tuned it, and where each start ended."""
+    """The best descent, and the objective as the search tuned it."""
 
     objective: Objective
     best: Descent
-    losses: np.ndarray
 
 
 def in_threads(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
@@ -43,24 +42,30 @@ def search(objective: Objective, asked: Request) -> Outcome:
     """The best fit that `asked.starts` descents find."""
     objective, first = _tuned(objective)
     descend = _method(objective, asked)
-    best = descend(first)
+    best, centres = descend(first), [first.z]
+    if (lifted := _lifted(objective, first)) is not None:
+        centres.append(lifted.z)
+        best = _better(best, descend(lifted))
     if _is_poor(objective, best.point) and asked.optimizer == "auto" and not asked.iterations:
         best = _better(best, descend(objective(_by_ratios(objective, first.z))))
-    losses = [best.point.loss]
     if asked.starts > 1:
-        ends = _further_starts(objective, asked, descend)
-        losses += [end.loss for end in ends]
-        for end in sorted(ends, key=lambda end: end.loss)[:2]:
-            if end.loss < best.point.loss - _ROUGH_GAIN or _may_be_exact(objective, end, best):
+        starts = _spread_out(objective, centres, asked.starts - 1, asked.seed)
+        for end in _rough_ends(objective, asked, descend, starts)[:2]:
+            if end.loss < best.point.loss - _ROUGH_GAIN or _may_be_exact(end, best.point):
                 best = _better(best, descend(objective(end.z)))
     if not np.isfinite(best.point.loss):
         _fail(objective, first)
-    return Outcome(objective, best, np.array(losses))
+    finer = objective.predictor.settled(objective.unknowns.values(best.point.z), objective.grid)
+    if finer is not objective.predictor:
+        objective = objective.but(predictor=finer)
+        best = _method(objective, asked)(objective(best.point.z))
+    return Outcome(objective, best)
 
 
 def _tuned(objective: Objective) -> tuple[Objective, Point]:
-    """The objective with a step budget and with scales for values that start at 0."""
+    """The objective with its step and step budget, and with scales for values that start at 0."""
     unknowns = objective.unknowns
+    objective = objective.but(predictor=objective.predictor.settled(unknowns.start, objective.grid))
     first = objective(unknowns.coordinates(unknowns.start))
     steps = first.steps if np.isfinite(first.loss) else 0
     budget = min(max(5_000, 20 * steps, 10 * len(objective.grid.ts)), limits.ADAPTIVE_STEPS)
@@ -79,6 +84,25 @@ def _tuned(objective: Objective) -> tuple[Objective, Point]:
     unknowns = unknowns.sized(np.where(unknowns.start == 0, reach, np.abs(unknowns.start)))
     objective = objective.but(unknowns=unknowns)
     return objective, objective(unknowns.coordinates(unknowns.start))
+
+
+def _lifted(objective: Objective, first: Point) -> Point | None:
+    """The start with one value raised by orders of magnitude, if that explains much of the data.
+
+    Relative steps barely move a value that starts too small to matter. The others then take over
+    its work, and lead into a false valley. A Newton step in that value alone finds its size.
+    """
+    unknowns, trials = objective.unknowns, []
+    with np.errstate(all="ignore"):
+        steps = -first.gradient / np.diag(first.curvature)
+        promises = -first.gradient * steps / 2
+    x = unknowns.values(first.z)
+    raised = np.minimum(x + steps * unknowns.stretch(first.z), unknowns.high)
+    for k in np.flatnonzero((raised > 20 * (np.abs(x) + unknowns.scale)) & (promises > 2)):
+        trial = objective(unknowns.coordinates(np.where(np.arange(len(x)) == k, raised, x)))
+        if first.loss - trial.loss > promises[k] / 2:
+            trials.append(trial)
+    return min(trials, key=lambda trial: trial.loss, default=None)
 
 
 def _method(objective: Objective, asked: Request) -> Callable[[Point], Descent]:
@@ -113,10 +137,10 @@ def _is_poor(objective: Objective, point: Point) -> bool:
     return any(np.mean((y - mu) ** 2) > 0.3 * y.var() for y, mu in pairs)
 
 
-def _may_be_exact(objective: Objective, end: Point, best: Descent) -> bool:
+def _may_be_exact(end: Point, best: Point) -> bool:
     """Whether a rough descent was stopped by the solver's error, and might go much further."""
-    far = np.abs(end.z - best.point.z).max() > 0.01
-    return bool(far and end.noise > 1 and best.point.noise < 1)
+    far = np.abs(end.z - best.z).max() > 0.01
+    return bool(far and end.noise > 1 and best.noise < 1)
 
 
 def _by_ratios(objective: Objective, z: np.ndarray) -> np.ndarray:
@@ -143,9 +167,10 @@ def _rough(objective: Objective) -> Objective:
     return objective.but(predictor=predictor._replace(solving=solving))
 
 
-def _further_starts(
-    objective: Objective, asked: Request, descend: Callable[[Point], Descent]
+def _rough_ends(
+    objective: Objective, asked: Request, descend: Callable[[Point], Descent], starts: np.ndarray
 ) -> list[Point]:
+    """Where a descent from each start ends, the best first."""
     rough, box = _rough(objective), objective.box
 
     def run(numbered: tuple[int, np.ndarray]) -> Point:
@@ -158,11 +183,13 @@ def _further_starts(
             point = levenberg_marquardt(rough, point, box, iterations, _ROUGH_GAIN).point
         return Point(*point[:5])
 
-    return in_threads(run, enumerate(_spread_out(objective, asked.starts - 1, asked.seed)))
+    return sorted(in_threads(run, enumerate(starts)), key=lambda end: end.loss)
 
 
-def _spread_out(objective: Objective, count: int, seed: int) -> np.ndarray:
-    """A Latin hypercube of starts, mostly within a factor of 10 of the model's values.
+def _spread_out(
+    objective: Objective, centres: list[np.ndarray], count: int, seed: int
+) -> np.ndarray:
+    """A Latin hypercube of starts, mostly within a factor of 10 of one of `centres`.
 
     Every other start spans the whole range of a value that has one: its two bounds, or the time
     that the data cover if it sets a switch.
@@ -174,9 +201,9 @@ def _spread_out(objective: Objective, count: int, seed: int) -> np.ndarray:
     ranks = random.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
     shares = (ranks + random.uniform(0.01, 0.99, ranks.shape)) / count
     low, high = objective.box
-    centre = unknowns.coordinates(unknowns.start)
+    centre = np.array(centres)[np.arange(count) // 2 % len(centres)]
     # A value that starts at 0 is tried around its typical size.
-    centre = np.where((unknowns.start == 0) & (low == 0), np.minimum(3.0, high), centre)
+    centre = np.where((centre == 0) & (low == 0), np.minimum(3.0, high), centre)
     z = centre + 1.3 * ndtri(shares)
     z = np.where(z > high, np.minimum(2 * high, 1e3) - z, z)
     z = np.clip(np.where(z < low, np.maximum(2 * low, -1e3) - z, z), low, high)

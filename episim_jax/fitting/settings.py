@@ -1,13 +1,15 @@
 """The settings of a fit: the caller's, over those of the model's [fit] table."""
 
+import inspect
 import numbers
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from episim_jax.fitting.likelihoods import Likelihood, likelihood_named
 from episim_jax.model.errors import ModelError, hint
 from episim_jax.model.model import Model
-from episim_jax.solvers.settings import Settings, checked_settings
+from episim_jax.solvers.settings import Settings
 
 DEFAULT_STARTS = 16
 _MOST_STARTS = 100_000
@@ -84,11 +86,6 @@ def request(model: Model, table: Any, given: dict[str, Any], reading: dict[str, 
     )
 
 
-def checked_solving(model: Model, asked: Request) -> Settings:
-    """The solver's options, which depend on whether the fit has given the model an order."""
-    return checked_settings(model.structure, *asked.solving)
-
-
 def whole(name: str, value: Any, least: int, most: int = 2**31 - 1) -> int:
     """`value`, which must be a whole number in this range."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
@@ -107,8 +104,6 @@ def check_level(level: Any) -> None:
 def _check_reading(reading: Mapping[str, Any], own: Mapping[str, Any]) -> None:
     if not reading:
         return
-    import inspect
-
     from episim_jax.formats.cases import read_cases
 
     arguments = inspect.signature(read_cases).parameters.values()
@@ -142,8 +137,6 @@ def _observed(entry: Any) -> dict[str, str]:
 
 def _free(entry: Any) -> tuple[str, ...]:
     if isinstance(entry, str):
-        import re
-
         entry = [label for label in re.split(r",(?![^\[]*\])", entry) if label.strip()]
     labels = tuple(entry) if hasattr(entry, "__iter__") else ()
     if not labels or not all(isinstance(label, str) for label in labels):

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from episim_jax.fitting.objective import Objective
@@ -16,7 +17,7 @@ def study(fitted: Model, objective: Objective, asked: Request) -> Model:
     data, unknowns, structure = objective.data, objective.unknowns, fitted.structure
     origin = _plain(np.array([data.clock.origin]))[0]
     columns = {str(name): row.tolist() for name, row in zip(data.observe, data.values, strict=True)}
-    time = "time"
+    time = data.clock.time_name
     while time in columns:
         time = f"row {time}"
     weights: dict[str, Any] = {}
@@ -36,19 +37,21 @@ def study(fitted: Model, objective: Objective, asked: Request) -> Model:
         "weights": weights or None,
         "spread": "shared" if asked.shared else None,
         "holdout": asked.holdout or None,
-        "time": None if time == "time" and not columns.keys() - data.observe.keys() else time,
+        "time": None if time == data.clock.time_name else time,
         **{k: v for k, v in asked.solving._asdict().items() if isinstance(v, str | float | int)},
         "data": {time: _plain(data.clock.stamps(data.times)), **columns},
     }
-    sections = definition(fitted)
     changed: dict[str, Any] = {"fit": {k: v for k, v in settings.items() if v is not None}}
     for section, leaves in (("parameters", fitted.parameters), ("compartments", fitted.initial)):
-        changed[section] = sections.get(section, {})
-        for name, value in leaves.items():
-            # Bounds given in the call may have let a value leave those of the file.
-            if bounds := structure.note(name).bounds:
-                wider = min(bounds[0], np.min(np.asarray(value))), max(bounds[1], np.max(np.asarray(value)))
-                changed[section][name]["bounds"] = [float(end) for end in wider]
+        changed[section] = entries = definition(fitted).get(section, {})
+        for name, value in jax.device_get(leaves).items():
+            note = structure.note(name)
+            if note.bounds:
+                # Bounds given in the call may have let a value leave those of the file.
+                low, high = note.bounds
+                entries[name]["bounds"] = [min(low, value.min()), max(high, value.max())]
+            if note.assumed and set(structure.labels_of(name)) <= set(unknowns.labels):
+                entries[name]["assumed"] = False
     if data.clock.dated and structure.time_unit == "day" and len(origin) == len("2020-03-01"):
         changed["start"] = origin
     return rebuilt(fitted, **changed)
