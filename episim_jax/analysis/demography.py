@@ -4,6 +4,7 @@ import functools
 from dataclasses import dataclass, replace
 
 from episim_jax.analysis.populations import populations, tallies
+from episim_jax.model.errors import ModelError
 from episim_jax.model.expression import (
     Apply,
     Element,
@@ -47,6 +48,10 @@ class Demography:
 @functools.lru_cache(maxsize=64)
 def demography(structure: Structure) -> Demography:
     """What is left of a model without infection."""
+    for name, node in structure.disease_free:
+        if name in structure.infected and node != _ZERO:
+            cause = f'[disease_free] gives "{name}" a value, but it is infected, so it must be 0.'
+            raise ModelError(cause, ("disease_free", name))
     held = {name for name, _ in structure.disease_free}
     counted = tuple(name for name in tallies(structure) if name not in held)
     apart = {*held, *counted, *structure.infected}

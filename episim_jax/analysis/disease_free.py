@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -15,6 +14,7 @@ from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.errors import ModelError, listed
 from episim_jax.model.model import Model
 from episim_jax.model.terms import transfers
+from episim_jax.model.values import is_traced
 from episim_jax.solvers.compiled import compiled
 from episim_jax.solvers.simulate import check_model
 
@@ -42,7 +42,7 @@ def disease_free_state(model: Model) -> Float[Array, " state"]:
     check_model(model)
     check_infected(model.structure)
     state, faults = _disease_free(model)
-    if not isinstance(faults.unsettled, jax.core.Tracer):
+    if not is_traced(faults):
         raise_faults(model, faults)
     return state
 
@@ -56,7 +56,7 @@ def _disease_free(model: Model) -> tuple[Array, Faults]:
 def settled(model: Model) -> tuple[list[Array], Array, Faults]:
     """Each compartment at the disease-free state, whether that is sound, and if not why."""
     structure, dynamics = model.structure, Dynamics(model)
-    system, state = demography(structure), _start(dynamics)
+    system, state = demography(structure), starting_state(dynamics)
     settles: dict[str, Array] = {}
     if system.linear is not None:
         clock = dynamics.clock(0.0)
@@ -84,9 +84,9 @@ def settled(model: Model) -> tuple[list[Array], Array, Faults]:
     return parts, ok, Faults(*faults)
 
 
-def _start(dynamics: Dynamics) -> dict[str, Array]:
+def starting_state(dynamics: Dynamics) -> dict[str, Array]:
     """Each population's initial total, moved into its susceptible compartments."""
-    structure = dynamics.structure
+    structure, xp = dynamics.structure, dynamics.xp
     initial = dict(
         zip(structure.compartments, dynamics.split(dynamics.initial_state()), strict=True)
     )
@@ -99,12 +99,12 @@ def _start(dynamics: Dynamics) -> dict[str, Array]:
         sources = [name for name in sources if name not in held]
         size = summed(initial[name] for name in group)
         if taken := [held[name] for name in group if name in held]:
-            size = jnp.maximum(size - summed(taken), 0.0)
+            size = xp.maximum(size - summed(taken), 0)
         if sources[1:]:
             pool = summed(initial[name] for name in sources)
             for name in sources:
-                share = initial[name] / jnp.where(pool == 0, 1.0, pool)
-                start[name] = size * jnp.where(pool == 0, float(name == sources[0]), share)
+                share = initial[name] / xp.where(pool == 0, 1, pool)
+                start[name] = size * xp.where(pool == 0, int(name == sources[0]), share)
         elif sources:
             start[sources[0]] = size
     return start | dict.fromkeys(structure.infected, zero) | held

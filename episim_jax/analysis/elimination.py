@@ -26,7 +26,7 @@ def add(entries: dict[Any, Any], key: Any, value: Any) -> None:
 def summed(terms: Iterable[Any]) -> Any:
     """The sum, with no zero to start it."""
     terms = list(terms)
-    return functools.reduce(operator.add, terms) if terms else 0.0
+    return functools.reduce(operator.add, terms) if terms else 0
 
 
 def eliminated(
@@ -50,9 +50,7 @@ def solve(
     """The columns `units` of the inverse of an M-matrix, and the pivot of each name."""
     links = {key: value for key, value in matrix.items() if key[0] != key[1]}
     pivots = {name: matrix.get((name, name), 0.0) for name in names}
-    sides: dict[str, dict[str, Any]] = {
-        name: {name: 1.0} if name in units else {} for name in names
-    }
+    sides: dict[str, dict[str, Any]] = {name: {name: 1} if name in units else {} for name in names}
     rows = []
     for name, row, column in eliminated(names, links):
         rows.append((name, row))

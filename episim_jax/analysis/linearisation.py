@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from episim_jax.analysis.elimination import Entries, add, solve, summed
+from episim_jax.analysis.perron import perron_root
 from episim_jax.analysis.populations import check_infected, is_catching
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.errors import ModelError
@@ -31,6 +32,13 @@ class Generation(NamedTuple):
     V: Float[Array, "infected infected"]
     matrix: Float[Array, "entry entry"]
     trapped: Bool[Array, " infected"]
+
+    def radius(self) -> tuple[Array, Array]:
+        """The reproduction number, NaN unless F and V are sound, and whether it is tied."""
+        root, tied = perron_root(self.matrix)
+        nonnegative = self.matrix.min() >= -1e-12 * abs(self.matrix).max()
+        sound = nonnegative & jnp.isfinite(root) & ~self.trapped.any()
+        return root * jnp.where(sound, 1.0, jnp.nan), tied & (root > 0)
 
 
 @functools.lru_cache(maxsize=64)
@@ -80,13 +88,13 @@ def entry_rows(structure: Structure) -> np.ndarray:
     return np.flatnonzero(np.repeat(entered, len(structure.strata) or 1))
 
 
-def generation(dynamics: Dynamics, t: ArrayLike, parts: Sequence[Array]) -> Generation:
-    """The next generation of infections at time `t`, among these compartments."""
+def generation(dynamics: Dynamics, parts: Sequence[Array]) -> Generation:
+    """The next generation of infections at time 0, among these compartments."""
     structure = dynamics.structure
     if structure.strata or len(structure.infected) > _MOST_UNROLLED:
-        return _dense(dynamics, t, parts)
+        return _dense(dynamics, parts)
     names, entries = structure.infected, entry_compartments(structure)
-    new, moves = _slopes(dynamics, t, parts)
+    new, moves = _slopes(dynamics, parts)
     diagonal = {(name, name): jnp.zeros(()) for name in names} | moves
     times, pivots = solve(names, diagonal, entries)
     matrix = {
@@ -98,7 +106,7 @@ def generation(dynamics: Dynamics, t: ArrayLike, parts: Sequence[Array]) -> Gene
     return Generation(_array(new, names), _array(moves, names), _array(matrix, entries), trapped)
 
 
-def _slopes(dynamics: Dynamics, t: ArrayLike, parts: Sequence[Array]) -> tuple[Entries, Entries]:
+def _slopes(dynamics: Dynamics, parts: Sequence[Array]) -> tuple[Entries, Entries]:
     """The entries of F and V that the expressions do not show to be zero."""
     structure = dynamics.structure
     state = dict(zip(structure.compartments, parts, strict=True))
@@ -112,7 +120,7 @@ def _slopes(dynamics: Dynamics, t: ArrayLike, parts: Sequence[Array]) -> tuple[E
         reading = [term for term in terms if column in term[3]]
 
         def rates(value: Array, column: str = column, reading: Any = reading) -> list[Array]:
-            scope = dynamics.scope(t, list((state | {column: value}).values()))
+            scope = dynamics.scope(0.0, list((state | {column: value}).values()))
             return [dynamics.fill(scope(node)) for _, _, node, _ in reading]
 
         _, slopes = jax.jvp(rates, (state[column],), (jnp.ones_like(state[column]),))
@@ -121,19 +129,24 @@ def _slopes(dynamics: Dynamics, t: ArrayLike, parts: Sequence[Array]) -> tuple[E
     return matrices
 
 
-def _dense(dynamics: Dynamics, t: ArrayLike, parts: Sequence[Array]) -> Generation:
+def _dense(dynamics: Dynamics, parts: Sequence[Array]) -> Generation:
     structure = dynamics.structure
     state, names = dict(zip(structure.compartments, parts, strict=True)), structure.infected
 
     def rates(infected: Array) -> list[Array]:
         rows = infected.reshape(len(names), *structure.compartment_shape)
-        scope = dynamics.scope(t, list((state | dict(zip(names, rows, strict=True))).values()))
+        scope = dynamics.scope(0.0, list((state | dict(zip(names, rows, strict=True))).values()))
         return [
             dynamics.join([summed(scope(node) for n, node in terms if n == name) for name in names])
             for terms in infection_terms(structure)
         ]
 
     new, moves = jax.jacfwd(rates)(dynamics.join([state[name] for name in names]))
+    return generation_of(structure, new, moves)
+
+
+def generation_of(structure: Structure, new: Array, moves: Array) -> Generation:
+    """The next generation from whole matrices F and V."""
     rows, diagonal = entry_rows(structure), jnp.diag(moves)
     # Beside F V⁻¹ comes the number of moves that a case makes, which is finite if V is sound.
     solved = jnp.linalg.solve(moves.T, jnp.concatenate([new[rows], diagonal[None]]).T).T

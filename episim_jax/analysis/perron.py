@@ -23,11 +23,11 @@ def perron_root(matrix: Matrix) -> tuple[Array, Array]:
     return _without_slope(root, tied), tied
 
 
-def perron_vectors(matrix: Matrix, root: Array) -> tuple[Array, Array]:
+def perron_vectors(matrix: Matrix, root: Array, xp: Any = jnp) -> tuple[Array, Array]:
     """The left and right eigenvectors of a simple spectral radius, each summing to 1."""
-    ones = jnp.ones(len(matrix)) / len(matrix)
-    bordered = jnp.eye(len(matrix)) - matrix / root + ones
-    return jnp.linalg.solve(bordered.T, ones), jnp.linalg.solve(bordered, ones)
+    ones = xp.ones(len(matrix)) / len(matrix)
+    bordered = xp.eye(len(matrix)) - matrix / root + ones[None]
+    return xp.linalg.solve(bordered.T, ones), xp.linalg.solve(bordered, ones)
 
 
 def _closeness(matrix: Matrix) -> float:

@@ -47,3 +47,13 @@ def susceptible(structure: Structure) -> tuple[str, ...]:
     """The uninfected compartments that new infections come from."""
     sources = {flow.source for flow in transfers(structure) if is_catching(structure, flow)}
     return tuple(c for c in structure.compartments if c in sources and c not in structure.infected)
+
+
+@functools.lru_cache(maxsize=64)
+def relapses(structure: Structure) -> tuple[Flow, ...]:
+    """Flows by which the recovered fall ill again without meeting anyone infected."""
+    flows, infected = transfers(structure), {*structure.infected}
+    recovered = {flow.target for flow in flows if flow.source in infected}
+    recovered -= {None, *infected, *susceptible(structure)}
+    returning = (flow for flow in flows if flow.source in recovered and flow.target in infected)
+    return tuple(flow for flow in returning if not structure.needed([flow.rate]) & infected)

@@ -1,24 +1,28 @@
 """Reproduction numbers from the next-generation matrix (van den Driessche and Watmough, 2002)."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections import OrderedDict
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from episim_jax.analysis.demography import demography
 from episim_jax.analysis.disease_free import Faults, raise_faults, settled
+from episim_jax.analysis.display import Shown, Table, number
+from episim_jax.analysis.effective import along_run
 from episim_jax.analysis.linearisation import Generation, generation, infection_terms
-from episim_jax.analysis.perron import perron_root
+from episim_jax.analysis.perron import perron_vectors
+from episim_jax.analysis.populations import relapses
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.errors import ModelError, listed, warn
 from episim_jax.model.model import Model
+from episim_jax.model.values import is_traced
 from episim_jax.solvers.compiled import compiled
 from episim_jax.solvers.simulate import check_model
-
-if TYPE_CHECKING:
-    from episim_jax.solvers.trajectory import Trajectory
+from episim_jax.solvers.trajectory import Trajectory
 
 
 class Reproduction(NamedTuple):
@@ -30,6 +34,31 @@ class Reproduction(NamedTuple):
     state: Array
     faults: Faults
     generation: Generation
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class NextGeneration(Shown):
+    """F, V and `matrix` = F V⁻¹, with a row and a column for each of `compartments`.
+
+    `shares` has the part of R0 that is due to transmission from each. The parts add up to R0.
+    """
+
+    r0: Any
+    F: Any
+    V: Any
+    matrix: Any
+    shares: dict[str, Any]
+    compartments: tuple[str, ...] = field(metadata={"static": True})
+
+    @property
+    def summary(self) -> str:
+        """R0 and its parts in words."""
+        parts = (f"{number(x)} from {name}" for name, x in self.shares.items() if np.any(x))
+        return f"R0 = {number(self.r0)}: {listed(parts, 6) or 'nobody transmits'}."
+
+    def _table(self) -> Table:
+        return ("compartment", "part of R0"), list(self.shares.items())
 
 
 def r0(model: Model) -> Float[Array, ""]:
@@ -44,50 +73,111 @@ def r0(model: Model) -> Float[Array, ""]:
     return checked_reproduction(model).value
 
 
+def next_generation(model: Model) -> NextGeneration:
+    """R0 with F, V and the part that is due to each infected compartment. Traceable, like `r0`."""
+    found = checked_reproduction(model)
+    xp: Any = jnp if is_traced(found) else np
+    value, new, moves = (xp.asarray(x) for x in (found.value, *found.generation[:2]))
+    times = xp.linalg.inv(moves)
+    matrix = new @ times
+    # A tie has no one eigenvector, and a zero matrix stands in for it until NaN is put in.
+    simple = (value > 0) & ~xp.asarray(found.tied)
+    left, right = perron_vectors(xp.where(simple, matrix, 0.0), xp.where(simple, value, 1.0), xp)
+    parts = (left @ new) * (times @ right) / (left @ right)
+    parts = parts * xp.where(simple, 1.0, xp.where(value == 0, 0.0, xp.nan))
+    labels = _infected_labels(model)
+    shares = (OrderedDict if xp is jnp else dict)(zip(labels, parts, strict=True))
+    return NextGeneration(value[()], new, moves, matrix, shares, labels)
+
+
+def effective_r(run: Trajectory) -> Float[Array, " time"]:
+    """The reproduction number at each time of a run: the cases that one case would cause if the
+    state and the rates stayed as they are. For SIR it is R0 S / N. Traceable.
+    """
+    if not isinstance(run, Trajectory):
+        raise ModelError(f"expected the result of simulate, not {run!r:.60}.")
+    if run.ys.ndim > 2:
+        return jax.vmap(effective_r)(run)
+    infection_terms(run.model.structure)
+    values = along_run(run.model, run.ts, run.ys)
+    if not is_traced(values) and (missing := np.isnan(values)).any() and run.ok:
+        warn(
+            f"the effective reproduction number is NaN at {missing.sum()} of {missing.size} "
+            f"times, first at {np.asarray(run.ts)[missing][0]:g}. There infection never ends, "
+            "a rate is negative, or a population is empty."
+        )
+    return values
+
+
 def checked_reproduction(model: Model) -> Reproduction:
     """R0 and its parts, with any failure raised unless the values are traced."""
     check_model(model)
-    infection_terms(model.structure)
     found = reproduction(model)
-    if not isinstance(found.ok, jax.core.Tracer):
-        if not found.ok:
-            _raise_reason(model, jax.lax.stop_gradient(found))
-        if found.tied:
-            warn(
-                "two strains or separate groups tie for the largest reproduction number, so R0 "
-                "has no derivative here, and its sensitivities are NaN."
-            )
+    review(model, found)
     return found
 
 
 @compiled
 def reproduction(model: Model) -> Reproduction:
-    """R0 and its parts. It neither raises nor warns."""
+    """R0 and its parts. Values that have no R0 give NaN, and no error or warning."""
+    infection_terms(model.structure)
     dynamics = Dynamics(model)
     parts, ok, faults = settled(model)
-    found = generation(dynamics, 0.0, parts)
-    root, sound, tied = _radius(found)
-    ok &= sound
+    found = generation(dynamics, parts)
+    root, tied = found.radius()
     value = root * jnp.where(ok, 1.0, jnp.nan)
-    return Reproduction(value, ok, tied & (root > 0), dynamics.join(parts), faults, found)
+    return Reproduction(value, ~jnp.isnan(value), tied, dynamics.join(parts), faults, found)
 
 
-def _radius(found: Generation) -> tuple[Array, Array, Array]:
-    root, tied = perron_root(found.matrix)
-    nonnegative = found.matrix.min() >= -1e-12 * abs(found.matrix).max()
-    return root, nonnegative & jnp.isfinite(root) & ~found.trapped.any(), tied
+def review(model: Model, found: Reproduction) -> None:
+    """Raise the reason for a failure, and warn of caveats. Traced values pass unchecked."""
+    if is_traced(found.ok):
+        return
+    if is_traced((model, found)):
+        model, found = jax.lax.stop_gradient((model, found))
+        if is_traced((model, found)):
+            return
+    if not found.ok:
+        _raise_reason(model, found)
+    if found.tied:
+        warn(
+            "two strains or separate groups tie for the largest reproduction number, so R0 has "
+            "no derivative here. Its sensitivities and shares are NaN."
+        )
+    if _dies_out(model, found):
+        warn(
+            "without infection the whole population dies out, and R0 is that of an empty one. "
+            "Add births, or give the state under [disease_free]."
+        )
+    for flow in relapses(model.structure):
+        with np.errstate(all="ignore"):
+            rate = Dynamics(model, np).scope(0.0, np.ones(len(model.compartments)))(flow.rate)
+        if np.any(rate):
+            warn(
+                f'R0 leaves out the relapses of "{flow.name}", since "{flow.source}" counts as '
+                'uninfected. Add it to "infected".'
+            )
+
+
+def _dies_out(model: Model, found: Reproduction) -> bool:
+    return bool(demography(model.structure).free) and not np.asarray(found.state).any()
+
+
+def _infected_labels(model: Model) -> tuple[str, ...]:
+    return tuple(model.compartments[k] for k in model.structure.indices(model.infected))
 
 
 def _raise_reason(model: Model, found: Reproduction) -> None:
     raise_faults(model, found.faults)
     new, moves, _, trapped = map(np.asarray, found.generation)
-    labels = np.array(model.compartments)[model.structure.indices(model.infected)]
-    if not (finite := np.isfinite(new + moves).all(axis=1)).all():
-        empty = "" if np.any(found.state) else " Without infection the whole population dies out."
+    labels = np.array(_infected_labels(model))
+    if not (finite := (np.isfinite(new) & np.isfinite(moves)).all(axis=1)).all():
+        remedy = "Look for a division by an empty population, or a power below 1 of the infected"
+        if _dies_out(model, found):
+            remedy = "Without infection the whole population dies out. Add births"
         raise ModelError(
             f"the rates of {listed(labels[~finite], 6)} have no finite slope at the disease-free "
-            f"state, so R0 is not defined.{empty} Look for a division by an empty population or "
-            "a power below 1 of an infected compartment, or give the state under [disease_free]."
+            f"state, so R0 is not defined. {remedy}, or give the state under [disease_free]."
         )
     if trapped.any():
         raise ModelError(

@@ -1,0 +1,117 @@
+"""`sensitivity`: the relative change in a result for a relative change in each parameter."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from episim_jax.analysis.reproduction import Reproduction, r0, reproduction, review
+from episim_jax.model.changes import changed, locate, value_of
+from episim_jax.model.errors import ModelError, warn
+from episim_jax.model.model import Model
+from episim_jax.model.values import is_traced
+from episim_jax.solvers.compiled import compiled
+from episim_jax.solvers.simulate import check_model
+
+
+def sensitivity(
+    model: Model,
+    of: Callable[[Model], Any] | str = r0,
+    *,
+    wrt: Sequence[str] | None = None,
+    times: Any = None,
+) -> dict[str, Array]:
+    """The index `(p / y) dy/dp` of `y = of(model)` for each parameter `p`. Traceable.
+
+    An index has the shape of `y`, followed by that of `p`. Where `y` is 0 it is NaN.
+
+    Args:
+        of: A function of a model that returns a number or an array. Or an output, such as `"I"`,
+            `"peak(I)"`, `"final(R)"`, `"endemic(I)"` or `"disease_free(S)"`.
+        wrt: The parameters, initial values or single elements to take. Default: all parameters.
+        times: The times of the run, for an output that needs one.
+    """
+    check_model(model)
+    chosen = model.parameters if wrt is None else [wrt] if isinstance(wrt, str) else wrt
+    labels = tuple(dict.fromkeys(chosen))
+    for label in () if wrt is None else labels:
+        locate(model, label)
+    if isinstance(of, str):
+        from episim_jax.analysis.quantities import output_function
+
+        of = output_function(model.structure, of, times)
+    elif not callable(of):
+        raise ModelError(
+            f'"of" must be a function of a model, such as r0, or an output, not {of!r:.60}.'
+        )
+    elif times is not None:
+        raise ModelError('"times" goes with an output, as in of="I". A function has its own.')
+    if of is r0:
+        indices, found = _r0_indices(model, labels=labels)
+        review(model, found)
+        value = found.value
+    else:
+        indices, value, _ = _indices(lambda model: (_number(of(model)), None), model, labels)
+    if not is_traced(value) and not np.asarray(value).any():
+        warn("the value is 0, so it has no relative change, and the indices are NaN.")
+    return dict(zip(labels, indices, strict=True))
+
+
+@compiled
+def _r0_indices(model: Model, *, labels: tuple[str, ...]) -> tuple[list[Array], Reproduction]:
+    def function(model: Model) -> tuple[Array, Reproduction]:
+        found = reproduction(model)
+        return found.value, found
+
+    indices, _, found = _indices(function, model, labels)
+    return indices, found
+
+
+def _number(value: Any) -> Array:
+    if not isinstance(value, Array | np.ndarray | np.number | float | int) or np.iscomplexobj(
+        value
+    ):
+        raise ModelError(
+            f'"of" must return a real number or an array of them, not {type(value).__name__}. '
+            'For a trajectory, return one of its series, as in simulate(model, times)["I"].'
+        )
+    return jnp.asarray(value, dtype=float)
+
+
+def _indices(
+    function: Callable[[Model], tuple[Array, Any]], model: Model, labels: tuple[str, ...]
+) -> tuple[list[Array], Array, Any]:
+    """The indices, the value, and whatever else `function` returns."""
+    values = [value_of(model, label) for label in labels]
+
+    def moved(*values: Array) -> tuple[Array, Any]:
+        return function(changed(model, dict(zip(labels, values, strict=True))))
+
+    result, forward, extra = jax.linearize(moved, *values, has_aux=True)
+    if not values:
+        return [], result, extra
+    backward = jax.linear_transpose(forward, *values)
+    if result.ndim == 0:
+        slopes = backward(jnp.ones_like(result))
+    elif result.size < sum(value.size for value in values):
+        slopes = jax.vmap(backward)(jnp.eye(result.size).reshape(-1, *result.shape))
+    else:
+        flat, unravel = ravel_pytree(values)
+        columns = jax.vmap(lambda basis: forward(*unravel(basis)).ravel())(jnp.eye(flat.size))
+        slopes = jax.vmap(unravel, in_axes=1)(columns)
+    return list(map(functools.partial(_index, result), values, slopes)), result, extra
+
+
+@compiled
+def _index(result: Array, value: Array, slope: Array) -> Array:
+    shape = result.shape + value.shape
+    result = jnp.broadcast_to(result.reshape(result.shape + (1,) * value.ndim), shape)
+    value, slope = jnp.broadcast_to(value, shape), slope.reshape(shape)
+    # At 0 a slope may be infinite, as that of a rate raised to a Caputo order is.
+    change = value * jnp.where((value == 0) & ~jnp.isfinite(slope), 0.0, slope)
+    return change / jnp.where(result == 0, jnp.nan, result)

@@ -1,0 +1,143 @@
+"""`threshold`: the value of a parameter at which R0 crosses 1."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+from typing import Any
+
+import jax
+import numpy as np
+
+from episim_jax.analysis.equilibria import known_values
+from episim_jax.analysis.reproduction import checked_reproduction, reproduction
+from episim_jax.model.changes import changed, locate, value_of
+from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.errors import ModelError, warn
+from episim_jax.model.expression import Name
+from episim_jax.model.model import Model
+from episim_jax.model.values import is_traced
+
+Excess = Callable[[float], float]
+
+# Powers of ten by which the present value is multiplied and divided: finely near it.
+_DECADES = np.concatenate([np.arange(0, 2, 0.1), np.arange(2, 9.1, 0.5)])
+_HALVINGS = 40
+
+
+def threshold(model: Model, parameter: str, span: Sequence[float] | None = None) -> Any:
+    """The value of `parameter` at which R0 is 1, such as the critical vaccination rate.
+
+    Of several it is the nearest to the present value, and None means that none was found. The
+    search covers `span`, or else the parameter's bounds, or else all values of its present sign,
+    and passes over values that make a flow run backwards. It can miss two crossings that lie
+    within a quarter of each other's value. It works under `grad`, but not `jit` or `vmap`.
+    """
+    fixed = known_values(model, "threshold")
+    low, high = search_span(fixed, parameter, span)
+    if not reproduction(fixed).ok and span is None:
+        checked_reproduction(fixed)
+
+    @functools.cache
+    def excess(value: float) -> float:
+        trial = changed(fixed, {parameter: value})
+        return float(reproduction(trial).value) - 1
+
+    present = float(np.clip(float(value_of(fixed, parameter)), low, high))
+    grid = _grid(present, low, high)
+    if all(math.isnan(excess(value)) for value in (present, *grid)):
+        checked_reproduction(changed(fixed, {parameter: present}))
+    sides = [v for v in grid if v >= present], [v for v in reversed(grid) if v <= present]
+    roots = []
+    for side in sides:
+        sound = (x for x in _crossings(excess, side, parameter) if _forwards(fixed, parameter, x))
+        if (root := next(sound, None)) is not None:
+            roots.append(root)
+    root = min(roots, key=lambda value: abs(value - present), default=None)
+    return _attached(model, parameter, root) if root is not None and is_traced(model) else root
+
+
+def search_span(model: Model, parameter: str, span: Any = None) -> tuple[float, float]:
+    """The values that `threshold` looks through."""
+    name, _ = locate(model, parameter)
+    value = np.asarray(value_of(model, parameter))
+    if value.ndim:
+        raise ModelError(
+            f'"{name}" holds {value.size} numbers. Name one, as in '
+            f'"{model.structure.labels_of(name)[0]}", or multiply them all by a new parameter.'
+        )
+    if span is None:
+        if any(order == Name(name) for _, order in model.structure.orders):
+            return model.structure.note(name).bounds or (0.0, 1.0)
+        return model.structure.note(name).bounds or (-np.inf if value < 0 else 0.0, np.inf)
+    try:
+        low, high = map(float, span)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not low < high:
+        raise ModelError(f"span must be two numbers, the lower first, not {span!r:.60}.")
+    return low, high
+
+
+def _grid(present: float, low: float, high: float) -> list[float]:
+    sizes = (abs(present) or 1.0) * 10.0 ** np.concatenate([-_DECADES, _DECADES])
+    even = np.linspace(low, high, 33) if math.isfinite(high - low) else ()
+    values = {0.0, present, low, high, *sizes, *-sizes, *even}
+    return sorted(float(value) for value in values if low <= value <= high and np.isfinite(value))
+
+
+def _crossings(excess: Excess, values: list[float], parameter: str) -> Iterator[float]:
+    """Each root of `excess`, in the order of `values`."""
+    from scipy.optimize import brentq
+
+    for near, far in pairwise(values):
+        if math.isnan(excess(near)) != math.isnan(excess(far)):
+            near, far = _defined_part(excess, near, far)
+        if not excess(near) * excess(far) <= 0:
+            continue
+        try:
+            root = brentq(excess, near, far, xtol=1e-16 * max(abs(near), abs(far)), disp=False)
+        except ValueError:  # R0 is not defined somewhere between them.
+            continue
+        if abs(excess(root)) < np.finfo(jax.numpy.result_type(float)).eps ** 0.4:
+            yield root
+        else:
+            place = round(root / max(abs(near), abs(far)), 9) * max(abs(near), abs(far))
+            warn(f'R0 jumps past 1 at "{parameter}" = {place:.6g}, without taking that value.')
+
+
+def _defined_part(excess: Excess, near: float, far: float) -> tuple[float, float]:
+    """The end at which R0 is defined, and the point nearest the other at which it still is."""
+    start, outside = (far, near) if math.isnan(excess(near)) else (near, far)
+    inside = start
+    for _ in range(_HALVINGS):
+        middle = (inside + outside) / 2
+        inside, outside = (inside, middle) if math.isnan(excess(middle)) else (middle, outside)
+        if excess(inside) * excess(start) <= 0:
+            break
+    return start, inside
+
+
+def _forwards(model: Model, parameter: str, value: float) -> bool:
+    """Whether no per-capita rate turns negative at `value`, as with an efficacy above 1."""
+
+    def backwards(model: Model) -> list[bool]:
+        state = np.asarray(reproduction(model).state)
+        scope = Dynamics(model, np).scope(0.0, state + 1e-6 * (state.max() or 1.0))
+        return [bool(np.any(scope(flow.rate) < 0)) for flow in model.structure.flows]
+
+    with np.errstate(all="ignore"):
+        before, after = backwards(model), backwards(changed(model, {parameter: value}))
+    return all(was or not now for was, now in zip(before, after, strict=True))
+
+
+def _attached(model: Model, parameter: str, root: Any) -> Any:
+    """The root with its derivatives: two Newton steps from it make three orders right."""
+
+    def r0_at(value: Any) -> Any:
+        return reproduction(changed(model, {parameter: value})).value
+
+    for _ in range(2):
+        value, slope = jax.jvp(r0_at, (root,), (1.0,))
+        root = root - (value - 1) / slope
+    return root
