@@ -120,6 +120,17 @@ def turnover(f: Any, jacobian: Any, x: Any, xp: Any = np) -> Any:
     return xp.abs(terms).sum(-1) + xp.abs(f - terms.sum(-1))
 
 
+def rate_scales(f: Any, jacobian: Any, x: Any, laws: Any, xp: Any = np) -> Any:
+    """The turnover to divide each rate by. It is infinite where a law makes the rate redundant.
+
+    Each law gives up the equation of its fullest coordinate, in which terms such as
+    `mu * N - mu * S` cancel and leave little but rounding.
+    """
+    together = xp.abs(laws).T @ xp.abs(laws) > 0
+    fullest = xp.where(together, x[..., None, :], -1.0).argmax(-1) == np.arange(x.shape[-1])
+    return xp.where(fullest & together.any(1), np.inf, nonzero(turnover(f, jacobian, x, xp), xp))
+
+
 def closure(edges: Any, xp: Any = np) -> Any:
     """Where the paths of a directed graph lead, each node counting as reached from itself."""
     reached = xp.where(edges | np.eye(len(edges), dtype=bool), 1.0, 0.0)

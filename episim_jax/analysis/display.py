@@ -13,7 +13,9 @@ Table = tuple[Sequence[str], Sequence[Sequence[Any]]]
 
 
 def number(value: Any) -> str:
-    """A float to six digits, and anything else as it prints."""
+    """Floats to six digits, and anything else as it prints."""
+    if getattr(value, "ndim", 0) == 1:
+        return ", ".join(map(number, value))
     return f"{value:.6g}" if isinstance(value, float) else "" if value is None else str(value)
 
 
@@ -33,6 +35,9 @@ class Shown:
     def _table(self) -> Table:
         raise NotImplementedError
 
+    def _shown(self) -> Table:
+        return self._table()
+
     def to_pandas(self) -> "pd.DataFrame":
         """The result as a table."""
         import pandas as pd
@@ -51,7 +56,7 @@ class Shown:
                 + "</tr>"
             )
 
-        columns, rows = self._table()
+        columns, rows = self._shown()
         body = "".join(line("td", row) for row in rows)
         table = f"<table>{line('th', columns)}{body}</table>" if rows else ""
         return f"<p>{html.escape(self.summary)}</p>{table}"

@@ -81,6 +81,12 @@ class Setting(NamedTuple):
         """Whether no other equilibria with the same totals lie next to this one."""
         return local.neutral <= law_count(self.balance.laws)
 
+    def disease_free(self) -> np.ndarray:
+        """`resting`, or an error with the reason why there is none."""
+        if self.resting is None:
+            return np.asarray(disease_free_state(self.model))
+        return self.resting
+
     def others(self) -> list[np.ndarray]:
         """The equilibria besides the disease-free one, the least infection first."""
         known = [] if self.resting is None else [self.resting]
@@ -175,7 +181,7 @@ def _found(setting: Setting) -> list[tuple[np.ndarray, Spectrum]]:
     states = ([] if setting.resting is None else [setting.resting]) + setting.others()
     if setting.model.infected and setting.resting is None:
         try:
-            disease_free_state(setting.model)
+            setting.disease_free()
         except (ModelError, SolveError) as error:
             if not states:
                 raise

@@ -45,3 +45,13 @@ def two_strains():
         },
         infected=["I", "J"],
     )
+
+
+def predators(**sections):
+    """Rosenzweig and MacArthur's model, with no infection: a Hopf point at K = 3."""
+    return epi.Model(
+        compartments={"x": 1, "y": 1},
+        parameters={"K": 2.0, "a": 1.0, "b": 1.0},
+        equations={"x": "x * (1 - x / K) - x * y / (1 + x)", "y": "x * y / (1 + x) - 0.5 * y"},
+        **sections,
+    )

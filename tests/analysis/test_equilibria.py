@@ -67,6 +67,13 @@ def test_births_of_mu_n_keep_the_initial_total_and_a_harmless_zero():
     assert endemic.stable and endemic.eigenvalues[0] == 0
 
 
+def test_births_of_mu_n_do_not_hide_a_point_just_above_the_threshold():
+    mu, sigma = 1 / (70 * 365), 1 / 5.2
+    model = epi.load("seir").replace(beta=(1 + 1e-7) * (sigma + mu) * (0.1 + mu) / sigma)
+    expected = 1e6 * mu * 1e-7 / float(model.parameters["beta"])
+    assert epi.equilibria(model)[1].state["I"] == pytest.approx(expected, rel=1e-7)
+
+
 def test_each_strain_alone_and_both_together_are_found():
     found = epi.equilibria(two_strains())
     levels = [(point.state["I"], point.state["J"]) for point in found]

@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+
+import episim_jax as epi
+from episim_jax.analysis.ranges import as_range, range_scope
+from episim_jax.catalog.index import BUILT_IN
+from episim_jax.model.dynamics import Dynamics
+from tests.builders import sir
+
+
+def vaccinating(rate):
+    return sir(flows={"doses": {"from": "S", "to": "R", "rate": rate}})
+
+
+def growing(equation, start=10):
+    return epi.Model(compartments={"x": start}, equations={"x": equation})
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_the_built_in_models_are_provably_positive_and_bounded(name):
+    model = epi.load(name)
+    assert epi.positivity(model).proven and epi.population_bound(model).proven
+
+
+@pytest.mark.parametrize(
+    "rate", ["min(20, S)", "20 * S / (1 + S)", "20 if S > 0 else 0", "(1 + 0.5 * cos(t)) * S"]
+)
+def test_a_capped_flow_is_provably_safe(rate):
+    found = epi.positivity(vaccinating(rate))
+    assert found.holds and found.proven
+
+
+@pytest.mark.parametrize(
+    ("rate", "falling"), [("20", "S"), ("20 if 50 <= t < 60 else 0", "S"), ("-0.1 * S", "R")]
+)
+def test_a_flow_that_drains_an_empty_compartment_is_named(rate, falling):
+    found = epi.positivity(vaccinating(rate))
+    assert not found.holds and found.counterexample[falling] == 0
+    assert found.summary.startswith(f"{falling} can fall") and '"doses"' in found.summary
+
+
+def test_a_python_rate_gives_evidence_and_no_proof():
+    found = epi.positivity(vaccinating(lambda S: 0.1 * S))
+    assert found.holds and not found.proven and "evidence" in found.summary
+
+
+def test_ranges_contain_every_value_of_their_expressions():
+    texts = [
+        "(x - 3) ** 2 / (1 + y)", "-x ** 3 - abs(y - 2)", "1 / (x - 1)", "exp(-x) * sin(t) - 2",
+        "min(x, 2) * max(-y, -4)", "(C @ min(x, 1)) @ (min(y, 2) @ C)", "sum(tanh(x)) - min(y)",
+        "2 if x > 1 and y < 3 else -1", "-1 / -(x + 0.5)", "0.5 ** x + x[b] % 2", "1 / -x",
+    ]  # fmt: skip
+    model = epi.Model(
+        strata={"age": ["a", "b"]},
+        compartments={"x": 1, "y": 1},
+        parameters={"C": [[1, -2], [3, 4]]},
+        derived={f"d{k}": text for k, text in enumerate(texts)},
+        equations={"x": "0", "y": "0"},
+    )
+    ranges, random = range_scope(model), np.random.default_rng(0)
+    for state in 10 ** random.uniform(-3, 2, (100, 4)):
+        scope = Dynamics(model, np).scope(random.uniform(0, 9), state)
+        for name, node in model.structure.derived:
+            ends = as_range(ranges(node))
+            assert np.all((ends[..., 0] <= scope(node)) & (scope(node) <= ends[..., 1])), name
+
+
+def test_the_bound_is_births_over_deaths_or_the_initial_total():
+    found = epi.population_bound(epi.load("waning"))
+    assert (found.bound, found.limit) == pytest.approx((1e7 + 505, 1e7), rel=1e-13)
+    assert epi.population_bound(epi.load("protection")).bound == pytest.approx(49_316_712)
+
+
+def test_separate_populations_have_a_bound_each():
+    model = epi.Model(
+        compartments={"h": 1, "v": 1}, equations={"h": "1 - 0.001 * h", "v": "500 - 0.1 * v"}
+    )
+    found = epi.population_bound(model)
+    assert [part.bound for part in found.populations] == pytest.approx([1000, 5000])
+
+
+def test_logistic_growth_is_bounded_on_evidence_alone():
+    found = epi.population_bound(growing("x * (1 - x / 500)"))
+    assert found.bound == pytest.approx(500, rel=1e-6) and not found.proven
+
+
+@pytest.mark.parametrize("equation", ["0.01 * x", "5", "t - x / 1e20"])
+def test_endless_growth_has_no_bound(equation):
+    assert epi.population_bound(growing(equation)).bound is None
