@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from episim_jax.analysis.balance import nonzero
+from episim_jax.analysis.balance import layout_of, nonzero
 from episim_jax.analysis.display import Shown, Table, state_text
 from episim_jax.analysis.equilibria import known_values
-from episim_jax.analysis.populations import populations, tallies
+from episim_jax.analysis.populations import populations
 from episim_jax.analysis.ranges import as_range, range_scope
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.errors import listed
@@ -165,19 +165,23 @@ def population_bound(model: Model) -> PopulationBound:
     order too. Otherwise the bound is the lowest total at which no sampled state grows.
     """
     model = known_values(model, "population_bound")
-    structure, apart = model.structure, {*tallies(model.structure), *model.structure.signed}
-    groups = (
-        tuple(name for name in group if name not in apart) for group in populations(structure)
-    )
+    structure = model.structure
+    settling = {label.partition("[")[0] for label in layout_of(structure).labels}
+    people = settling - {*structure.signed}
+    groups = (tuple(name for name in group if name in people) for group in populations(structure))
     with np.errstate(all="ignore"):
         parts = tuple(_population(model, group) for group in groups if group)
+    if not parts:
+        return PopulationBound(None, None, False, (), "Every compartment is signed: none counts.")
     if free := [name for part in parts if part.bound is None for name in part.compartments]:
         summary = f"No bound was found on the total of {listed(free, 12)}, which may keep growing."
         return PopulationBound(None, None, False, parts, summary)
     bound, limit = sum(p.bound or 0.0 for p in parts), sum(p.limit or 0.0 for p in parts)
     proven = all(part.proven for part in parts)
-    summary = f"he total population never passes {bound:.8g}"
-    summary += f", and in the long run not {limit:.8g}" if limit < bound * (1 - 1e-9) else ""
+    apart = [name for name in structure.compartments if name not in people]
+    summary = f"he total population{f' without {listed(apart, 6)}' if apart else ''}"
+    summary += f" never passes {bound:,.9g}"
+    summary += f", and in the long run not {limit:,.9g}" if limit < bound * (1 - 1e-9) else ""
     if proven:
         summary = f"T{summary}: this follows from its inflows and outflows."
     else:

@@ -15,7 +15,7 @@ from episim_jax.solvers.compiled import compiled
 
 # Each ceiling is aimed at from this far below, so that the result lies on the right side of it.
 MARGIN = 1e-4
-_MEMORY, _ROUND = 60, 150
+_MEMORY, _ROUND = 60, 600
 _STIFFEST = 1e9
 
 
@@ -58,20 +58,23 @@ def minimise(
 
     `scale` is how much the cost may be expected to change over the whole range.
     """
+
+    def wanted(point: Point) -> float:
+        # An optimum far below the first guess is still wanted to the same relative accuracy.
+        return tolerance * float(np.clip(abs(point.cost) / scale, 1e-4, 1.0))
+
     point, steps, breach, idle = start, 0, np.inf, 0
     penalty = Penalty(np.float64(scale), np.zeros_like(start.excess), np.float64(100.0))
     while steps < max_steps and idle < 3:
-        # An optimum far below the first guess is still wanted to the same relative accuracy.
-        wanted = tolerance * np.clip(abs(point.cost) / scale, 1e-4, 1.0)
-        enough = max(wanted, min(breach, 0.1) * 0.1) if point.excess.size else wanted
+        # While the multipliers are still far off, a rough descent will do.
+        enough = max(wanted(point), min(breach, 0.1) * 0.1 if point.excess.size else 0.0)
         point, taken = _descend(evaluate, point, penalty, enough, min(_ROUND, max_steps - steps))
         steps += max(taken, 1)
         pressure = penalty.multipliers + penalty.stiffness * (point.excess + MARGIN)
         multipliers = np.maximum(pressure, 0.0)
         before, breach = breach, np.abs(multipliers - penalty.multipliers).max(initial=0.0)
         breach /= penalty.stiffness
-        wanted = tolerance * np.clip(abs(point.cost) / scale, 1e-4, 1.0)
-        if breach <= MARGIN / 2 and point.room.sum() <= wanted:
+        if breach <= MARGIN / 2 and point.room.sum() <= wanted(point):
             return point, True, steps
         stiffer = breach > max(before / 4, MARGIN / 2)
         idle = idle + 1 if not taken and not stiffer and breach <= MARGIN / 2 else 0

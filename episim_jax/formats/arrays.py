@@ -82,7 +82,7 @@ def read_array(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> np.ndarray:
-    """A number, a list or a matrix. Rows and columns that name the strata are put in their order."""
+    """A number, a list or a matrix, put in the order of the strata if the file names them."""
     if decimal is not None and decimal not in words.MARKS:
         raise DataError(f'{path}: decimal takes "point" or "comma", not "{decimal}".')
     grid = _grid(path, sheet, encoding, [*strata, column or ""])

@@ -22,7 +22,7 @@ def read_model(path: FilePath, scenario: str | None = None) -> Model:
     text, encoding, guessed = decoded(content, str(path), error=ModelError)
     model = from_toml(text, Path(path), scenario)
     if guessed:
-        warn(f"{path} is not UTF-8, and was read as {encoding}. Save it as UTF-8 to be sure.")
+        warn(f"{path} has bytes that are not UTF-8, and was read as {encoding}. Save it as UTF-8.")
     return model
 
 
@@ -32,9 +32,11 @@ def from_toml(text: str, path: Path = Path("model"), scenario: str | None = None
     sections = toml_in.tables(text, path)
     try:
         version = sections.pop("format", FORMAT)
-        if type(version) is not int or version != FORMAT:
+        if type(version) is not int:
+            raise ModelError(f'"format" is a whole number: write format = {FORMAT}.', ("format",))
+        if version != FORMAT:
             raise ModelError(
-                f"has format = {version!r:.60}, but this release reads format {FORMAT}. "
+                f"has format = {version}, but this release reads format {FORMAT}. "
                 "Upgrade episim-jax if a later one wrote the file.",
                 ("format",),
             )

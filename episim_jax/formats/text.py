@@ -77,7 +77,7 @@ def decoded(
     expected: Iterable[str] = (),
     error: type[EpisimError] = DataError,
 ) -> tuple[str, str, bool]:
-    """The text of a file, its encoding, and whether that is a guess at a legacy code page."""
+    """The text of a file, its encoding, and whether that is a guess, as the file is not UTF-8."""
     known = marked_encoding(content) or encoding
     try:
         return content.decode(known or "utf-8"), known or "utf-8", False
@@ -88,10 +88,11 @@ def decoded(
                 f"{source}, line {before + 1}: is not valid {known}. Save the file again as UTF-8."
             ) from None
     mended = content.decode("utf-8", "replace")
-    if 2 * mended.count("\ufffd") <= len(mended) - len(mended.encode("ascii", "ignore")):
-        # UTF-8 with a stray byte. Accented Latin letters are all but never valid UTF-8 by chance.
-        if not re.search(r"[^\x00-\x7f]\ufffd|\ufffd[^\x00-\x7f]", mended):
-            return mended, "utf-8", False
+    foreign = len(mended) - len(mended.encode("ascii", "ignore"))
+    # UTF-8 with a stray byte. Text in a code page has far more faults, and has them in runs.
+    in_runs = re.search(r"[^\x00-\x7f]\ufffd|\ufffd[^\x00-\x7f]", mended)
+    if 2 * mended.count("\ufffd") <= foreign and not in_runs:
+        return mended, "utf-8", True
     page, guessed = _code_page(content, expected)
     return content.decode(page, "replace"), page, guessed
 

@@ -26,7 +26,7 @@ _VERBATIM = re.compile(r"\"(?:[^\"\\]|\\.)*+\"|'[^']*+'|#.*")
 
 def _character(line: str, at: int) -> tuple[int, str] | None:
     """A typeset or invisible character that is to blame for an error at column `at`."""
-    masked = _VERBATIM.sub(lambda match: " " * len(match[0]), line)
+    masked = _VERBATIM.sub(lambda match: " " * len(match[0]), line[:2000])
     suspects = [k for k, c in enumerate(masked[: at + 1]) if c in _CURLY]
     exponent = [at + 1] if line[at : at + 1] in ("e", "E") else []
     for k in [*suspects[:1], at, *exponent]:
@@ -42,6 +42,8 @@ def _character(line: str, at: int) -> tuple[int, str] | None:
 
 
 def _advice(reason: str, line: str, at: int) -> str:
+    if line.startswith("```"):
+        return "Remove this code fence."
     if reason.startswith(("Cannot overwrite", "Cannot declare", "Duplicate")):
         return "This name is defined twice. Remove one."
     if "Illegal character" in reason or "Unterminated" in reason:
@@ -69,7 +71,7 @@ def _syntax_error(error: tomllib.TOMLDecodeError, text: str, path: Path) -> Mode
         at = len(lines[number - 1])
     line = lines[number - 1]
     plain = f"is not valid TOML ({reason[:1].lower()}{reason[1:100]}). {_advice(reason, line, at)}"
-    at, cause = _character(line[: at + 1000], at) or (at, plain)
+    at, cause = _character(line, at) or (at, plain)
     return ModelError(f"{path}, line {number}: {cause}", (), line, (at, at + 1))
 
 

@@ -197,7 +197,7 @@ def check_scenario(model: "Model", scenario: str, changes: Mapping[str, Any]) ->
         ):
             continue
         elif is_order:
-            if not np.all((0 < (order := values.floats_of(entry, place))) & (order <= 1)):
+            if not np.all(((order := values.floats_of(entry, place)) > 0) & (order <= 1)):
                 place.fail("must lie in (0, 1].")
         else:
             is_whole = position is None

@@ -24,7 +24,7 @@ _LETTERS = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
     "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
 )
-_GREEK = dict(zip(_LETTERS.split(), "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ", strict=True))
+GREEK = dict(zip(_LETTERS.split(), "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ", strict=True))
 _SIGNS = {"<=": "≤", ">=": "≥", "==": "=", "!=": "≠", "%": "mod", "@": "·", "neg": "−"}
 _SUM, _PRODUCT, _POWER = POWER_OF["+"], POWER_OF["*"], POWER_OF["**"]
 
@@ -79,11 +79,23 @@ def fraction(top: Math, bottom: Math, slashed: Math | None = None) -> Math:
     return slashed._replace(mathml=f"<mfrac>{top.mathml}{bottom.mathml}</mfrac>")
 
 
+def bracket(end: str, tall: bool = False) -> Math:
+    """One bracket, which grows with what stands beside it if that is `tall`."""
+    return Math(f'<mo stretchy="{str(tall).lower()}">{end}</mo>', end, end)
+
+
 def bracketed(inner: Math, left: str = "(", right: str = ")") -> Math:
-    """A formula in brackets, which grow only around what is tall."""
-    tall = str("<mfrac>" in inner.mathml or "<mtable" in inner.mathml).lower()
-    ends = (Math(f'<mo stretchy="{tall}">{end}</mo>', end, end) for end in (left, right))
-    return row(next(ends), inner, next(ends))
+    """A formula in brackets."""
+    tall = "<mfrac>" in inner.mathml
+    return row(bracket(left, tall), inner, bracket(right, tall))
+
+
+def matrix(cells: list[list[Math]]) -> Math:
+    """A matrix, for the page only. The style sheet draws its brackets."""
+    rows = ("".join(f"<mtd>{cell.mathml}</mtd>" for cell in each) for each in cells)
+    widths = (max(len(cell.text) for cell in column) + 2 for column in zip(*cells, strict=True))
+    body = "".join(f"<mtr>{each}</mtr>" for each in rows)
+    return Math(f"<mtable>{body}</mtable>", "", " " * sum(widths))
 
 
 THIN = Math('<mspace width="0.17em"></mspace>', r"\,", "")
@@ -120,7 +132,7 @@ class Typesetter:
         """`node`, in brackets if it binds no tighter than `floor`."""
         match node:
             case Number(value, text):
-                shown = word(_GREEK.get(text, text), True) if text else _number(value)
+                shown = word(GREEK.get(text, text), True) if text else _number(value)
                 compound = value < 0 or (floor >= _POWER and "<msup>" in shown.mathml)
                 return bracketed(shown) if compound and floor else shown
             case Name(name):
@@ -206,7 +218,7 @@ def _number(value: float) -> Math:
 def _parts(name: str) -> tuple[str, str]:
     """The letter and the subscript of a name. A name in words stays whole."""
     found = re.fullmatch(r"([^\W\d_]+)(?:_([^\W_]+)|(\d[^\W_]*))?", name)
-    if not found or (len(base := _GREEK.get(found[1], found[1])) > 2):
+    if not found or (len(base := GREEK.get(found[1], found[1])) > 2):
         return name, ""
     index = found[2] or found[3] or ""
-    return base, _GREEK.get(index, index)
+    return base, GREEK.get(index, index)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from numbers import Real
 from typing import Any
 
 from episim_jax.model.structure import Structure
@@ -23,6 +24,13 @@ def number(value: Any, digits: int = 4) -> str:
     else:
         text = f"{value:,.0f}" if abs(rounded) >= 10**digits else f"{rounded:,.{digits}g}"
     return text.replace("-", "−")
+
+
+def cell_text(value: Any, digits: int) -> str:
+    """A cell of a table."""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return number(value, digits) if isinstance(value, Real) else "" if value is None else str(value)
 
 
 def near_one(value: float) -> str:
@@ -68,4 +76,4 @@ def amount(structure: Structure, value: float) -> str:
 
 def printable(text: object) -> str:
     """Text without the control characters that no file format can show."""
-    return "".join(c if c.isprintable() else " " for c in str(text))
+    return "".join(c if c.isprintable() or c in "\u00a0\u200c\u200d" else " " for c in str(text))

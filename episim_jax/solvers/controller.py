@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optimistix
 from jaxtyping import Array
 
+from episim_jax.solvers.derivatives import derivative_error
 from episim_jax.solvers.jumps import Jumps
 from episim_jax.solvers.stepping import Status, growth, shortest_step
 from episim_jax.solvers.tolerances import Tolerances
@@ -48,12 +49,19 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     atol: Array
     norm: Callable[..., Any]
     fixed: bool = eqx.field(static=True)
+    watches_derivatives: bool = eqx.field(static=True)
 
     def __init__(
-        self, allowed: Tolerances, longest: Array, margin: Array, budget: Array, fixed: bool
+        self,
+        allowed: Tolerances,
+        longest: Array,
+        margin: Array,
+        budget: Array,
+        fixed: bool,
+        watches_derivatives: bool,
     ) -> None:
         self.allowed, self.longest, self.margin, self.fixed = allowed, longest, margin, fixed
-        self.budget = budget
+        self.budget, self.watches_derivatives = budget, watches_derivatives
         # An implicit solver hands these three to its Newton iteration.
         self.rtol, self.atol, self.norm = allowed.rtol, allowed.atol, optimistix.max_norm
 
@@ -103,6 +111,10 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
             keep = jnp.isfinite(share)
             length, stalled = before.length, ~keep
         else:
+            if self.watches_derivatives:
+                rounding = 500 * jnp.finfo(y.dtype).eps * size.sum() + allowed.atol
+                theirs = derivative_error(y_error, y1_candidate, 10 * allowed.rtol, rounding)
+                share = jnp.maximum(share, jax.lax.stop_gradient(theirs))
             keep = share <= 1
             length = jnp.minimum((end - start) * growth(share, error_order), self.longest)
             length = jnp.where(keep & (t1 >= before.stop), before.length, length)

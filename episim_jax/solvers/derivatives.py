@@ -17,6 +17,7 @@ Solve = Callable[[PyTree], tuple[Array, PyTree]]
 
 # Past this many differentiated numbers a whole Jacobian costs more than a reverse pass.
 _WIDEST_JACOBIAN = 128
+_COLUMNS = "columns"
 
 
 def differentiable(
@@ -49,13 +50,37 @@ def differentiable(
         if reverse is not None and point.size > _WIDEST_JACOBIAN:
             values, change, diagnostics = along(reverse, direction)
         else:
-            columns = jax.vmap(lambda basis: along(forward, basis), out_axes=(None, -1, None))
-            values, jacobian, diagnostics = columns(jnp.eye(point.size, dtype=point.dtype))
-            change = jacobian @ direction
+            # Relative changes put every column in the units of the state, for `derivative_error`.
+            scale = jax.lax.stop_gradient(jnp.where(jnp.abs(point) > 1e-30, jnp.abs(point), 1.0))
+            values, jacobian, diagnostics = jax.vmap(
+                lambda basis: along(forward, basis), out_axes=(None, -1, None), axis_name=_COLUMNS
+            )(jnp.diag(scale))
+            change = jacobian @ (direction / scale)
         return (values, diagnostics), (change, jax.tree.map(_no_change, diagnostics))
 
     solve.defjvp(rule, symbolic_zeros=True)
     return solve
+
+
+@jax.custom_jvp
+def derivative_error(error: Array, y: Array, rtol: Array, floor: Array) -> Array:
+    """A step's error in the derivatives of `y`, as a share of their tolerance; 0 if none is taken.
+
+    Near an equilibrium the solution allows steps far too long for its derivatives. Only for the
+    `forward` solve of `differentiable`: there the tangents are the columns of a Jacobian, so the
+    steps may depend on them.
+    """
+    return jnp.zeros_like(rtol)
+
+
+@derivative_error.defjvp
+def _derivative_error(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    _, _, rtol, floor = primals
+    error, y = (jnp.max(jnp.abs(x)) for x in jax.lax.stop_gradient(tangents[:2]))
+    share = jax.lax.stop_gradient(jnp.nan_to_num(error / (floor + rtol * y), posinf=0.0))
+    return jax.lax.pmax(share, _COLUMNS), jnp.zeros_like(share)
 
 
 def warn_of_switches(model: Model) -> None:

@@ -64,7 +64,7 @@ def solve_ordinary(
 
     solve = functools.partial(_solve, solver=solver)
     if adjoint is None:
-        forward = functools.partial(solve, adjoint=diffrax.ForwardMode())
+        forward = functools.partial(solve, adjoint=diffrax.ForwardMode(), columns=True)
         reverse = functools.partial(solve, adjoint=diffrax.DirectAdjoint())
         run = differentiable(forward, reverse, lambda: warn_of_switches(model))
     elif isinstance(adjoint, diffrax.AbstractAdjoint):
@@ -76,7 +76,9 @@ def solve_ordinary(
     return ys * jnp.where(ending.ok, 1.0, jnp.nan), ending._replace(ts=jnp.asarray(ts))
 
 
-def _solve(problem: _Problem, solver: Any, adjoint: Any) -> tuple[Array, Ending]:
+def _solve(
+    problem: _Problem, solver: Any, adjoint: Any, columns: bool = False
+) -> tuple[Array, Ending]:
     import diffrax
 
     from episim_jax.solvers.controller import Controller
@@ -100,7 +102,7 @@ def _solve(problem: _Problem, solver: Any, adjoint: Any) -> tuple[Array, Ending]
     longest = longest_step(structure, jax.lax.stop_gradient(ts)) if step is None else step
     budget = jnp.asarray(budget if step is None else 2 * limits.FIXED_STEPS, jnp.int32)
     controller = Controller(
-        allowed, jnp.asarray(longest, ts.dtype), margin, budget, step is not None
+        allowed, jnp.asarray(longest, ts.dtype), margin, budget, step is not None, columns
     )
     jumps = Jumps(dynamics, end, margin) if has_jumps(structure) else None
 

@@ -87,6 +87,7 @@ def run_on(
     # Sent with every task, since scattered data is lost with the worker that holds it.
     payload = cloudpickle.dumps(tuple(engines))
     pending: dict[Any, Chunk] = {}
+    finishing = distributed.as_completed(loop=client.loop)
     try:
         if not client.nthreads():
             notice("The Dask scheduler has no workers yet. Waiting for one.")
@@ -94,12 +95,12 @@ def run_on(
             room = 2 * len(client.nthreads()) + 2 - len(pending)
             for chunk in itertools.islice(chunks, max(room, 0)):
                 task = functools.partial(_solve, episim_jax.__version__, payload, chunk)
-                pending[client.submit(task, key=f"episim-{uuid.uuid4().hex}")] = chunk
+                finishing.add(future := client.submit(task, key=f"episim-{uuid.uuid4().hex}"))
+                pending[future] = chunk
             if not pending:
                 return
-            for future in distributed.wait(list(pending), return_when="FIRST_COMPLETED").done:
-                results = future.result()
-                yield pending.pop(future), results
+            results = (future := next(finishing)).result()
+            yield pending.pop(future), results
     except distributed.KilledWorker:
         raise SolveError(
             "a chunk of samples ended every Dask worker that tried it. Look in the workers' logs, "

@@ -20,7 +20,10 @@ _REASONS: dict[int, tuple[str, str]] = {
     Status.BAD_INPUT: ("bad input", "a value is not finite, or no valid initial value or order"),
     Status.STALLED: ("stalled", "a rate became infinite or undefined"),
     Status.NEGATIVE: ("negative", "a compartment fell below 0"),
-    Status.STEP_LIMIT: ("step limit", 'too many steps; if it is stiff, use the solver "kvaerno5"'),
+    Status.STEP_LIMIT: (
+        "step limit",
+        'stiff, perhaps: try the solver "kvaerno5" (Caputo: "implicit")',
+    ),
     Status.UNRESOLVED: ("unresolved", "infection sank below atol and came back; lower atol"),
     Status.UNDEFINED: ("undefined output", "the run ended well, but an output is not a number"),
     NOT_RUN: ("not run", "the store is unfinished; run the same sweep again to resume it"),

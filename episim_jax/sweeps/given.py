@@ -1,7 +1,7 @@
 """Samples that the user made: a mapping of arrays, a DataFrame or a CSV file."""
 
-import csv
 import io
+import math
 import os
 import re
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ from episim_jax.model.model import Model
 from episim_jax.model.resolution import Place
 from episim_jax.sweeps.ranges import plain_label
 
-_FILE_BYTES = 2_000_000_000
+_FILE_BYTES = 1_000_000_000
 _ROW_NUMBERS = re.compile(r"|sample|Unnamed: \d+")
 
 
@@ -114,34 +114,33 @@ def _csv_columns(model: Model, path: FilePath) -> list[tuple[str, np.ndarray]]:
     text = content.decode(marked_encoding(content) or "utf-8", errors="replace").lstrip("\r\n")
     heading = re.split("[\r\n]", text, maxsplit=1)[0]
     separator = next((mark for mark in "\t;" if mark in heading), ",")
+    options = {"header": None, "dtype": object, "na_filter": False, "skip_blank_lines": False}
     try:
-        names = [name.strip() for name in next(csv.reader([heading], delimiter=separator))]
-        table = pd.read_csv(
-            io.StringIO(text),
-            sep=separator,
-            header=None,
-            skiprows=1,
-            decimal="," if separator == ";" else ".",
-            float_precision="round_trip",
-            low_memory=False,
-        ).dropna(how="all")
-    except pd.errors.EmptyDataError:
-        raise ModelError("needs a line of names, then a line for each sample.") from None
-    except (pd.errors.ParserError, csv.Error) as error:
+        cells = pd.read_csv(io.StringIO(text or '""'), sep=separator, **options).to_numpy()
+    except pd.errors.ParserError as error:
         raise ModelError(f"is not a CSV table: {str(error).strip()}") from None
-    if table.shape[1] != len(names):
-        raise ModelError(f"has {len(names)} names, but rows of {table.shape[1]} values.")
+    rows = np.flatnonzero((cells[1:] != "").any(axis=1)) + 1
+    if not rows.size:
+        raise ModelError("needs a line of names, then a line for each sample.")
     columns = []
-    for name, (_, column) in zip(names, table.items(), strict=True):
-        if _ROW_NUMBERS.fullmatch(name) and name not in model.structure.shape_of:
-            continue
-        plain_label(model, name)
-        suspects = column if column.dtype.kind not in "iuf" else column[~np.isfinite(column)]
-        mended = {}
-        for row, cell in suspects.items():
-            place = Place(f'row {row + 2}, column "{name}"')
-            if pd.isna(cell):
-                place.fail("is empty. Every sample needs every value.")
-            mended[row] = _number(model, cell, place)
-        columns.append((name, np.array(list(mended.values())) if mended else column.to_numpy()))
+    for name, texts in zip(map(str.strip, cells[0]), cells[rows].T, strict=True):
+        if not _ROW_NUMBERS.fullmatch(name) or name in model.structure.shape_of:
+            plain_label(model, name)
+            numbers = [
+                _cell(model, *cell, name, separator) for cell in zip(texts, rows, strict=True)
+            ]
+            columns.append((name, np.array(numbers)))
     return columns
+
+
+def _cell(model: Model, text: str, row: int, name: str, separator: str) -> float:
+    text = text.replace(",", ".") if separator == ";" else text
+    try:
+        if math.isfinite(number := float(text)):
+            return number
+    except ValueError:
+        number = 0.0
+    place = Place(f'row {row + 1}, column "{name}"')
+    if not text.strip():
+        place.fail("is empty. Every sample needs every value.")
+    return _number(model, text if math.isfinite(number) else number, place)

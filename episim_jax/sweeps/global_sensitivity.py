@@ -172,7 +172,8 @@ def _table(
     found: "xr.DataArray", fields: list[str], names: list[str], samples: int, left_out: int
 ) -> "xr.Dataset":
     table = found.assign_coords(field=fields, parameter=names).to_dataset("field")
-    return table.assign_attrs(output=found.name, samples=samples - left_out, left_out=left_out)
+    table.attrs = {"output": found.name, "samples": samples - left_out, "left_out": left_out}
+    return table
 
 
 def _with_notice(table: "xr.Dataset", what: str) -> "xr.Dataset":

@@ -4,11 +4,14 @@ import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from episim_jax.model.expression import PICK, Apply, Element, Expression, Name
 from episim_jax.model.model import Model
+from episim_jax.model.outputs import Outputs
 from episim_jax.solvers.settings import dates_of
 from episim_jax.sweeps.designs import Design
 from episim_jax.sweeps.failures import reasons_of
@@ -43,11 +46,17 @@ class Layout:
     scenarios: list[str]
     axes: list[list[float]]
     attrs: dict[str, Any]
+    units: dict[str, str]
 
     @property
     def runs(self) -> int:
         """The number of solves."""
         return self.size * (len(self.scenarios) or 1)
+
+    @cached_property
+    def over_time(self) -> frozenset[str]:
+        """`series`, for looking up: a model with strata can have thousands."""
+        return frozenset(self.series)
 
     def dims(self, name: str) -> dict[str, int]:
         """The length of each axis of a flat array."""
@@ -55,7 +64,7 @@ class Layout:
             return {"sample": self.size}
         dims = {"scenario": len(self.scenarios)} if self.scenarios else {}
         dims["sample"] = self.size
-        return dims | {"time": len(self.times)} if name in self.series else dims
+        return dims | {"time": len(self.times)} if name in self.over_time else dims
 
     def index(self, scenario: int, start: int, count: int) -> tuple[Any, ...]:
         """Where a chunk of samples lies in a flat array of results."""
@@ -95,6 +104,9 @@ def layout_of(model: Model, design: Design, engine: "Engine", outputs: tuple[str
     varied = [coordinate(label) for label in design.labels]
     times = np.asarray(engine.times if engine.series else [], dtype=float)
     dates = dates_of(structure, times)
+    units = {name: structure.note(k).unit for name, k in zip(varied, design.labels, strict=True)}
+    for label, node in (*engine.plan.series, *engine.plan.scalars):
+        units[output_name(label)] = _unit(node, engine.plan)
     attrs = {"model": model.name, "design": design.kind, "seed": design.seed}
     attrs |= {"solver": json.dumps(engine.settings), "time_unit": structure.time_unit}
     return Layout(
@@ -108,31 +120,53 @@ def layout_of(model: Model, design: Design, engine: "Engine", outputs: tuple[str
         scenarios=list(design.scenarios),
         axes=[list(span.levels) for span in design.ranges if design.kind == "grid"],
         attrs={key: value for key, value in attrs.items() if value is not None},
+        units={name: unit for name, unit in units.items() if unit},
     )
+
+
+def _unit(node: Expression, plan: Outputs) -> str:
+    """The unit of a compartment, a sum of them, or a summary. Other outputs go without."""
+    structure = plan.structure
+    if isinstance(node, Apply) and node.op in ("+", "sum", PICK):
+        units = {_unit(arg, plan) for arg in (node.args[:1] if node.op == PICK else node.args)}
+        return units.pop() if len(units) == 1 else ""
+    if not isinstance(node, Name | Element):
+        return ""
+    for quantity in (q for q in plan.quantities if q.name == node.name):
+        if quantity.kind in ("peak_time", "time_below"):
+            return structure.time_unit
+        return "" if quantity.kind == "total" else _unit(quantity.of, plan)
+    is_compartment = node.name in structure.compartments and not node.name.startswith("#")
+    return structure.note(node.name).unit or structure.unit * is_compartment
 
 
 def dataset(layout: Layout, arrays: Arrays) -> "xr.Dataset":
     """The result that users see, over the memory of `arrays`."""
+    import pandas as pd
     import xarray as xr
+
+    def variable(name: str, dims: tuple[str, ...], data: Any) -> xr.Variable:
+        attrs = {"units": layout.units[name]} if name in layout.units else None
+        return xr.Variable(dims, data, attrs, fastpath=True)
+
+    def per_run(name: str, array: Any) -> xr.Variable:
+        lengths = sizes | {"time": len(layout.times)} if name in layout.over_time else sizes
+        return variable(name, tuple(lengths), array.reshape(tuple(lengths.values())))
 
     coords: dict[str, Any] = {"scenario": layout.scenarios} if layout.scenarios else {}
     if layout.axes:
-        coords |= zip(layout.varied, layout.axes, strict=True)
+        axes = zip(layout.varied, layout.axes, strict=True)
+        coords |= {name: variable(name, (name,), np.array(levels)) for name, levels in axes}
     elif layout.varied:
-        coords["sample"] = range(layout.size)
-    dims, shape = tuple(coords), tuple(len(axis) for axis in coords.values())
-
-    def variable(array: Any, *more: str) -> xr.Variable:
-        shaped = array.reshape(shape + (len(layout.times),) * len(more))
-        return xr.Variable(dims + more, shaped, fastpath=True)
-
+        coords["sample"] = pd.RangeIndex(layout.size)
+    sizes = {dim: len(axis) for dim, axis in coords.items()}
     if layout.series:
         coords["time"] = np.array(layout.times)
     if layout.dates:
         coords["date"] = "time", np.array(layout.dates, dtype="datetime64[s]")
     if not layout.axes:
-        coords |= {k: xr.Variable(("sample",), arrays[k], fastpath=True) for k in layout.varied}
-    coords["failure"] = variable(reasons_of(arrays[STATUS]))
-    data = {k: variable(arrays[k], *["time"] * (k in layout.series)) for k in layout.outputs}
-    data["ok"] = variable(np.asarray(arrays[STATUS] == 0))
+        coords |= {name: variable(name, ("sample",), arrays[name]) for name in layout.varied}
+    coords["failure"] = per_run("failure", reasons_of(arrays[STATUS]))
+    data = {name: per_run(name, arrays[name]) for name in layout.outputs}
+    data["ok"] = per_run("ok", np.asarray(arrays[STATUS] == 0))
     return xr.Dataset(data, coords, layout.attrs | {"varied": list(layout.varied)})

@@ -68,4 +68,4 @@ def over_samples(
     found = np.concatenate([statistic(slab) for slab in slabs])
     found = found.reshape(*(array.sizes[dim] for dim in kept), *found.shape[1:])
     labels = {k: array[k].variable for k in ("scenario", "time", "date") if k in array.coords}
-    return xr.DataArray(found, labels, (*kept, *dims), output)
+    return xr.DataArray(found, labels, (*kept, *dims), output, dict(array.attrs))

@@ -172,7 +172,10 @@ def _write_csv(path: Path, layout: Layout, arrays: Arrays) -> None:
 def _read_csv(path: Path, layout: Layout) -> Arrays:
     import pandas as pd
 
-    table = pd.read_csv(path, float_precision="round_trip", low_memory=False)
+    # Before 3.1, pandas may read a number's last digit wrongly unless told to take care.
+    careless = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+    options = {"float_precision": "round_trip"} if careless else {}
+    table = pd.read_csv(path, low_memory=False, **options)
     shape = _csv_shape(layout)
     _, samples, times = _positions(layout, 0, math.prod(shape))
     in_order = np.array_equal(table["sample"], samples)

@@ -38,7 +38,7 @@ def summarise(result: "xr.Dataset") -> dict[str, Any]:
         "samples": result["ok"].size,
         "failed": sum(failures.values()),
         "failures": failures,
-        "sensitivity_samples": math.prod(ranked.sizes[dim] for dim in sample_dims(result)),
+        "sensitivity_samples": math.prod(ranked.sizes[dim] for dim in sample_dims(ranked)),
         "outputs": rows,
     }
 

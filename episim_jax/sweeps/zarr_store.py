@@ -122,7 +122,16 @@ def read(path: Path) -> tuple[Layout, Arrays]:
     layout = Layout(**manifest["layout"])
     with _reading(path):
         arrays = _arrays(path, manifest, "r")
+        status = arrays[STATUS][...]
         if layout.nbytes() <= SMALL:
-            return layout, {name: array[...] for name, array in arrays.items()}
-        lazy = require("dask.array", "dask")
-        return layout, {k: lazy.from_array(v, v.chunks, name=False) for k, v in arrays.items()}
+            arrays = {name: array[...] for name, array in arrays.items()}
+        else:
+            lazy = require("dask.array", "dask")
+            arrays = {k: lazy.from_array(v, v.chunks, name=False) for k, v in arrays.items()}
+    if (status == NOT_RUN).any():
+        # The chunk that was being written may hold some of its outputs and not others.
+        ran = arrays[STATUS] != NOT_RUN
+        for name in layout.outputs:
+            mask = ran[..., None] if name in layout.over_time else ran
+            arrays[name] = np.where(mask, arrays[name], np.nan)
+    return layout, arrays

@@ -81,8 +81,12 @@ def test_labels_that_are_not_the_strata_are_pointed_out(load):
 
 @pytest.mark.parametrize(
     "content",
-    ["0-14,1\n15+,2\n", "band,size\n0-14,1\n15+,2\n", ",0-14,15+\n0-14,1,2\n15+,3,4\n"]
-    + ["0-14,15+\n1,2\n3,4\n"],
+    [
+        "0-14,1\n15+,2\n",
+        "band,size\n0-14,1\n15+,2\n",
+        ",0-14,15+\n0-14,1,2\n15+,3,4\n",
+        "0-14,15+\n1,2\n3,4\n",
+    ],
 )
 def test_strata_take_their_labels_from_a_file(load, content):
     model = load(content, strata="age = { file = 'data/x.csv' }")

@@ -159,7 +159,7 @@ def slots(value):
             yield from slots(value[key])
 
 
-WORDS = "S I C T t order value file times values bounds from to rate column time where I[old] people.csv"
+WORDS = "S I C t order value file times values bounds from to rate column time I[old] people.csv"
 NAMES = st.sampled_from([*WORDS.split(), "", "1/0", "-1"])
 ANYTHING = st.recursive(
     NAMES | st.booleans() | st.integers() | st.floats() | st.dates() | st.datetimes() | st.times(),

@@ -1,5 +1,6 @@
 import datetime
 import math
+import tomllib
 from pathlib import Path
 
 import equinox as eqx
@@ -50,8 +51,6 @@ def test_equations_and_orders_are_those_written():
 
 
 def test_the_two_files_use_every_key():
-    import tomllib
-
     texts = (path.read_text(encoding="utf-8") for path in FOLDER.glob("*.toml"))
     assert {key for text in texts for key in tomllib.loads(text)} == {"format", *SECTIONS}
 

@@ -103,6 +103,11 @@ def test_gradient_and_second_derivative_match_finite_differences():
     assert jax.hessian(infectious)(0.3) == pytest.approx((high - 2 * middle + low) / 1e-8, rel=1e-4)
 
 
+def test_derivatives_are_right_where_the_solution_stands_still():
+    seeded = jax.jacfwd(lambda cases: epi.simulate(sir().replace(I=cases), DAYS[:3])["I"])(0.0)
+    np.testing.assert_allclose(seeded, np.exp(0.2 * DAYS[:3]), rtol=1e-6)
+
+
 def test_a_chosen_adjoint_differentiates_the_whole_model():
     adjoint = diffrax.RecursiveCheckpointAdjoint()
     slope = jax.grad(lambda model: epi.simulate(model, DAYS, adjoint=adjoint)["I"][2])(sir())

@@ -50,10 +50,20 @@ def is_value(cell: Any) -> bool:
     return bool(readings(cell) or stamp(cell))
 
 
+def _too_many_cells(source: str) -> DataError:
+    return DataError(
+        f"{source}: is past the limit of {limits.DATA_CELLS:,} cells. Keep only what is needed."
+    )
+
+
 def _cleaned(text: str) -> str:
     text = text.translate(_INVISIBLE).strip()
     # Exports write ="007" to keep a spreadsheet from converting the cell.
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text
+
+
+def _lines(text: str) -> Iterator[str]:
+    return (match[1] + "\n" for match in re.finditer(r"(?!\Z)([^\r\n]*)(?:\r\n?|\n)?", text))
 
 
 def _records(lines: Iterable[str], separator: str) -> Any:
@@ -64,7 +74,7 @@ def _records(lines: Iterable[str], separator: str) -> Any:
 
 def _separator(text: str) -> str:
     """The separator that cuts the most lines into values. Commas are also found inside numbers."""
-    sample = list(islice(io.StringIO(text[:100_000], newline=None), 200))
+    sample = list(islice(_lines(text[:100_000]), 200))
 
     def score(separator: str) -> int:
         rows = ([c.strip() for c in row if c.strip()] for row in _records(sample, separator))
@@ -76,15 +86,19 @@ def _separator(text: str) -> str:
 
 
 def _text_rows(text: str, separator: str, source: str, skipped: int) -> Iterator[Row]:
-    lines = islice(io.StringIO(text, newline=None), skipped, None)
+    lines = islice(_lines(text), skipped, None)
     reader, line = _records(chain(lines, [_END]), separator), skipped + 1
-    shared: dict[str, str] = {}
+    shared: dict[str, str] = {}  # Equal cells share one string, which saves most of the memory.
+    count = 0
     unclosed = "a quotation mark opens a cell and is not closed. Close or remove it."
     try:
         for record in reader:
             last = reader.line_num + skipped
             if last > line and any(_swallows_rows(cell, separator) for cell in record):
                 raise DataError(f"{source}, line {line}: {unclosed}")
+            count += len(record) + 5
+            if count > limits.DATA_CELLS:
+                raise _too_many_cells(source)
             cells = [shared.get(c) or shared.setdefault(c, c and _cleaned(c)) for c in record]
             if any(cells):
                 yield line, cells
@@ -116,7 +130,10 @@ def _text_grid(content: bytes, source: str, encoding: str | None, expected: list
     declared = re.match(r'"?sep=([^\r\n"])"?[,;\t]*[\r\n]', text, re.IGNORECASE)
     separator = declared[1] if declared else _separator(text)
     rows = list(_text_rows(text, separator, source, int(bool(declared))))
-    note = f"{source} is not UTF-8, and was read as {used}. If names look wrong, give --encoding."
+    note = (
+        f"{source} has bytes that are not UTF-8, and was read as {used}. If names look wrong, "
+        "give --encoding."
+    )
     return Grid(source, rows, {"encoding": used, "separator": separator}, (note,) * guessed)
 
 
@@ -135,9 +152,9 @@ def _sheet_grid(sheet: Any, source: str) -> Grid:
     sheet.reset_dimensions()  # Many programs record a wrong size.
     source, rows, count = f'{source}, sheet "{sheet.title}"', [], 0
     for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
-        count += len(values) + 10
+        count += len(values) + 5
         if count > limits.DATA_CELLS:
-            raise DataError(f"{source}: has more than the limit of {limits.DATA_CELLS:,} cells.")
+            raise _too_many_cells(source)
         cells = ["" if v is None else _cleaned(v) if isinstance(v, str) else v for v in values]
         while cells and cells[-1] == "":
             cells.pop()
@@ -190,7 +207,7 @@ def read_grids(
         grids = [_text_grid(content, source, encoding, list(expected))]
     for grid in grids:
         if len(grid.rows) * max((len(row) for _, row in grid.rows), default=0) > limits.DATA_CELLS:
-            raise DataError(f"{source}: has more than the limit of {limits.DATA_CELLS:,} cells.")
+            raise _too_many_cells(source)
     if not any(grid.rows for grid in grids):
         raise DataError(f"{grids[0].source if len(grids) == 1 else source}: is empty.")
     return [grid for grid in grids if grid.rows]

@@ -65,10 +65,11 @@ def _dates_across(rows: list[Row]) -> tuple[int, list[int]] | None:
         if len(dated) < 2:
             continue
         under = [cells[k] for cells in below for k in dated[:50] if k < len(cells)]
-        if any(map(readings, under)) and not any(map(stamp, under)):
-            # A title such as "from, DATE, to, DATE" has a header beneath it.
-            if any(is_value(cell) or words.is_missing(cell) for cell in below[0][dated[0] :]):
-                return position, dated
+        if not any(map(readings, under)) or any(map(stamp, under)):
+            continue
+        # A title such as "from, DATE, to, DATE" has a header beneath it.
+        if any(is_value(cell) or words.is_missing(cell) for cell in below[0][dated[0] :] or [""]):
+            return position, dated
     return None
 
 

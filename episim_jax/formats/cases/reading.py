@@ -1,6 +1,7 @@
 """The two ways in: a file, or a DataFrame that the user has made."""
 
 import datetime as dt
+import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -102,6 +103,8 @@ def read_cases(
     assumed or looks odd. What cannot be settled raises a `DataError` that names the option to give.
     """
     request = _request(columns, time, where, (start, end), date_order, decimal, repeats)
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"read_cases takes the path of a file, not a {type(path).__name__}.")
     where = where or {}
     expected = [*request.columns, time or "", *where, *where.values()]
     grids = read_grids(path, sheet, encoding, map(str, expected))

@@ -1,12 +1,13 @@
 """Named columns of cells that remember where in the file they came from."""
 
 import dataclasses
+import functools
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from episim_jax.formats.cases import words
-from episim_jax.formats.cases.numbers import readings
+from episim_jax.formats.cases.numbers import marks_shown, readings
 from episim_jax.model.errors import DataError, hint, listed
 
 
@@ -25,6 +26,12 @@ class Table:
     facts: dict[str, Any]
     notes: list[str]
     aliases: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+
+    @functools.cached_property
+    def marks(self) -> dict[str, Any]:
+        """The decimal marks that a sample of all the cells gives away."""
+        samples = (cells[:: len(cells) // 2000 + 1] for cells in self.columns.values())
+        return marks_shown(cell for sample in samples for cell in sample)
 
     def row(self, k: int) -> str:
         """A row as the user finds it."""

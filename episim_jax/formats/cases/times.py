@@ -14,7 +14,7 @@ from episim_jax.formats.cases.date_order import settled
 from episim_jax.formats.cases.dates import Stamp, compact, stamp
 from episim_jax.formats.cases.numbers import readings
 from episim_jax.formats.cases.table import Table
-from episim_jax.formats.cases.values import floats, holds_numbers
+from episim_jax.formats.cases.values import floats
 from episim_jax.model.errors import DataError, listed
 
 _COUNTED = re.compile(r"(?:day|week|tag|hari|d|t) ?(-?\d+)", re.IGNORECASE)
@@ -107,15 +107,17 @@ def _drop_untimed(table: Table, name: str, rows: list[int], timed: set[int]) -> 
     others = [c for n, c in table.columns.items() if n != name]
     for k in (k for k in rows if k not in timed):
         row = [cells[k], *(column[k] for column in others)]
-        if not any(map(readings, row[1:])) or any(words.SUM.match(words.bare(c)) for c in row):
+        among_data = not kept or kept[0] < k < kept[-1]
+        labels = row if cells[k] == "" and not among_data else row[:1]
+        if not any(map(readings, row[1:])) or any(words.SUM.match(words.bare(c)) for c in labels):
             continue
         mistyped = sum(map(str.isdigit, str(cells[k]))) > sum(map(str.isalpha, str(cells[k])))
-        if not kept or kept[0] < k < kept[-1] or mistyped or stamp(cells[k]):
+        if among_data or mistyped or stamp(cells[k]):
             what = f'"{str(cells[k])[:60]}" is not' if cells[k] != "" else "the cell lacks"
-            remedy = "Write it like 2020-03-31, with its year, or remove the row."
-            kind = "a date" if "dates" in table.facts else "a time"
-            remedy = remedy if "dates" in table.facts else "Give a number, or remove the row."
-            raise table.error(k, name, f"{what} {kind}. {remedy}")
+            remedy = "a time. Give a number"
+            if "dates" in table.facts:
+                remedy = "a date. Write it like 2020-03-31, with its year"
+            raise table.error(k, name, f"{what} {remedy}, or remove the row.")
         table.notes.append(f"{table.row(k).capitalize()} has numbers but no time: it is left out.")
     table.facts["skipped"] = [table.lines[k] for k in rows if k not in timed]
     if not kept:
@@ -151,7 +153,7 @@ def read_times(
     cells = table.columns[name] = [_count(cell) or cell for cell in table.columns[name]]
     rows = _drop_untimed(table, name, rows, {k for k in rows if readings(cells[k])})
     numbers = floats(table, name, rows, decimal)
-    if words.DATE.search(words.bare(name)) and holds_numbers(table, name, rows):
+    if words.DATE.search(words.bare(name)):
         for kind, (low, high, zero, unit) in _SERIALS.items():
             if low < numbers.min() and numbers.max() < high:
                 index = pd.DatetimeIndex(zero + pd.to_timedelta((numbers * unit).round(), "s"))

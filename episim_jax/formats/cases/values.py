@@ -23,10 +23,7 @@ def holds_numbers(table: Table, name: str, rows: Sequence[int]) -> bool:
 def _mark(table: Table, name: str, k: int) -> str:
     """The decimal mark of a column whose row `k` holds a number such as 1.234 or 1,234."""
     cells = table.columns[name]
-    cell, shown = cells[k], marks_shown(cells)
-    if not shown:
-        others = (c[:: len(c) // 2000 + 1] for c in table.columns.values() if c is not cells)
-        shown = marks_shown(other for column in others for other in column)
+    cell, shown = cells[k], marks_shown(cells) or table.marks
     if len(shown) == 1:
         return next(iter(shown))
     as_point, as_comma = (f"{value:.12g}" for value in readings(cell).values())

@@ -1,12 +1,14 @@
 """Plots of sensitivity indices, eigenvalues and bifurcations."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Polygon
 
+from episim_jax.analysis.bifurcation import Bifurcation
+from episim_jax.analysis.bifurcation import bifurcation as follow
 from episim_jax.analysis.equilibria import Equilibrium
 from episim_jax.analysis.equilibria import equilibria as find_equilibria
 from episim_jax.analysis.sensitivity import sensitivity as find_indices
@@ -18,10 +20,12 @@ from episim_jax.reports.plot import style
 from episim_jax.reports.wording import number
 from episim_jax.solvers.simulate import check_model
 
-if TYPE_CHECKING:
-    from episim_jax.analysis.bifurcation import Bifurcation
-
-_POINTS = {"transcritical": ("o", "R₀ = 1"), "fold": ("s", "fold"), "hopf": ("^", "Hopf point")}
+_POINTS = {
+    "transcritical": ("o", "R₀ = 1"),
+    "fold": ("s", "fold"),
+    "hopf": ("^", "Hopf point"),
+    "nonsmooth": ("D", "kink"),
+}
 
 
 def sensitivity(
@@ -104,7 +108,7 @@ def eigenvalues(
 
 def bifurcation(
     model: Model,
-    parameter: "str | Bifurcation",
+    parameter: str | Bifurcation,
     compartments: Sequence[str] | str | None = None,
     *,
     ax: Axes | None = None,
@@ -115,9 +119,6 @@ def bifurcation(
         parameter: Its name, or what `bifurcation(model, name, span)` returned.
         compartments: Those whose sum is drawn. The default is the infected.
     """
-    from episim_jax.analysis.bifurcation import Bifurcation
-    from episim_jax.analysis.bifurcation import bifurcation as follow
-
     check_model(model)
     found = parameter if isinstance(parameter, Bifurcation) else follow(model, parameter)
     names = [compartments] if isinstance(compartments, str) else compartments or model.infected

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 from matplotlib.path import Path
 
@@ -24,7 +25,7 @@ from episim_jax.solvers.simulate import check_model
 Ends = tuple[str | None, str | None]
 
 # Lengths are in inches and type in points, on a sheet that is then scaled to the axes.
-_NAME, _RATE, _LINE = 11.0, 9.0, 0.19
+_NAME, _RATE, _LINE, _MARGIN = 11.0, 9.0, 0.19, 0.09
 _LONGEST_LABEL, _LONGEST_KEY, _MOST_KEYS = 15, 80, 16
 _LEAST_SHARED = 4
 
@@ -35,6 +36,14 @@ class _Drawing:
     arrows: list[tuple[np.ndarray, bool]] = field(default_factory=list)
     labels: list[tuple[np.ndarray, str, bool]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+
+    def corners(self) -> np.ndarray:
+        """The lower left and upper right corners, with the notes beneath."""
+        low, high = self.sheet.extent()
+        widest = max((0.062 * min(len(note), _LONGEST_KEY) for note in self.notes), default=0.0)
+        spare = max(widest - (high - low)[0], 0.0) / 2
+        below = _LINE * (len(self.notes) + 0.5 * bool(self.notes))
+        return np.array([low - (spare, below) - _MARGIN, high + np.array([spare, 0]) + _MARGIN])
 
 
 def flow_diagram(model: Model, *, labels: str | None = "rates", ax: Axes | None = None) -> Axes:
@@ -49,25 +58,22 @@ def flow_diagram(model: Model, *, labels: str | None = "rates", ax: Axes | None 
     check_model(model)
     if labels not in ("rates", "names", None):
         raise ModelError(f'labels cannot be "{labels}". {hint(labels, ("rates", "names", None))}')
-    structure = model.structure
-    drawing = _arranged(structure, labels)
-    low, high = drawing.sheet.extent()
-    low, high = low - 0.08, high + 0.08
-    widest = max((min(len(note), _LONGEST_KEY) * 0.062 for note in drawing.notes), default=0.0)
-    spare = np.array([max(widest - (high - low)[0], 0.0) / 2, 0.0])
-    low, high, notes_top = low - spare, high + spare, low[1] - 0.06
-    low[1] -= _LINE * len(drawing.notes) + 0.06 * bool(drawing.notes)
-
-    is_new, ax = ax is None, style.axes(ax, tuple(high - low + 0.1))
-    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
-    ax.set_axis_off()
+    drawing = _arranged(model.structure, labels)
+    size = np.ptp(drawing.corners(), axis=0)
+    ax = style.axes(ax, tuple(size + _MARGIN))
     room = ax.get_position(original=True).size * ax.figure.bbox.size / ax.figure.dpi
-    scale = 1.0 if is_new else float(min(room / (high - low)))
-    _draw(ax, structure, drawing, scale)
-    for k, note in enumerate(drawing.notes):
-        place = (low[0] + 0.08, notes_top - _LINE * (k + 0.5))
-        ax.text(*place, note, size=8.5 * scale, va="center", color="#4B5563")
+    if ax.figure.figure.get_layout_engine() and len(ax.figure.axes) == 1:
+        room = ax.figure.bbox.size / ax.figure.dpi - _MARGIN
+    _draw(ax, model.structure, drawing, float(min(room / size)))
     return ax
+
+
+def fitted_diagram(model: Model) -> Figure:
+    """The diagram on a figure of just its size, of which pyplot knows nothing."""
+    drawing = _arranged(model.structure, "rates")
+    figure = Figure(figsize=tuple(np.ptp(drawing.corners(), axis=0)))
+    _draw(figure.add_axes((0, 0, 1, 1)), model.structure, drawing, 1.0)
+    return figure
 
 
 def _arranged(structure: Structure, labels: str | None) -> _Drawing:
@@ -161,7 +167,12 @@ def _lines(name: str) -> list[str]:
 
 
 def _draw(ax: Axes, structure: Structure, drawing: _Drawing, scale: float) -> None:
-    sheet = drawing.sheet
+    sheet, (low, high) = drawing.sheet, drawing.corners()
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+    ax.set_axis_off()
+    for k, note in enumerate(reversed(drawing.notes)):
+        corner = low + _MARGIN + (0, _LINE * (k + 0.2))
+        ax.text(*corner, note, size=8.5 * scale, color="#4B5563")
     centred: dict[str, Any] = {"ha": "center", "va": "center_baseline"}
     for name, centre, half in zip(structure.compartments, sheet.centres, sheet.halves, strict=True):
         edge, fill = (style.RED, "#FBE5D6") if name in structure.infected else (style.BLUE, "#E1EFF8")

@@ -32,23 +32,35 @@ def trajectories(
     """
     structure = _checked(run).model.structure
     if outputs is None:
-        curves = {name: total_of(run, [name]) for name in structure.compartments}
-    else:
-        texts = [outputs] if isinstance(outputs, str) else list(outputs)
-        curves = {label: y for text in texts for label, y in _curves(run, text).items()}
+        return draw_totals(run, structure.compartments, scale, ax)
+    texts = [outputs] if isinstance(outputs, str) else list(outputs)
+    curves = {label: y for text in texts for label, y in _curves(run, text).items()}
     if not curves:
         raise ModelError("outputs is empty, so there is nothing to draw.")
-    ax = style.axes(ax)
-    times = style.time_axis(ax, structure, run.ts)
-    for (label, curve), pen in zip(curves.items(), style.pens(ax, len(curves)), strict=True):
-        ax.plot(times, curve, label=style.plain(label, 28), **pen)
-    if len(curves) == 1:
-        label = _label(structure, next(iter(curves)))
+    if len(texts) == 1:
+        label = _label(structure, texts[0])
     else:
-        sizes = outputs is None or all(is_size(structure, text) for text in texts)
+        sizes = all(is_size(structure, text) for text in texts)
         label = style.with_unit("Size", structure.unit) if sizes else "Value"
+    return _over_time(run, curves, label, scale, ax)
+
+
+def draw_totals(run: Trajectory, names: Sequence[str], scale: str, ax: Axes | None) -> Axes:
+    """These compartments over time, each summed over any strata."""
+    structure = run.model.structure
+    label = style.with_unit("Size, all strata" if structure.strata else "Size", structure.unit)
+    return _over_time(run, {name: total_of(run, [name]) for name in names}, label, scale, ax)
+
+
+def _over_time(
+    run: Trajectory, curves: dict[str, np.ndarray], label: str, scale: str, ax: Axes | None
+) -> Axes:
+    ax = style.axes(ax)
+    times = style.time_axis(ax, run.model.structure, run.ts)
+    for (name, curve), pen in zip(curves.items(), style.pens(ax, len(curves)), strict=True):
+        ax.plot(times, curve, label=style.plain(name, 28), **pen)
     style.value_axis(ax, label, list(curves.values()), scale)
-    style.legend(ax, "All strata" if structure.strata and outputs is None else None)
+    style.legend(ax)
     return ax
 
 

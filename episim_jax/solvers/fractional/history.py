@@ -118,24 +118,25 @@ class Memory:
         """The modes after one more step, with these slopes at its nodes."""
         z = self.rates * length
         decay = jnp.exp(-z)
-        shares = length * (self.basis.T @ jnp.stack(_phi(z, decay, len(self.nodes))))
-        gain = sum(
-            per_mode(share, self.orders) * slope[:, None]
-            for share, slope in zip(shares, slopes, strict=True)
-        )
+        numerators, denominator = _moments(z, decay, len(self.nodes))
+        gain = jnp.zeros(())
+        for column, slope in zip(self.basis.T, slopes, strict=True):
+            share = length * sum(float(c) * n for c, n in zip(column, numerators, strict=True))
+            # With the division last XLA computes a share once, and not again for each compartment.
+            gain = gain + per_mode(share / denominator, self.orders) * slope[:, None]
         return per_mode(decay, self.orders) * modes + self.weights * gain
 
 
-def _phi(z: Array, decay: Array, count: int) -> list[Array]:
-    """The integrals of exp(-z (1 - x)) x^k / k! over (0, 1), for each k below `count`."""
-    small = z < 0.1
-    near, inverse = jnp.where(small, z, 0.0), 1 / jnp.where(small, 1.0, z)
-    # The recurrence cancels for small z, where the series is short.
+def _moments(z: Array, decay: Array, count: int) -> tuple[list[Array], Array]:
+    """The integrals of exp(-z (1 - x)) x^k / k! over (0, 1) for k < count, over one denominator."""
+    small = z < 0.2
+    near = jnp.where(small, z, 0.0)
+    # The closed form cancels for small z, where the series is short.
     series = [jnp.zeros_like(z)]
-    for k in range(count + 8, 0, -1):
+    for k in range(count + 9, 0, -1):
         series.append(1 / math.factorial(k) - near * series[-1])
-    values, exact = [], decay
+    numerators, closed = [], decay
     for k in range(count):
-        exact = (1 / math.factorial(k) - exact) * inverse
-        values.append(jnp.where(small, series[-1 - k], exact))
-    return values
+        closed = z**k / math.factorial(k) - closed
+        numerators.append(jnp.where(small, series[-1 - k], closed * z ** (count - 1 - k)))
+    return numerators, jnp.where(small, 1.0, z**count)

@@ -1,0 +1,104 @@
+"""What a report is made of, before it becomes a page or files."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, NamedTuple
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from episim_jax.reports.plot import style
+from episim_jax.reports.typesetting import Math
+
+
+class Finding(NamedTuple):
+    """A result in plain words: a short sentence, and what bears it out."""
+
+    headline: str
+    detail: str
+
+    def __str__(self) -> str:
+        return f"{self.headline} {self.detail}".strip()
+
+
+@dataclass(frozen=True)
+class Text:
+    """A paragraph. Its `kind` is `plain`, `warning`, or `omitted` for why something is missing."""
+
+    text: str
+    kind: str = "plain"
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells are text, numbers, truth values or None. `name` is that of its files.
+
+    A table that is not `shown` is data behind a figure, and is written only as CSV.
+    """
+
+    name: str
+    caption: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    digits: int = 4
+    shown: bool = True
+
+    @property
+    def numeric(self) -> list[bool]:
+        """Which columns hold figures, and so are set to the right."""
+
+        def is_figure(cell: Any) -> bool:
+            return isinstance(cell, Real) or str(cell).startswith(("+", "−", "× "))
+
+        return [any(is_figure(row[k]) for row in self.rows) for k in range(len(self.columns))]
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure. `name` is that of its files."""
+
+    name: str
+    caption: str
+    figure: Figure
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """Equations, each a left side and the parts of a right side, between which lines may break."""
+
+    caption: str
+    lines: Sequence[tuple[Math, Sequence[Math]]]
+
+
+@dataclass(frozen=True)
+class Source:
+    """LaTeX, which goes to a file and not on the page."""
+
+    name: str
+    latex: str
+
+
+Block = Text | Table | Picture | Formulas | Source
+
+
+class Section(NamedTuple):
+    """`key` names a section in links and in JSON."""
+
+    key: str
+    title: str
+    blocks: list[Block]
+
+
+def picture(name: str, caption: str, draw: Callable[[Axes], Any], height: float = 3.2) -> Picture:
+    """A figure as wide as the page, of which pyplot knows nothing."""
+    figure = Figure(figsize=(style.SIZE[0], height), layout="constrained")
+    draw(figure.add_subplot())
+    return Picture(name, caption, figure)
+
+
+def without_blanks(table: Table) -> Table:
+    """The table without the columns that no row fills."""
+    kept = [k for k in range(len(table.columns)) if any(r[k] not in ("", None) for r in table.rows)]
+    columns, *rows = ([row[k] for k in kept] for row in (table.columns, *table.rows))
+    return Table(table.name, table.caption, columns, rows, table.digits)

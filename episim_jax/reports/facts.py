@@ -1,0 +1,123 @@
+"""What a report computes of a model. Each result is computed once, and so is each failure."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from episim_jax.analysis.equilibria import Equilibrium, equilibria
+from episim_jax.analysis.reproduction import NextGeneration, next_generation
+from episim_jax.analysis.sensitivity import sensitivity
+from episim_jax.model.errors import EpisimError, ModelError, SolveError, warn
+from episim_jax.model.model import Model
+from episim_jax.reports.levers import Lever, ending, levers
+from episim_jax.solvers.simulate import simulate
+from episim_jax.solvers.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    from episim_jax.fitting.result import Fit
+
+Result = TypeVar("Result")
+
+MOST_SEARCHED = 100
+_LEADING = 5
+
+
+def _once(compute: Callable[["Facts"], Result]) -> Callable[["Facts"], Result]:
+    @functools.wraps(compute)
+    def remembered(facts: "Facts") -> Result:
+        if compute not in facts.known:
+            try:
+                facts.known[compute] = compute(facts)
+            except EpisimError as error:
+                facts.known[compute] = error
+        if isinstance(found := facts.known[compute], EpisimError):
+            raise found
+        return found
+
+    return remembered
+
+
+def attempted(compute: Callable[[], Result]) -> Result | None:
+    """A result, or None where it fails. The section that it belongs to tells why."""
+    try:
+        return compute()
+    except EpisimError:
+        return None
+
+
+@dataclass
+class Facts:
+    """`model` is the one reported on, and `cases` holds it under each of its scenarios."""
+
+    model: Model
+    cases: Mapping[str, Model]
+    times: np.ndarray
+    samples: int
+    known: dict[Any, Any] = field(default_factory=dict)
+
+    def simulated(self, model: Model) -> Trajectory:
+        """A run at the report's times, by the stiff solver if the usual one fails."""
+        try:
+            return simulate(model, self.times)
+        except SolveError:
+            if model.structure.orders:
+                raise
+            run = attempted(lambda: simulate(model, self.times, solver="kvaerno5"))
+            if run is None:
+                raise
+        warn("the default solver failed on a run, so the stiff solver kvaerno5 made it.")
+        return run
+
+    @_once
+    def run(self) -> Trajectory:
+        """The run from the initial values."""
+        return self.simulated(self.model)
+
+    @_once
+    def generation(self) -> NextGeneration:
+        """R0 and its parts."""
+        return next_generation(self.model)
+
+    @_once
+    def equilibria(self) -> list[Equilibrium]:
+        """The equilibria, of a model small enough to search while someone waits."""
+        if (size := len(self.model.compartments)) > MOST_SEARCHED:
+            raise ModelError(
+                f"the model has {size} compartments with its strata, and a report looks for the "
+                f"equilibria of at most {MOST_SEARCHED}. Use episim analyze, which has no limit."
+            )
+        return equilibria(self.model)
+
+    @_once
+    def levers(self) -> list[Lever]:
+        """The parameters, those that move R0 most first."""
+        self.generation()
+        return levers(self.model, sensitivity(self.model))
+
+    def leading(self) -> list[Lever]:
+        """The few levers that the findings name. The order of a derivative is nobody's to set."""
+        orders = self.model.structure.needed(node for _, node in self.model.structure.orders)
+        return [x for x in self.levers() if x.index and x.name not in orders][:_LEADING]
+
+    @_once
+    def endings(self) -> dict[str, float | None]:
+        """For each leading lever, the value past which R0 is below 1 and no endemic state is left.
+
+        It is empty where equilibria do not tell what becomes of the infection.
+        """
+        structure = self.model.structure
+        if structure.depends_on_time or attempted(self.equilibria) is None:
+            return {}
+        return {lever.name: ending(self.model, lever) for lever in self.leading()}
+
+    @_once
+    def fit(self) -> "Fit":
+        """The fit that the model file asks for."""
+        if not self.model.structure.settings("fit"):
+            raise ModelError("the model file has no [fit] table, so there are no data to fit.")
+        from episim_jax.fitting.fit import fit
+
+        return fit(self.model)

@@ -1,0 +1,132 @@
+"""How far each parameter moves R0, and the value of each that ends the epidemic."""
+
+import warnings
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from episim_jax.analysis.bifurcation import bifurcation
+from episim_jax.analysis.equilibria import equilibria
+from episim_jax.analysis.invariance import positivity
+from episim_jax.analysis.reproduction import reproduction
+from episim_jax.analysis.threshold import search_span, threshold
+from episim_jax.model.changes import changed
+from episim_jax.model.errors import EpisimError, EpisimWarning, ModelError
+from episim_jax.model.model import Model
+
+MOST_THRESHOLDS = 30
+# An index below this is rounding error.
+_NEGLIGIBLE = 1e-9
+_JUST_PAST = 1e-3
+_FARTHEST_FOLD = 1e3
+
+
+class Lever(NamedTuple):
+    """A parameter, its sensitivity index, and the value at which it alone makes R0 equal 1.
+
+    A list, a matrix or a table moves as a `whole`: its `value` is then the factor 1.
+    """
+
+    name: str
+    index: float
+    value: float
+    threshold: float | None
+    whole: bool
+
+    def set(self, model: Model, value: float) -> Model:
+        """The model with this lever moved to `value`."""
+        scale = np.asarray(model.parameters[self.name]) if self.whole else 1.0
+        return changed(model, {self.name: value * scale})
+
+
+def levers(model: Model, indices: Mapping[str, Any]) -> list[Lever]:
+    """Each parameter as a lever, by falling size of its index."""
+    totals = {name: float(np.asarray(index).sum()) for name, index in indices.items()}
+    if not totals:
+        raise ModelError("the model has no parameters. Give its numbers names under [parameters].")
+    if np.isnan([*totals.values()]).all():
+        raise ModelError("R0 has no sensitivity indices here: it is 0, or two strains tie for it.")
+    found = []
+    for name in sorted(totals, key=lambda name: -round(np.nan_to_num(abs(totals[name])), 9)):
+        value = np.asarray(model.parameters[name])
+        index = totals[name] if abs(totals[name]) > _NEGLIGIBLE else 0.0
+        lever = Lever(name, index, 1.0 if value.ndim else float(value), None, bool(value.ndim))
+        # A parameter at 0 has an index of 0 and may still matter.
+        if len(found) < MOST_THRESHOLDS and (index or not lever.value):
+            critical = _critical_factor(model, lever) if lever.whole else threshold(model, name)
+            lever = lever._replace(threshold=None if critical is None else float(critical))
+        found.append(lever)
+    return found
+
+
+def r0_with(model: Model, *moves: tuple[Lever, float]) -> float:
+    """R0 with levers moved, or NaN where there is none."""
+    for lever, value in moves:
+        model = lever.set(model, value)
+    return float(reproduction(model).value)
+
+
+def reach(model: Model, lever: Lever) -> tuple[float, float]:
+    """The values of a lever that the parameter's bounds allow."""
+    if not lever.whole:
+        return search_span(model, lever.name)
+    low, high = model.structure.note(lever.name).bounds or (0.0, np.inf)
+    values = np.asarray(model.parameters[lever.name])
+    values = values[values > 0]
+    return (max(low, 0.0) / values.min(), high / values.max()) if values.size else (0.0, np.inf)
+
+
+def _critical_factor(model: Model, lever: Lever) -> float | None:
+    from scipy.optimize import brentq
+
+    def excess(factor: float) -> float:
+        return r0_with(model, (lever, factor)) - 1
+
+    direction = -np.sign(excess(1.0) * lever.index)
+    factors = np.clip(10 ** (direction * np.arange(0, 6, 0.1)), *reach(model, lever))
+    for (near, before), (far, after) in pairwise((x, excess(x)) for x in factors):
+        if before * after < 0:
+            root = brentq(excess, near, far, xtol=1e-14)
+            # A share that is raised past 1 can make a flow run backwards.
+            return root if root < 1 or positivity(lever.set(model, root)).holds else None
+    return None
+
+
+def ending(model: Model, lever: Lever) -> float | None:
+    """The value just past which R0 is below 1 and no endemic equilibrium is found.
+
+    That is the threshold of R0, unless the bifurcation there is backward: then it is a fold.
+    """
+    spreads = r0_with(model) > 1
+    if spreads and lever.threshold is None:
+        return None
+    start = lever.threshold if spreads and lever.threshold is not None else lever.value
+    side = float(np.sign(start - lever.value) if spreads else -np.sign(lever.index * lever.value))
+    with warnings.catch_warnings():
+        # They would be about other values than the report's.
+        warnings.simplefilter("ignore", EpisimWarning)
+        try:
+            if _is_clear(model, lever, start, side):
+                return start
+            folds = [] if lever.whole else _folds(model, lever, start, side)
+            return next((x for x in folds if _is_clear(model, lever, x, side)), None)
+        except EpisimError:
+            return None
+
+
+def _is_clear(model: Model, lever: Lever, value: float, side: float) -> bool:
+    past = value + side * _JUST_PAST * (abs(value) or abs(lever.value))
+    past = float(np.clip(past, *reach(model, lever)))
+    if not r0_with(model, (lever, past)) < 1:
+        return False
+    return all(point.kind != "endemic" for point in equilibria(lever.set(model, past)))
+
+
+def _folds(model: Model, lever: Lever, start: float, side: float) -> list[float]:
+    far = start * _FARTHEST_FOLD ** (side * np.sign(start))
+    span = np.clip(sorted([start - side * 0.1 * abs(start), far]), *reach(model, lever))
+    points = bifurcation(model, lever.name, span.tolist()).points
+    folds = (p.value for p in points if p.kind == "fold" and side * (p.value - start) > 0)
+    return sorted(folds, key=lambda value: abs(value - start))

@@ -1,0 +1,119 @@
+"""The sections that describe a model: its diagram, its equations, its values and one run."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from episim_jax.analysis.closed_forms import equation_lines as symbolic_lines
+from episim_jax.analysis.notation import as_latex
+from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.model import Model
+from episim_jax.model.structure import Note
+from episim_jax.reports.content import (
+    Block,
+    Formulas,
+    Picture,
+    Source,
+    Table,
+    Text,
+    picture,
+    without_blanks,
+)
+from episim_jax.reports.facts import Facts
+from episim_jax.reports.formulas import derived_lines, equation_lines
+from episim_jax.reports.plot.diagram import fitted_diagram
+from episim_jax.reports.plot.runs import draw_totals
+from episim_jax.reports.wording import number
+from episim_jax.sweeps.ranges import present_values
+
+
+def course(facts: Facts) -> Iterator[Block]:
+    """The run from the initial values."""
+    run, structure = facts.run(), facts.model.structure
+    infected = [name for name in structure.compartments if name in structure.infected]
+    others = [name for name in structure.compartments if name not in infected]
+    groups = [("trajectories", "Each compartment", structure.compartments)]
+    if len(structure.compartments) > 7 and infected and others:
+        groups = [
+            ("trajectories-infected", "The infected compartments", tuple(infected)),
+            ("trajectories-uninfected", "The other compartments", tuple(others)),
+        ]
+    for name, words, members in groups:
+        caption = f"{words} over time" + ", summed over the strata" * bool(structure.strata) + "."
+        yield picture(name, caption, partial(draw_totals, run, members, "auto"), 3.2 if len(groups) == 1 else 2.7)
+    rows = np.column_stack([facts.times, np.asarray(run.ys)])
+    yield Table("trajectories", "", ("time", *structure.labels), rows, shown=False)  # type: ignore[arg-type]
+
+
+def diagram(facts: Facts) -> Iterator[Block]:
+    """The flow diagram."""
+    structure = facts.model.structure
+    caption = "Each arrow carries the whole rate of its flow."
+    caption += " Infected compartments and new infections are orange." * bool(structure.infected)
+    caption += " The flows were read off the equations." * bool(structure.equations)
+    yield Picture("diagram", caption, fitted_diagram(facts.model))
+
+
+def equations(facts: Facts) -> Iterator[Block]:
+    """The differential equations."""
+    structure = facts.model.structure
+    if structure.orders:
+        yield Text("D is the Caputo derivative, of the order that stands above it.")
+    if structure.strata:
+        yield Text(
+            f"Each compartment has a value for each of the {len(structure.strata)} strata of "
+            f"{structure.strata_name}. Products are stratum by stratum, and a dot between a "
+            "matrix and a list is the matrix product."
+        )
+    if facts.model.functions:
+        yield Text("A rate shown as a function is Python code, with the names that it reads.")
+    yield Formulas("", equation_lines(structure))
+    if lines := derived_lines(structure):
+        yield Formulas("where", lines)
+    yield Source("equations", as_latex(symbolic_lines(facts.model)))
+
+
+def values(facts: Facts) -> Iterator[Block]:
+    """The parameters and the initial values."""
+    model, structure = facts.model, facts.model.structure
+    if model.parameters:
+        rows = [
+            (name, shown_value(model, name), (note := structure.note(name)).unit, _meaning(note))
+            for name in model.parameters
+        ]
+        columns = ("Parameter", "Value", "Unit", "Meaning")
+        yield without_blanks(Table("parameters", "Parameters.", columns, rows, digits=6))
+    state = np.asarray(Dynamics(model, np).initial_state())
+    starts = [
+        (
+            name,
+            float(state[structure.indices([name])].sum()),
+            "yes" * (name in structure.infected),
+            _meaning(structure.note(name)),
+        )
+        for name in structure.compartments
+    ]
+    caption = "Initial values" + f" ({structure.unit})" * bool(structure.unit)
+    caption += ", summed over the strata." if structure.strata else "."
+    columns = ("Compartment", "Value", "Infected", "Meaning")
+    yield without_blanks(Table("initial-values", caption, columns, starts, digits=6))
+    if any(np.ndim(value) for value in model.parameters.values()):
+        elements = [item for name in model.parameters for item in present_values(model, name).items()]
+        yield Table("parameter-elements", "", ("Parameter", "Value"), elements, shown=False)
+
+
+def _meaning(note: Note) -> str:
+    return f"{note.about} (assumed)".strip() if note.assumed else note.about
+
+
+def shown_value(model: Model, name: str) -> float | str:
+    """A parameter's value, or a few words for a list, a matrix or a table."""
+    value = np.asarray(model.parameters[name])
+    if not value.ndim:
+        return float(value)
+    over = " over time" * (name in model.structure.table_of)
+    if value.ndim == 1 and value.size <= 4:
+        return "; ".join(map(number, value)) + over
+    size = " × ".join(map(str, value.shape))
+    return f"{size} values{over}, {number(value.min(), 3)} to {number(value.max(), 3)}"

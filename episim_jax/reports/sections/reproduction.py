@@ -1,0 +1,133 @@
+"""The sections on R0: its formula, and what it is sensitive to."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import groupby
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from episim_jax.analysis.closed_forms import closed_forms
+from episim_jax.analysis.notation import as_latex
+from episim_jax.model.errors import listed
+from episim_jax.reports import plot
+from episim_jax.reports.content import Block, Formulas, Source, Table, Text, picture, without_blanks
+from episim_jax.reports.facts import Facts
+from episim_jax.reports.findings import persists
+from episim_jax.reports.formulas import closed_line
+from episim_jax.reports.levers import MOST_THRESHOLDS, Lever, r0_with, reach
+from episim_jax.reports.plot import style
+from episim_jax.reports.plot.sweeps import Levels, draw_map
+from episim_jax.reports.sections.description import shown_value
+from episim_jax.reports.typesetting import Typesetter
+from episim_jax.reports.wording import joined, number, percent
+
+_MOST_BARS, _MOST_ROWS_OF_F, _MOST_LINES, _LONGEST_LINE = 16, 8, 24, 1200
+_MAP_POINTS = 28
+
+
+def formula(facts: Facts) -> Iterator[Block]:
+    """R0, its parts and its closed form."""
+    found, model = facts.generation(), facts.model
+    r0, parts = float(found.r0), defaultdict[str, float](float)
+    for label, share in found.shares.items():
+        parts[label.partition("[")[0]] += float(share)
+    text = (
+        f"R₀ = {number(r0, 7)} is the spectral radius of the next-generation matrix F V⁻¹ at the "
+        "disease-free state (van den Driessche and Watmough, 2002)."
+    )
+    shares = [f"{percent(part / r0)} from {name}" for name, part in parts.items() if part > 1e-9 * r0]
+    yield Text(f"{text} Transmission comes {joined(shares)}." if len(shares) > 1 else text)
+    forms = closed_forms(model)
+    typeset = Typesetter(model.structure.shape_of)
+    lines = [line for line in forms.lines() if line.section != "Equations"]
+    for title, group in groupby(lines, key=lambda line: line.section):
+        members = list(group)
+        if any(getattr(line.right, "rows", 0) > _MOST_ROWS_OF_F for line in members):
+            continue
+        shown = [closed_line(typeset, line.left, line.right) for line in members]
+        longest = max(sum(len(part.text) for part in right) for _, right in shown)
+        if len(shown) > _MOST_LINES or longest > _LONGEST_LINE:
+            yield Text(f"{title}: the formulas are too long to print. episim show has them.", "omitted")
+        else:
+            yield Formulas(title, shown)
+    if forms.reason:
+        yield Text(forms.reason, "omitted" if forms.r0 is None else "plain")
+    if lines:
+        yield Source("closed-forms", as_latex(lines))
+
+
+def sensitivities(facts: Facts) -> Iterator[Block]:
+    """The index and the threshold of each parameter, and a map over the first two."""
+    levers, model = facts.levers(), facts.model
+    moving = [lever for lever in levers if lever.index or lever.threshold is not None]
+    yield Text(
+        "The index (p / R₀) ∂R₀/∂p is the change in R₀, in percent, for a rise of 1% in a "
+        "parameter p." + " A list or a matrix moves as a whole." * any(x.whole for x in levers)
+    )
+    if indices := {lever.name: lever.index for lever in moving}:
+        yield picture(
+            "sensitivity",
+            "The parameters that move R₀ most.",
+            lambda ax: plot.sensitivity(indices, of="R₀", most=_MOST_BARS, ax=ax),
+            0.8 + 0.19 * min(max(len(indices), 4), _MOST_BARS),
+        )
+        rows = [
+            (x.name, shown_value(model, x.name), x.index, *(_critical(x, x.threshold) if k < MOST_THRESHOLDS else ("not sought", None)))
+            for k, x in enumerate(moving)
+        ]
+        caption = "Each index, and the value at which that parameter alone makes R₀ equal 1."
+        columns = ("Parameter", "Value", "Index", "R₀ = 1 at", "Change")
+        yield without_blanks(Table("sensitivity", caption, columns, rows))
+    if still := [lever.name for lever in levers if lever not in moving]:
+        yield Text(f"The index is 0 for {listed(still)}.")
+    if len(pair := facts.leading()[:2]) == 2:
+        caption = f"R₀ over {pair[0].name} and {pair[1].name}. The dot is the present values."
+        yield picture("map", caption, lambda ax: _map(facts, *pair, ax), 3.6)
+
+
+def _critical(lever: Lever, value: float | None) -> tuple[float | str, str | None]:
+    if value is None:
+        return "none found", None
+    ratio = value / lever.value if lever.value else np.nan
+    change = f"{'+' if ratio > 1 else '−'}{percent(abs(ratio - 1))}" if ratio < 3 else f"× {number(ratio, 3)}"
+    return f"× {number(value)}" if lever.whole else value, change if ratio >= 0 else None
+
+
+def lever_table(facts: Facts) -> Table:
+    """The leading levers, to stand under the findings."""
+    model, endings = facts.model, facts.endings() if persists(facts) else {}
+    rows = [
+        (
+            lever.name,
+            model.structure.note(lever.name).about,
+            lever.index,
+            shown_value(model, lever.name),
+            *_critical(lever, endings.get(lever.name, lever.threshold)),
+        )
+        for lever in facts.leading()
+    ]
+    goal = "Epidemic ends at" if endings else "R₀ = 1 at"
+    columns = ("Lever", "Meaning", "Index", "Now", goal, "Change")
+    caption = "The strongest levers on R₀, each moved alone."
+    return without_blanks(Table("levers", caption, columns, rows, digits=3))
+
+
+def _map(facts: Facts, first: Lever, second: Lever, ax: Axes) -> None:
+    model = facts.model
+    x, y = (_levels(facts, lever) for lever in (first, second))
+    rows = (first.set(model, a) for a in x.values)
+    r0 = np.array([[r0_with(row, (second, b)) for b in y.values] for row in rows])
+    draw_map(x, y, r0, "R₀", r0, ax)
+    ax.plot(first.value, second.value, "o", color="white", mec=style.INK, clip_on=False, zorder=5)
+
+
+def _levels(facts: Facts, lever: Lever) -> Levels:
+    """Values around the present one that take in the threshold, if that is within reach."""
+    marks = [lever.value]
+    if lever.threshold is not None and 1 / 30 < lever.threshold / lever.value < 30:
+        marks.append(lever.threshold)
+    ends = [mark * factor for mark in marks for factor in (0.5, 1.4)]
+    low, high = np.clip([min(ends), max(ends)], *reach(facts.model, lever))
+    unit = "times its values" if lever.whole else facts.model.structure.note(lever.name).unit
+    return Levels(np.linspace(low, high, _MAP_POINTS), style.with_unit(lever.name, unit))
