@@ -8,7 +8,7 @@ from importlib.metadata import version
 BENCHMARKS = (
     *(f"sweeps {row}" for row in ("booster", "summaries", "sir", "protection", "ages")),
     *("r0_indices", "fractional", "fits", "single_run", "waiting"),
-    *("million", "strata", "coverage"),
+    *("million", "strata", "scaling", "coverage"),
 )
 
 print(f"Python {sys.version.split()[0]}, JAX {version('jax')}, {os.cpu_count()} cores", flush=True)

@@ -59,15 +59,20 @@ def names(text: str | None) -> list[str]:
     return [item.strip() for item in items if item.strip()]
 
 
+def new_values(changes: list[str] | None) -> dict[str, object]:
+    """What `--set` gives, with each `[a, b]` as a list."""
+
+    def value(text: str) -> object:
+        is_list = text.startswith("[") and text.endswith("]")
+        return [value(item) for item in names(text[1:-1])] if is_list else text
+
+    return {name: value(text) for name, text in pairs(changes, "--set").items()}
+
+
 def chosen_model(
     source: str, scenario: str | None, changes: list[str] | None, infected: str | None
 ) -> "Model":
     """The model that the shared flags describe."""
     from episim_jax.catalog.loading import load
 
-    def value(text: str) -> object:
-        is_list = text.startswith("[") and text.endswith("]")
-        return [value(item) for item in names(text[1:-1])] if is_list else text
-
-    model = load(source, scenario, infected=names(infected) or None)
-    return model.replace({name: value(text) for name, text in pairs(changes, "--set").items()})
+    return load(source, scenario, infected=names(infected) or None).replace(new_values(changes))

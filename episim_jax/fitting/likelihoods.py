@@ -1,7 +1,8 @@
 """How observations scatter about the model's prediction.
 
 Every function takes flat arrays with one entry for each observation: the data `y`, the prediction
-`mu` and the `spread`, which is a standard deviation or the size of a negative binomial.
+`mu` and the `spread`, which is a standard deviation or the size of a negative binomial. The last
+two may have a row for each of several predictions.
 """
 
 import abc
@@ -28,9 +29,9 @@ class Likelihood(abc.ABC):
         """The least prediction for a series, which keeps the loss finite when infection ends."""
         return 1e-10
 
-    def best_spread(self, y: Vector, mu: Vector, weights: Vector) -> float:
-        """The spread of greatest likelihood."""
-        return 1.0
+    def best_spread(self, y: Vector, mu: Vector, weights: Vector) -> Vector:
+        """The spread of greatest likelihood, for each row of `mu`."""
+        return np.ones(mu.shape[:-1])
 
     @abc.abstractmethod
     def losses(self, y: Any, mu: Any, spread: Any, xp: Any = np) -> Any:
@@ -60,9 +61,9 @@ class Normal(Likelihood):
     def faintest(self, y: Vector) -> float:
         return -np.inf
 
-    def best_spread(self, y: Vector, mu: Vector, weights: Vector) -> float:
+    def best_spread(self, y: Vector, mu: Vector, weights: Vector) -> Vector:
         least = RESOLUTION**2 * (weights @ (y * y)) or 1e-100
-        return np.sqrt(max(weights @ (y - mu) ** 2, least) / weights.sum())
+        return np.sqrt(np.maximum(np.vecdot((y - mu) ** 2, weights), least) / weights.sum())
 
     def losses(self, y: Any, mu: Any, spread: Any, xp: Any = np) -> Any:
         return ((y - mu) / spread) ** 2 / 2 + xp.log(spread * np.sqrt(2 * np.pi))
@@ -82,8 +83,9 @@ class LogNormal(Likelihood):
     def faintest(self, y: Vector) -> float:
         return 1e-10 * y.min()
 
-    def best_spread(self, y: Vector, mu: Vector, weights: Vector) -> float:
-        return max(np.sqrt(weights @ np.log(y / mu) ** 2 / weights.sum()), RESOLUTION)
+    def best_spread(self, y: Vector, mu: Vector, weights: Vector) -> Vector:
+        scatter = np.vecdot(np.log(y / mu) ** 2, weights) / weights.sum()
+        return np.maximum(np.sqrt(scatter), RESOLUTION)
 
     def losses(self, y: Any, mu: Any, spread: Any, xp: Any = np) -> Any:
         return (xp.log(y / mu) / spread) ** 2 / 2 + xp.log(y * spread * np.sqrt(2 * np.pi))
@@ -133,7 +135,10 @@ class NegativeBinomial(Poisson):
         """A size that these counts cannot tell from Poisson noise."""
         return 1e3 * max(y.max(), 1e3)
 
-    def best_spread(self, y: Vector, mu: Vector, weights: Vector) -> float:
+    def best_spread(self, y: Vector, mu: Vector, weights: Vector) -> Vector:
+        return np.apply_along_axis(lambda row: self._best_size(y, row, weights), -1, mu)
+
+    def _best_size(self, y: Vector, mu: Vector, weights: Vector) -> float:
         from scipy.optimize import brentq
         from scipy.special import digamma
 

@@ -76,49 +76,65 @@ class Objective:
         return pairs[:, np.lexsort(pairs)]
 
     def __call__(self, z: np.ndarray) -> Point:
+        return self.many(z[None])[0]
+
+    def many(self, zs: np.ndarray) -> list[Point]:
+        """The point at each row of `zs`, solved as one batch."""
         with np.errstate(all="ignore"):
-            point = self.assess(z, *self._derivatives(z))
-            low, high = self.box
-            if not np.isfinite(point.loss) and ((z <= low) | (z >= high)).any():
-                # A rate such as theta ** alpha has no derivative at 0, but has one just inside.
-                point = self.assess(z, *self._derivatives(np.clip(z, low + 1e-9, high - 1e-9)))
-        return point
+            points = self._assessed(zs, *self._derivatives(zs))
+            for k, (z, loss, *_) in enumerate(points):
+                if loss == np.inf and ((z <= self.box[0]) | (z >= self.box[1])).any():
+                    # A rate such as theta ** alpha has no derivative at 0, but has one just inside.
+                    inside = np.clip(z[None], self.box[0] + 1e-9, self.box[1] - 1e-9)
+                    (points[k],) = self._assessed(z[None], *self._derivatives(inside))
+        return points
 
-    def _derivatives(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-        """The series, their Jacobian in `z` at the observations used, and the steps taken."""
-        stacked, steps = self.predictor(self.unknowns.values(z), self.grid)
+    def _derivatives(self, zs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The series, their Jacobians in `z` at the observations used, and the steps taken."""
+        stacked, steps = self.predictor.many(self.unknowns.values(zs), self.grid)
         if self.predictor.model.structure.switches_on_state:
-            jacobian = np.stack([self._difference(z, k) for k in range(len(z))])
+            jacobians = np.stack([self._difference(zs, k) for k in range(zs.shape[1])], axis=1)
         else:
-            jacobian = stacked[1:, *self.cells] * self.unknowns.stretch(z)[:, None]
-        return stacked[0, :, : len(self.data.times)], jacobian, steps
+            jacobians = self._used(stacked)[:, 1:] * self.unknowns.stretch(zs)[..., None]
+        return stacked[:, 0, :, : len(self.data.times)].copy(), jacobians, steps
 
-    def _difference(self, z: np.ndarray, k: int) -> np.ndarray:
+    def _used(self, series: np.ndarray) -> np.ndarray:
+        """The observations used, in place of the two last axes of column and row."""
+        flat = self.cells[0] * series.shape[-1] + self.cells[1]
+        return series.reshape(*series.shape[:-2], -1).take(flat, axis=-1)
+
+    def _difference(self, zs: np.ndarray, k: int) -> np.ndarray:
         """Exact derivatives miss how a jump at a level of the state moves; differences do not."""
-        move = 1e-3 * np.eye(len(z))[k]
-        ends = np.clip(z - move, *self.box), np.clip(z + move, *self.box)
-        before, after = (self.predictor(self.unknowns.values(e), self.grid)[0][0] for e in ends)
-        return (after - before)[self.cells] / (ends[1][k] - ends[0][k])
+        move = 1e-3 * np.eye(zs.shape[1])[k]
+        ends = np.clip(zs - move, *self.box), np.clip(zs + move, *self.box)
+        before, after = (self.predictor.many(self.unknowns.values(e), self.grid)[0] for e in ends)
+        return self._used((after - before)[:, 0]) / (ends[1] - ends[0])[:, k, None]
 
     def assess(self, z: np.ndarray, series: np.ndarray, jacobian: np.ndarray, steps: int) -> Point:
         """The point at which the model gives these series."""
-        likelihood, y, weights, mu = self.likelihood, self.y, self.weights, series[self.cells]
-        if np.isfinite(mu).all():
-            mu = np.maximum(mu, self.faintest[self.cells[0]])
-            if self.offset is not None:
-                y, mu = y + self.offset, np.maximum(mu, 0.0) + self.offset
-            spread = np.empty_like(mu)
-            for part in self.groups:
-                spread[part] = likelihood.best_spread(y[part], mu[part], weights[part])
-            slope, bend = likelihood.slopes(y, mu, spread)
-            slope = weights * slope
-            loss = float(weights @ likelihood.losses(y, mu, spread))
-            gradient, curvature = jacobian @ slope, (jacobian * (weights * bend)) @ jacobian.T
-            if np.isfinite(loss + curvature.sum() + gradient.sum()):
-                noise = self.predictor.rtol * float(np.abs(slope) @ np.abs(mu))
-                details = noise, mu, spread, jacobian, series, steps
-                return Point(z, loss, gradient, curvature, *details)
-        return Point(z, np.inf, np.zeros_like(z), np.eye(len(z)), series=series, steps=steps)
+        return self._assessed(z[None], series[None], jacobian[None], np.array([steps]))[0]
+
+    def _assessed(
+        self, zs: np.ndarray, series: np.ndarray, jacobians: np.ndarray, steps: np.ndarray
+    ) -> list[Point]:
+        likelihood, y, weights, mu = self.likelihood, self.y, self.weights, self._used(series)
+        solved = np.isfinite(mu).all(axis=1)
+        mu = np.maximum(np.where(solved[:, None], mu, 1.0), self.faintest[self.cells[0]])
+        if self.offset is not None:
+            y, mu = y + self.offset, np.maximum(mu, 0.0) + self.offset
+        spread = np.empty_like(mu)
+        for part in self.groups:
+            spread[:, part] = likelihood.best_spread(y[part], mu[:, part], weights[part])[:, None]
+        slope, bend = likelihood.slopes(y, mu, spread)
+        slope = weights * slope
+        losses = np.vecdot(likelihood.losses(y, mu, spread), weights)
+        gradients = np.vecdot(jacobians, slope[:, None])
+        curvatures = (jacobians * (weights * bend)[:, None]) @ jacobians.mT
+        solved &= np.isfinite(losses + curvatures.sum(axis=(1, 2)) + gradients.sum(axis=1))
+        noises = self.predictor.rtol * np.vecdot(np.abs(slope), np.abs(mu))
+        fields = zs, losses.tolist(), gradients, curvatures, noises.tolist(), mu, spread, jacobians
+        points = map(Point, *fields, series, steps.tolist())
+        return [point if ok else _failed(point) for point, ok in zip(points, solved, strict=True)]
 
     def traced_losses(self, x: Any, spread: Any) -> Any:
         """The weighted loss of each observation at the values `x`, in JAX."""
@@ -131,3 +147,8 @@ class Objective:
         unknowns = self.unknowns
         x = jnp.clip(unknowns.scale * jnp.sinh(z), unknowns.low, unknowns.high)
         return self.traced_losses(x, spread).sum()
+
+
+def _failed(point: Point) -> Point:
+    flat = np.zeros_like(point.z), np.eye(len(point.z))
+    return Point(point.z, np.inf, *flat, series=point.series, steps=point.steps)

@@ -1,6 +1,6 @@
 """Descents from one start to the nearest best fit, within bounds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -30,69 +30,124 @@ def levenberg_marquardt(
     tolerance: float = TOLERANCE,
 ) -> Descent:
     """Gauss-Newton steps within a trust region. A trial that fails only shrinks the region."""
-    radius, history = 1.0, [point.loss]
-    if not np.isfinite(point.loss):
-        return Descent(point, False)
+    return descend_together(lambda zs: [loss(zs[0])], [point], box, iterations, tolerance)[0]
+
+
+def descend_together(
+    losses: Callable[[np.ndarray], list["Point"]],
+    points: Sequence["Point"],
+    box: tuple[np.ndarray, np.ndarray],
+    iterations: int,
+    tolerance: float,
+) -> list[Descent]:
+    """Levenberg-Marquardt from every point at once: each round of trials is one batch."""
+    regions = [_Region(point, tolerance) for point in points]
+    going = [region for region in regions if np.isfinite(region.point.loss)]
     for _ in range(iterations):
-        z, promise, length = _step(point, box, radius)
-        enough = max(tolerance, 1e-3 * point.noise)
-        if promise < enough and (radius >= 1 or length < 0.9 * radius) and promise >= 0:
-            return Descent(point, True)
-        trial = loss(z) if promise > 0 else point
-        gain = point.loss - trial.loss
+        if not going:
+            break
+        trials, promises, lengths = _steps([r.point for r in going], box, [r.radius for r in going])
+        tried = [k for k, r in enumerate(going) if r.wants_trial(promises[k], lengths[k])]
+        found = dict(zip(tried, losses(trials[tried]) if tried else [], strict=True))
+        for k, region in enumerate(going):
+            if region.converged is None:
+                region.learn(found.get(k, region.point), promises[k], lengths[k], box)
+        going = [region for region in going if region.converged is None]
+    return [Descent(region.point, bool(region.converged)) for region in regions]
+
+
+class _Region:
+    """The trust region of one descent. `converged` is None until that has ended."""
+
+    def __init__(self, point: "Point", tolerance: float) -> None:
+        self.point, self.tolerance = point, tolerance
+        self.radius, self.history = 1.0, [point.loss]
+        self.converged: bool | None = None
+
+    @property
+    def enough(self) -> float:
+        return max(self.tolerance, 1e-3 * self.point.noise)
+
+    def wants_trial(self, promise: float, length: float) -> bool:
+        if 0 <= promise < self.enough and (self.radius >= 1 or length < 0.9 * self.radius):
+            self.converged = True
+        return promise > 0 and not self.converged
+
+    def learn(
+        self, trial: "Point", promise: float, length: float, box: tuple[np.ndarray, np.ndarray]
+    ) -> None:
+        enough, gain, history = self.enough, self.point.loss - trial.loss, self.history
         if gain > 0:
-            point = trial
-            history.append(point.loss)
+            self.point = trial
+            history.append(trial.loss)
         if not gain > 0.25 * abs(promise):
-            radius = min(length, radius) / (2 if gain > 0 else 4)
+            self.radius = min(length, self.radius) / (2 if gain > 0 else 4)
         elif gain > 0.6 * promise:
-            radius = min(max(radius, 2 * length), _WIDEST_STEP)
-        crawls = len(history) > 10 and history[-11] - point.loss < 1e3 * enough
-        stalls = not gain > 0 and (0 < promise < max(enough, point.noise) or radius < 1e-12)
-        if crawls or stalls:
-            return Descent(point, is_stationary(point, box))
-    return Descent(point, False)
+            self.radius = min(max(self.radius, 2 * length), _WIDEST_STEP)
+        crawls = len(history) > 10 and history[-11] - history[-1] < 1e3 * enough
+        faint = 0 < promise < max(enough, self.point.noise) or self.radius < 1e-12
+        if crawls or (faint and not gain > 0):
+            self.converged = is_stationary(self.point, box)
 
 
 def is_stationary(point: "Point", box: tuple[np.ndarray, np.ndarray]) -> bool:
     """Whether moving the values by a percent could gain nothing that matters."""
-    return bool(np.isfinite(point.loss) and _step(point, box, 0.01)[1] < 1e-3 + 10 * point.noise)
+    return bool(np.isfinite(point.loss) and _promise(point, box, 0.01) < 1e-3 + 10 * point.noise)
 
 
-def _step(
-    point: "Point", box: tuple[np.ndarray, np.ndarray], radius: float
-) -> tuple[np.ndarray, float, float]:
-    """The next trial, the gain that the quadratic model promises there, and its distance."""
-    (low, high), z, gradient, curvature = box, point.z, point.gradient, point.curvature
-    moving = ~(((z <= low) & (gradient > 0)) | ((z >= high) & (gradient < 0)))
-    trial = z.copy()
-    while moving.any():
-        trial[moving] = z[moving]
-        slope = (gradient + curvature @ (trial - z))[moving]
-        trial[moving] += _within(curvature[moving][:, moving], slope, radius)
+def _promise(point: "Point", box: tuple[np.ndarray, np.ndarray], radius: float) -> float:
+    return _steps([point], box, [radius])[1][0]
+
+
+def _steps(
+    points: Sequence["Point"], box: tuple[np.ndarray, np.ndarray], radii: Sequence[float]
+) -> tuple[np.ndarray, list[float], list[float]]:
+    """Each next trial, the gain that the quadratic model promises there, and its distance."""
+    zs, gradients, curvatures = (np.array([point[k] for point in points]) for k in (0, 2, 3))
+    (low, high), radius = box, np.array(radii)
+    moving = ~(((zs <= low) & (gradients > 0)) | ((zs >= high) & (gradients < 0)))
+    trials, rows = zs.copy(), np.arange(len(zs))
+    while rows.size:
+        z, free, curvature = zs[rows], moving[rows], curvatures[rows]
+        held = np.where(free, z, trials[rows])
+        slope = free * (gradients[rows] + np.vecdot(curvature, (held - z)[:, None]))
+        step = _within(curvature, slope, free, radius[rows])
+        trials[rows] = trial = np.where(free, z + step, held)
         outside = (trial < low) | (trial > high)
         if not outside.any():
             break
         # The first value to meet its bound stays there, and the others are solved for again.
-        clipped = np.clip(trial, low, high)
-        first = np.flatnonzero(outside)[np.argmin((clipped - z)[outside] / (trial - z)[outside])]
-        trial[first], moving[first] = clipped[first], False
-    step = trial - z
-    return trial, -float(step @ (gradient + curvature @ step / 2)), float(np.sqrt(step @ step))
+        clipped, again = np.clip(trial, low, high), outside.any(axis=1)
+        share = np.divide(clipped - z, trial - z, out=np.full_like(z, np.inf), where=outside)
+        rows, first = rows[again], share.argmin(axis=1)[again]
+        trials[rows, first], moving[rows, first] = clipped[again, first], False
+    steps = trials - zs
+    promises = -np.vecdot(steps, gradients + np.vecdot(curvatures, steps[:, None]) / 2)
+    return trials, promises.tolist(), np.sqrt(np.vecdot(steps, steps)).tolist()
 
 
-def _within(curvature: np.ndarray, slope: np.ndarray, radius: float) -> np.ndarray:
-    """The least of a quadratic in a ball, by Newton's method on the damping (Moré, 1978)."""
+def _within(
+    curvature: np.ndarray, slope: np.ndarray, free: np.ndarray, radius: np.ndarray
+) -> np.ndarray:
+    """The least of each quadratic in a ball, by Newton's method on the damping (Moré, 1978)."""
+    if not free.all():
+        # A held value becomes an axis of its own, as stiff as any, so rounding cannot move it.
+        curvature = curvature * (free[:, :, None] & free[:, None])
+        stiffest = curvature.max(axis=(1, 2), keepdims=True)
+        curvature = curvature + stiffest * (np.eye(free.shape[1]) * ~free[:, None])
     sizes, axes = np.linalg.eigh(curvature)
-    along = -(slope @ axes)
-    sizes = np.maximum(sizes, max(1e-15 * sizes[-1], 1e-30 * np.abs(along).max(), 1e-100))
+    along = -np.vecdot(axes.mT, slope[:, None])
+    least = np.maximum(1e-15 * sizes[:, -1], 1e-30 * np.abs(along).max(axis=1))
+    sizes = np.maximum(sizes, np.maximum(least, 1e-100)[:, None])
     for _ in range(30):
         step = along / sizes
-        length = np.sqrt(step @ step)
-        if length <= 1.05 * radius:
+        square = np.vecdot(step, step)
+        excess = np.sqrt(square) / radius - 1
+        if not (long := excess > 0.05).any():
             break
-        sizes = sizes + (length / radius - 1) * length**2 / (step @ (step / sizes))
-    return axes @ step
+        bend = np.where(long, np.vecdot(step, step / sizes), np.inf)
+        sizes = sizes + (excess * square / bend)[:, None]
+    return np.vecdot(axes, step[:, None])
 
 
 def lbfgs(
@@ -142,7 +197,7 @@ def optax_descent(objective: "Objective", optimizer: Any) -> Callable[["Point", 
     def descend(point: "Point", iterations: int) -> Descent:
         best, state = point, optimizer.init(point.z)
         for _ in range(iterations if np.isfinite(point.loss) else 0):
-            if _step(point, box, 1.0)[1] < max(1e3 * TOLERANCE, point.noise):
+            if _promise(point, box, 1.0) < max(1e3 * TOLERANCE, point.noise):
                 break
             blocked = (point.z <= box[0]) & (point.gradient > 0)
             blocked |= (point.z >= box[1]) & (point.gradient < 0)

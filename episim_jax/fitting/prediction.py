@@ -20,6 +20,9 @@ from episim_jax.solvers.tolerances import DEFAULT_RTOL
 
 # Times are padded to a multiple of this, so that tables of like length share a program.
 _PADDING = 32
+# One program takes any number of trials up to this, or fewer if their Jacobians are large.
+_BATCH = 8
+_BATCH_VALUES = 2**16
 
 
 class Grid(NamedTuple):
@@ -84,9 +87,22 @@ class Predictor(NamedTuple):
 
     def __call__(self, x: np.ndarray, grid: Grid) -> tuple[np.ndarray, int]:
         """The series and then their derivatives, NaN if the run failed, and the steps it took."""
+        stacked, steps = self.many(x[None], grid)
+        return stacked[0], int(steps[0])
+
+    def many(self, xs: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+        """The same for each row of `xs`. Each takes its own steps, so none spoils another."""
         arguments, static = self._arguments(grid)
-        stacked, steps = _with_jacobian(x, *arguments, **static)
-        return np.asarray(stacked, dtype=float), int(steps)
+        values = (1 + len(self.labels)) * len(self.outputs) * len(grid.ts)
+        width = min(max(_BATCH_VALUES // values, 1), _BATCH)
+        stacked, steps = [], []
+        for start in range(0, len(xs), width):
+            count, batch = min(width, len(xs) - start), np.zeros((width, xs.shape[1]))
+            batch[:count] = xs[start : start + count]
+            found = _with_jacobians(batch, count, *arguments, **static)
+            stacked.append(np.asarray(found[0])[:count])
+            steps.append(np.asarray(found[1])[:count])
+        return np.concatenate(stacked, dtype=float), np.concatenate(steps)
 
     def traced(self, x: Array, grid: Grid) -> Float[Array, "series time"]:
         """The series, for use under any JAX transformation."""
@@ -129,8 +145,9 @@ def _predict(
 
 
 @compiled
-def _with_jacobian(
-    x: Any,
+def _with_jacobians(
+    xs: Any,
+    count: Any,
     model: Model,
     grid: Grid,
     accuracy: tuple[Any, ...],
@@ -138,12 +155,17 @@ def _with_jacobian(
     labels: tuple[str, ...],
     outputs: tuple[str, ...],
     solver: Any,
-) -> tuple[Float[Array, "derivative series time"], Array]:
+) -> tuple[Float[Array, "trial derivative series time"], Array]:
     def predict(x: Array) -> tuple[Array, Array]:
         return _predict(x, model, grid, accuracy, labels=labels, outputs=outputs, solver=solver)
 
-    def along(direction: Array) -> tuple[Array, Array, Array]:
-        return jax.jvp(predict, (x,), (direction,), has_aux=True)
+    def trial(k: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        def along(direction: Array) -> tuple[Array, Array, Array]:
+            return jax.jvp(predict, (xs[k],), (direction,), has_aux=True)
 
-    values, jacobian, steps = jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(labels)))
-    return jnp.concatenate([values[None], jacobian]), steps
+        values, jacobian, steps = jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(labels)))
+        stacked = jnp.concatenate([values[None], jacobian])
+        return found[0].at[k].set(stacked), found[1].at[k].set(steps.astype(jnp.int32))
+
+    shape = len(xs), 1 + len(labels), len(outputs), grid.rows.shape[1]
+    return jax.lax.fori_loop(0, count, trial, (jnp.zeros(shape), jnp.zeros(len(xs), jnp.int32)))

@@ -8,7 +8,13 @@ import numpy as np
 
 from episim_jax.fitting.likelihoods import LogNormal
 from episim_jax.fitting.objective import Objective, Point
-from episim_jax.fitting.optimizers import Descent, lbfgs, levenberg_marquardt, optax_descent
+from episim_jax.fitting.optimizers import (
+    Descent,
+    descend_together,
+    lbfgs,
+    levenberg_marquardt,
+    optax_descent,
+)
 from episim_jax.fitting.settings import Request
 from episim_jax.model import limits
 from episim_jax.model.errors import SolveError
@@ -20,6 +26,9 @@ _OPTAX_ITERATIONS = 5_000
 # Further starts only have to tell the valleys apart. The best of them is then polished.
 _ROUGH_RTOL = 1e-5
 _ROUGH_GAIN = 1e-3
+_BATCH_VALUES = 2**18
+# Further starts lie mostly within a factor of 10, and then of 1,000 if the fit is still poor.
+_REACHES = (1.3, 3.9)
 
 
 class Outcome(NamedTuple):
@@ -30,7 +39,7 @@ class Outcome(NamedTuple):
 
 
 def in_threads(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """`work` on each item, with a thread for each core: a compiled program frees the interpreter."""
+    """`work` on each item, with a thread for each core: compiled code frees the interpreter."""
     pool = ThreadPoolExecutor(len(workers()))
     try:
         return list(pool.map(work, items))
@@ -47,12 +56,14 @@ def search(objective: Objective, asked: Request) -> Outcome:
         centres.append(lifted.z)
         best = _better(best, descend(lifted))
     if _is_poor(objective, best.point) and asked.optimizer == "auto" and not asked.iterations:
-        best = _better(best, descend(objective(_by_ratios(objective, first.z))))
-    if asked.starts > 1:
-        starts = _spread_out(objective, centres, asked.starts - 1, asked.seed)
+        best = _better(best, descend(objective(_by_ratios(objective, first.z[None])[0])))
+    for reach in _REACHES if asked.starts > 1 else ():
+        starts = _spread_out(objective, centres, asked.starts - 1, asked.seed, reach)
         for end in _rough_ends(objective, asked, descend, starts)[:2]:
             if end.loss < best.point.loss - _ROUGH_GAIN or _may_be_exact(end, best.point):
                 best = _better(best, descend(objective(end.z)))
+        if not _is_poor(objective, best.point):
+            break
     if not np.isfinite(best.point.loss):
         _fail(objective, first)
     finer = objective.predictor.settled(objective.unknowns.values(best.point.z), objective.grid)
@@ -143,20 +154,21 @@ def _may_be_exact(end: Point, best: Point) -> bool:
     return bool(far and end.noise > 1 and best.noise < 1)
 
 
-def _by_ratios(objective: Objective, z: np.ndarray) -> np.ndarray:
-    """The end of a rough descent on logarithms.
+def _by_ratios(objective: Objective, zs: np.ndarray) -> np.ndarray:
+    """The end of a rough descent on logarithms, from each row of `zs`.
 
     An outbreak that comes far too early, or never, leaves differences flat in every direction.
     Ratios still point the way.
     """
-    if objective.y.min() < 0:
-        return z
+    if objective.y.min() < 0 or not len(zs):
+        return zs
     offset = np.empty_like(objective.y)
     for part in objective.columns:
         values = objective.y[part]
         offset[part] = values[values > 0].min() if values.any() else 1.0
     ratios = _rough(objective).but(likelihood=LogNormal(), offset=offset, groups=objective.columns)
-    return levenberg_marquardt(ratios, ratios(z), ratios.box, 30, 0.1).point.z
+    ends = descend_together(ratios.many, ratios.many(zs), ratios.box, 30, 0.1)
+    return np.array([end.point.z for end in ends])
 
 
 def _rough(objective: Objective) -> Objective:
@@ -171,25 +183,27 @@ def _rough_ends(
     objective: Objective, asked: Request, descend: Callable[[Point], Descent], starts: np.ndarray
 ) -> list[Point]:
     """Where a descent from each start ends, the best first."""
-    rough, box = _rough(objective), objective.box
+    rough, iterations = _rough(objective), asked.iterations or 100
 
-    def run(numbered: tuple[int, np.ndarray]) -> Point:
-        number, z = numbered
-        if asked.optimizer not in ("auto", "lm"):
-            point = descend(objective(z)).point
+    def run(numbers: np.ndarray) -> list[Point]:
+        zs, third = starts[numbers], numbers % 3 == 2
+        if asked.optimizer in ("auto", "lm"):
+            zs[third] = _by_ratios(objective, zs[third])
+            ends = descend_together(rough.many, rough.many(zs), rough.box, iterations, _ROUGH_GAIN)
         else:
-            point = rough(_by_ratios(objective, z) if number % 3 == 2 else z)
-            iterations = asked.iterations or 100
-            point = levenberg_marquardt(rough, point, box, iterations, _ROUGH_GAIN).point
-        return Point(*point[:5])
+            ends = [descend(objective(z)) for z in zs]
+        return [Point(*end.point[:5]) for end in ends]
 
-    return sorted(in_threads(run, enumerate(starts)), key=lambda end: end.loss)
+    held = len(starts) * starts.shape[1] * len(objective.y)
+    count = min(max(len(workers()), held // _BATCH_VALUES), len(starts))
+    batches = in_threads(run, np.array_split(np.arange(len(starts)), count))
+    return sorted((end for batch in batches for end in batch), key=lambda end: end.loss)
 
 
 def _spread_out(
-    objective: Objective, centres: list[np.ndarray], count: int, seed: int
+    objective: Objective, centres: list[np.ndarray], count: int, seed: int, reach: float
 ) -> np.ndarray:
-    """A Latin hypercube of starts, mostly within a factor of 10 of one of `centres`.
+    """A Latin hypercube of starts, whose logarithms scatter by `reach` about one of `centres`.
 
     Every other start spans the whole range of a value that has one: its two bounds, or the time
     that the data cover if it sets a switch.
@@ -204,7 +218,7 @@ def _spread_out(
     centre = np.array(centres)[np.arange(count) // 2 % len(centres)]
     # A value that starts at 0 is tried around its typical size.
     centre = np.where((centre == 0) & (low == 0), np.minimum(3.0, high), centre)
-    z = centre + 1.3 * ndtri(shares)
+    z = centre + reach * ndtri(shares)
     z = np.where(z > high, np.minimum(2 * high, 1e3) - z, z)
     z = np.clip(np.where(z < low, np.maximum(2 * low, -1e3) - z, z), low, high)
 

@@ -82,6 +82,7 @@ def _solve(
     import diffrax
 
     from episim_jax.solvers.controller import Controller
+    from episim_jax.solvers.forward import Forward
     from episim_jax.solvers.methods import method_of
 
     model, ts, step, rtol, atol, budget = problem
@@ -105,6 +106,7 @@ def _solve(
         allowed, jnp.asarray(longest, ts.dtype), margin, budget, step is not None, columns
     )
     jumps = Jumps(dynamics, end, margin) if has_jumps(structure) else None
+    forward = type(adjoint) is diffrax.ForwardMode
 
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(_derivative),
@@ -116,8 +118,8 @@ def _solve(
         args=(dynamics, jumps),
         saveat=diffrax.SaveAt(ts=ts, controller_state=True),
         stepsize_controller=controller,
-        adjoint=adjoint,
-        max_steps=None if isinstance(adjoint, diffrax.ForwardMode) else _REVERSIBLE_STEPS,
+        adjoint=Forward(ts) if forward else adjoint,
+        max_steps=None if forward else _REVERSIBLE_STEPS,
         throw=False,
     )
     last = jax.lax.stop_gradient(solution.controller_state)
