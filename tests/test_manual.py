@@ -18,7 +18,7 @@ def blocks(page, language):
 
 
 def run_python(arguments, folder):
-    env = os.environ | {"MPLBACKEND": "Agg", "EQX_ON_ERROR": "off"}
+    env = os.environ | {"MPLBACKEND": "Agg"}
     command = [sys.executable, *map(str, arguments)]
     done = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

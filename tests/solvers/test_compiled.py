@@ -82,7 +82,7 @@ print(float(np.trace(inverse)), epi.simulate(epi.load("sir"), [0, 9]).ys[1, 0], 
     first, second = (
         subprocess.check_output(
             [sys.executable, "-c", script],
-            env=env | {"EQX_ON_ERROR": "off"},
+            env=env,
             cwd=Path(__file__).parents[2],
             text=True,
         ).split()
