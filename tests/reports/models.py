@@ -1,0 +1,43 @@
+"""The model that the tests of reports share, so that it is compiled once."""
+
+import episim_jax as epi
+
+MARKUP = "</title><script>document.title='ran'</script><img src=x> {{ 7*7 }}"
+TEX = r"=1+1 \end{tabular} $x^ & 50% #_"
+
+
+def vaccination():
+    """SIR in 1,000 people with a share v vaccinated at birth, and markup wherever text may stand.
+
+    R0 = beta (1 - v) / (gamma + mu) = 3.2, and the endemic I is 1000 mu (R0 - 1) / beta = 110.
+    """
+    return epi.Model(
+        name=MARKUP,
+        about=MARKUP,
+        source=MARKUP,
+        unit="people",
+        days=200,
+        compartments={"S": {"value": 799, "about": MARKUP}, "I": 1, "R": 200},
+        parameters={
+            "beta": {"value": 0.5, "unit": "per day", "about": TEX},
+            "gamma": {"value": 0.1, "unit": "$<b>^$"},
+            "mu": 0.025,
+            "v": {"value": 0.2, "bounds": [0, 1]},
+        },
+        flows={
+            "birth": {"to": "S", "rate": "1000 * (1 - v) * mu"},
+            "vaccination": {"to": "R", "rate": "1000 * v * mu"},
+            "infection": {"from": "S", "to": "I", "rate": "beta * S * I / 1000"},
+            "recovery": {"from": "I", "to": "R", "per_capita": "gamma"},
+            "death": {"from": ["S", "I", "R"], "per_capita": "mu"},
+        },
+        infected=["I"],
+        scenarios={"masks": {"beta": 0.125}, "<b>$x^$": {"v": 0.6}},
+    )
+
+
+def derivative(_, y):
+    """The same model, for SciPy."""
+    S, I, R = y
+    new = 0.5 * S * I / 1000
+    return 20 - new - 0.025 * S, new - 0.125 * I, 5 + 0.1 * I - 0.025 * R

@@ -1,0 +1,61 @@
+"""The words that a report leads with, on models whose answers are known."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import episim_jax as epi
+from episim_jax.reports.facts import Facts
+from episim_jax.reports.findings import findings
+from tests.builders import sir
+from tests.reports.models import vaccination
+
+
+def words(model, days=200):
+    facts = Facts(model, {"baseline": model}, np.linspace(0, days, 1201), 0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", epi.EpisimWarning)
+        return [str(finding) for finding in findings(facts)]
+
+
+def test_below_the_threshold_it_tells_what_would_start_an_epidemic():
+    reproduction, long_run, run, _, margin = words(vaccination().replace(beta=0.125))
+    assert reproduction.startswith("R₀ is 0.8, so a few cases die out.")
+    assert "expected to die out" in long_run
+    assert "highest at the start" in run
+    assert "brings R₀ above 1: beta from 0.125 to above 0.156; gamma from 0.1 to below" in margin
+
+
+def test_an_r0_near_one_is_not_rounded_to_one():
+    assert words(vaccination().replace(beta=0.15626))[0].startswith("R₀ is 1.0001, so")
+
+
+def test_a_run_without_cases_has_no_peak():
+    assert words(vaccination().replace(I=0))[2].startswith("Nobody is ever infected")
+
+
+@pytest.mark.parametrize(("b", "start"), [(0.5, "Infection either dies"), (0.7, "In the long")])
+def test_with_a_backward_bifurcation_the_epidemic_ends_at_the_fold(b, start):
+    """R0 = b / 0.6, and the endemic states meet at b = 0.2440068."""
+    recovery = "g*i + r*i / (1 + 20*i)"
+    model = epi.Model(
+        compartments={"s": 0.9, "i": 0.1},
+        parameters={"b": b, "g": 0.1, "r": 0.5},
+        equations={"s": f"{recovery} - b*s*i", "i": f"b*s*i - ({recovery})"},
+        new_infections={"i": "b*s*i"},
+        infected=["i"],
+    )
+    found = words(model)
+    assert found[1].startswith(start)
+    assert f"b from {b} to below 0.244;" in found[4]
+
+
+def test_with_a_switch_no_claim_is_made_from_the_equilibria_of_time_0():
+    rate = "(beta if t < 20 else 0.05) * S * I / N"
+    model = sir(flows={"infection": {"from": "S", "to": "I", "rate": rate}}, start="2020-03-01")
+    found = words(model)
+    assert found[0].startswith("R₀ is 3 with the rates of time 0")
+    assert "depends on how the rates change" in found[1]
+    assert "peaks around 21 March 2020" in found[2]
+    assert "brings R₀ at time 0 below 1: beta from 0.3 to below 0.1;" in found[4]

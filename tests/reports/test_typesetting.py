@@ -1,0 +1,45 @@
+import re
+
+import pytest
+
+import episim_jax as epi
+from episim_jax.reports.formulas import equation_lines
+from episim_jax.reports.typesetting import Typesetter
+from episim_jax.reports.wording import number, percent
+
+
+@pytest.mark.parametrize(
+    ("rate", "shown"),
+    [
+        ("a - (b - x)", "a−(b−x)"),
+        ("-(a + b) * x", "−(a+b)x"),
+        ("a * -x", "a(−x)"),
+        ("(a * b)^2", "(ab)2"),
+        ("(-a)^b", "(−a)b"),
+        ("x * 2", "x·2"),
+        ("(a if t < b else b) * x", "(aift&lt;belseb)x"),
+    ],
+)
+def test_brackets_keep_the_meaning_of_a_formula(rate, shown):
+    model = epi.Model(compartments={"x": 1}, parameters={"a": 1, "b": 2}, equations={"x": rate})
+    ((_, terms),) = equation_lines(model.structure)
+    assert re.sub("<[^>]*>", "", "".join(term.mathml for term in terms)) == shown
+
+
+def test_two_names_are_never_set_alike():
+    names = ["beta1", "beta_1", "beta", "β", "gamma_a"]
+    shown = [Typesetter(names).name(name).text for name in names]
+    assert len(set(shown)) == len(names)
+    assert shown[-1] == "γa"
+
+
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [(0.25, "0.25"), (12345.6, "12,346"), (-1.5e-7, "−1.5×10⁻⁷"), (1e-5, "10⁻⁵"), (-0.0, "0")],
+)
+def test_numbers_read_as_in_print(value, text):
+    assert number(value) == text
+
+
+def test_a_share_short_of_the_whole_is_not_called_100_percent():
+    assert percent(0.9996) == "99.96%"
