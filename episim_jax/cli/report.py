@@ -70,9 +70,15 @@ def command(
         print_json(asdict(written) | paths)
         return
     width = min(shutil.get_terminal_size().columns, 100)
-    print(printable(model.name or source) + (f", scenario {scenario}" if scenario else ""), end="\n\n")
+    print(
+        printable(model.name or source) + (f", scenario {scenario}" if scenario else ""), end="\n\n"
+    )
     for finding in written.findings:
-        print(textwrap.fill(finding, width, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False))
+        print(
+            textwrap.fill(
+                finding, width, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False
+            )
+        )
     print()
     if files is not None:
         print(f"{len(written.files)} tables and figures are in {files.resolve()}")
@@ -99,4 +105,6 @@ def _progress() -> Iterator[Callable[[str, int, int], None]]:
     )
     with bar:
         task = bar.add_task("Starting", total=None)
-        yield lambda step, done, total: bar.update(task, description=step, completed=done, total=total)
+        yield lambda step, done, total: bar.update(
+            task, description=step, completed=done, total=total
+        )

@@ -12,6 +12,7 @@ from episim_jax.analysis.reproduction import NextGeneration, next_generation
 from episim_jax.analysis.sensitivity import sensitivity
 from episim_jax.model.errors import EpisimError, ModelError, SolveError, warn
 from episim_jax.model.model import Model
+from episim_jax.model.terms import transfers
 from episim_jax.reports.levers import Lever, ending, levers
 from episim_jax.solvers.simulate import simulate
 from episim_jax.solvers.trajectory import Trajectory
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 Result = TypeVar("Result")
 
 MOST_SEARCHED = 100
-_LEADING = 5
+_STRONGEST, _DECISIVE = 5, 3
 
 
 def _once(compute: Callable[["Facts"], Result]) -> Callable[["Facts"], Result]:
@@ -98,9 +99,24 @@ class Facts:
         return levers(self.model, sensitivity(self.model))
 
     def leading(self) -> list[Lever]:
-        """The few levers that the findings name. The order of a derivative is nobody's to set."""
-        orders = self.model.structure.needed(node for _, node in self.model.structure.orders)
-        return [x for x in self.levers() if x.index and x.name not in orders][:_LEADING]
+        """The strongest levers, and if too few of them can bring R0 to 1, the next that can."""
+        structure = self.model.structure
+        # The order of a derivative is nobody's to set, and births and deaths seldom are.
+        orders = structure.needed(node for _, node in structure.orders)
+        turnover = structure.needed(
+            flow.rate
+            for flow in transfers(structure)
+            if None in (flow.source, flow.target) and flow.source not in structure.infected
+        )
+        ranked = [lever for lever in self.levers() if lever.name not in orders]
+        strongest = [lever for lever in ranked if lever.index][:_STRONGEST]
+        others = [x for x in ranked if x.threshold is not None and x not in strongest]
+        wanted = _DECISIVE - sum(lever.threshold is not None for lever in strongest)
+        return strongest + sorted(others, key=lambda x: x.name in turnover)[: max(wanted, 0)]
+
+    def strongest(self) -> list[Lever]:
+        """The leading levers whose index is not 0."""
+        return [lever for lever in self.leading() if lever.index]
 
     @_once
     def endings(self) -> dict[str, float | None]:

@@ -12,7 +12,15 @@ from episim_jax.reports.content import Finding
 from episim_jax.reports.facts import Facts, attempted
 from episim_jax.reports.levers import Lever
 from episim_jax.reports.plot.runs import total_of
-from episim_jax.reports.wording import amount, joined, moment, near_one, number, sentence
+from episim_jax.reports.wording import (
+    amount,
+    bare_amount,
+    joined,
+    moment,
+    near_one,
+    number,
+    sentence,
+)
 
 # Nearer to 1 than this, the side that R0 lies on is a matter of rounding.
 _AT_THRESHOLD = 1e-9
@@ -21,7 +29,7 @@ _AT_THRESHOLD = 1e-9
 def findings(facts: Facts) -> list[Finding]:
     """R0, the long run, this run, the levers, what ends the epidemic, and the fit."""
     found = [_reproduction(facts), _long_run(facts), _this_run(facts)]
-    if attempted(facts.leading):
+    if attempted(facts.strongest):
         found += [_strongest(facts), _remedies(facts)]
     if attempted(facts.fit):
         found.append(_fit(facts))
@@ -80,14 +88,14 @@ def _fate(facts: Facts, points: list[Equilibrium]) -> tuple[str, str]:
     endemic = [point for point in points if point.kind == "endemic"]
     free = next((point for point in points if point.kind == "disease-free"), None)
     levels = [amount(structure, infected_at(structure, p)) for p in endemic if p.stable]
-    held = f"a stable endemic equilibrium with {joined(levels, 'or')} infected" if levels else ""
+    held = f"endemic equilibrium with {joined(levels, 'or')} infected" if levels else ""
     if levels and free and free.stable:
         return (
             "Infection either dies out or stays, depending on how it starts.",
-            f"The disease-free state is stable, but so is {held}. R₀ below 1 is not enough here.",
+            f"The disease-free state is stable, but so is an {held}. R₀ below 1 is not enough here.",
         )
     if levels:
-        return "In the long run infection stays.", f"The model has {held}."
+        return "In the long run infection stays.", f"The model has a stable {held}."
     if endemic and free and free.stable:
         return (
             "A small outbreak dies out, and a large one may not.",
@@ -97,9 +105,10 @@ def _fate(facts: Facts, points: list[Equilibrium]) -> tuple[str, str]:
         spirals = any(point.eigenvalues[0].imag for point in endemic)
         return (
             "Infection is not expected to settle.",
-            "Every equilibrium found is unstable" + (", so expect recurring waves." if spirals else "."),
+            "Every equilibrium found is unstable"
+            + (", so expect recurring waves." if spirals else "."),
         )
-    if _burns_out(structure) and attempted(facts.generation):
+    if burns_out(structure) and attempted(facts.generation):
         return (
             "In the long run infection dies out.",
             "Nobody is born or becomes susceptible again, so an outbreak runs out of people to "
@@ -116,9 +125,11 @@ def _fate(facts: Facts, points: list[Equilibrium]) -> tuple[str, str]:
     )
 
 
-def _burns_out(structure: Structure) -> bool:
+def burns_out(structure: Structure) -> bool:
     """Whether the flows are one-way and nothing feeds them, so that infections are finite."""
-    flows = [flow for flow in transfers(structure) if flow.target not in (None, *tallies(structure))]
+    flows = [
+        flow for flow in transfers(structure) if flow.target not in (None, *tallies(structure))
+    ]
     if any(flow.source is None for flow in flows):
         return False
     catching = [flow for flow in flows if structure.is_infection(flow)]
@@ -147,18 +158,19 @@ def _this_run(facts: Facts) -> Finding:
         size = amount(structure, total_of(run, [name])[-1])
         return Finding(f"On {end} the largest compartment is {name}.", f"It holds {size}.")
     curve = total_of(run, structure.infected)
-    first, peak, last = (amount(structure, value) for value in (curve[0], curve.max(), curve[-1]))
+    first, last = (bare_amount(structure, value) for value in (curve[0], curve[-1]))
+    peak = amount(structure, curve.max())
     if not curve.any():
         return Finding("Nobody is ever infected in this run.", "It starts without any cases.")
     if curve[0] >= curve.max() * (1 - 1e-6):
         return Finding(
             "In this run infection is highest at the start.",
-            f"It goes from {first} to {last} on {end}.",
+            f"It falls from {peak} to {last} on {end}.",
         )
     if curve[-1] >= curve.max() * (1 - 1e-6):
         return Finding(
             "In this run infection is highest at the end.",
-            f"It goes from {first} to {last} on {end}.",
+            f"It rises from {first} to {peak} on {end}.",
         )
     return Finding(
         f"In this run infection peaks around {moment(structure, peak_time(facts, curve))}.",
@@ -173,7 +185,7 @@ def peak_time(facts: Facts, curve: np.ndarray) -> float:
 
 
 def _strongest(facts: Facts) -> Finding:
-    leading = facts.leading()[:3]
+    leading = facts.strongest()[:3]
     verb = "matters" if len(leading) == 1 else "matter"
     effects = (f"{x.index:+.2g}% for {x.name}".replace("-", "−", x.index < 0) for x in leading)
     return Finding(
@@ -201,19 +213,25 @@ def _remedies(facts: Facts) -> Finding:
     crossings = [_move(x, x.threshold) for x in leading if x.threshold is not None]
     if not persists(facts):
         if not crossings:
-            return Finding("None of the strongest levers alone brings R₀ above 1.", "")
+            return Finding("No parameter was found that alone brings R₀ above 1.", "")
         return Finding("Any one of these changes brings R₀ above 1:", f"{'; '.join(crossings)}.")
     if not (endings := facts.endings()):
         if not crossings:
-            return Finding("None of the strongest levers alone brings R₀ below 1.", "")
+            return Finding("No parameter was found that alone brings R₀ below 1.", "")
         when = " at time 0" * facts.model.structure.depends_on_time
-        return Finding(f"Any one of these changes brings R₀{when} below 1:", f"{'; '.join(crossings)}.")
+        return Finding(
+            f"Any one of these changes brings R₀{when} below 1:", f"{'; '.join(crossings)}."
+        )
     moves = [_move(x, end) for x in leading if (end := endings[x.name]) is not None]
     detail = f"{'; '.join(moves)}." if moves else ""
     if spreads and any(x.threshold is not None and endings[x.name] != x.threshold for x in leading):
-        detail += " Bringing R₀ just below 1 is not always enough, as an endemic state can outlast it."
+        detail += (
+            " Bringing R₀ just below 1 is not always enough, as an endemic state can outlast it."
+        )
     if not moves:
-        return Finding("None of the strongest levers was found to end the epidemic alone.", detail.strip())
+        return Finding(
+            "None of the leading levers was found to end the epidemic alone.", detail.strip()
+        )
     if failing := [name for name, end in endings.items() if end is None]:
         detail += f" No value of {joined(failing, 'or')} was found to do it alone."
     return Finding("Any one of these changes ends the epidemic:", detail)

@@ -101,7 +101,7 @@ def report(
     lead: list[Block] = []
     with _noting(lead, caveats):
         found = findings(facts)
-        lead += [reproduction.lever_table(facts)] if attempted(facts.leading) else []
+        lead += [reproduction.lever_table(facts)] if attempted(facts.strongest) else []
     begin("Writing", total - 1, total)
     write_text(path, page(facts.model, _setting(scenario, changes or {}), found, lead, sections))
     blocks = [*lead, *(block for section in sections for block in section.blocks)]
@@ -169,7 +169,9 @@ def _noting(blocks: list[Block], seen: list[str]) -> Iterator[None]:
     seen += _texts(blocks, "warning")
     for warning in caught:
         if not issubclass(warning.category, EpisimWarning):
-            warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+            warnings.warn_explicit(
+                warning.message, warning.category, warning.filename, warning.lineno
+            )
         elif (text := sentence(warning.message)) not in seen:
             seen.append(text)
             blocks.append(Text(text, "warning"))

@@ -151,7 +151,9 @@ class Typesetter:
     def _call(self, name: str, args: tuple[Expression, ...]) -> Math:
         inner = row(*_between(sign(","), map(self, args))) if args else word("")
         if name == "sqrt":
-            return Math(f"<msqrt>{inner.mathml}</msqrt>", rf"\sqrt{{{inner.tex}}}", f"√{inner.text}")
+            return Math(
+                f"<msqrt>{inner.mathml}</msqrt>", rf"\sqrt{{{inner.tex}}}", f"√{inner.text}"
+            )
         if name == "abs":
             return bracketed(inner, "|", "|")
         return row(word(name, upright=True), bracketed(inner))

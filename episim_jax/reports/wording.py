@@ -1,6 +1,7 @@
 """Numbers, times and lists as a reader expects them in a sentence or a table."""
 
 import math
+import re
 from collections.abc import Iterable
 from numbers import Real
 from typing import Any
@@ -54,7 +55,17 @@ def sentence(text: object) -> str:
     """The first line of a message, as a sentence of its own."""
     line = str(text).strip().partition("\n")[0]
     # A message may begin with one of the user's names, whose case matters.
-    common = line.split(" ")[0] in ("the", "a", "an", "this", "these", "there", "no", "some", "only")
+    common = line.split(" ")[0] in (
+        "the",
+        "a",
+        "an",
+        "this",
+        "these",
+        "there",
+        "no",
+        "some",
+        "only",
+    )
     return (line[0].upper() + line[1:] if common else line) + "." * (not line.endswith((".", "?")))
 
 
@@ -69,9 +80,13 @@ def moment(structure: Structure, time: float) -> str:
 
 def amount(structure: Structure, value: float) -> str:
     """The size of a compartment, with the model's unit."""
-    if structure.unit.startswith("fraction of "):
-        return f"{percent(value, 3)} {structure.unit.removeprefix('fraction ')}"
-    return f"{number(value, 3)} {structure.unit}".strip()
+    unit = re.sub("^fraction (?=of )", "", structure.unit)
+    return f"{bare_amount(structure, value)} {unit}".strip()
+
+
+def bare_amount(structure: Structure, value: float) -> str:
+    """The size of a compartment, in a sentence that has its unit already."""
+    return percent(value, 3) if structure.unit.startswith("fraction of ") else number(value, 3)
 
 
 def printable(text: object) -> str:

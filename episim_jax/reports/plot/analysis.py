@@ -48,11 +48,13 @@ def sensitivity(
         raise ModelError("there are no indices to draw: none is a finite number.")
     values = [totals[name] for name in names]
     ax = style.axes(ax, (style.SIZE[0], 0.8 + 0.21 * max(len(names), 4)))
-    bars = ax.barh(range(len(names)), values, 0.7, color=[style.RED if v > 0 else style.BLUE for v in values])
+    bars = ax.barh(
+        range(len(names)), values, 0.7, color=[style.RED if v > 0 else style.BLUE for v in values]
+    )
     ax.bar_label(bars, [f"{value:+z.2f}".replace("-", "−") for value in values], padding=3, size=8)
     ax.axvline(0, color=style.GREY, linewidth=0.8)
     ax.set_yticks(range(len(names)), [style.plain(name, 28) for name in names])
-    reach = 1.15 * max(map(abs, values)) or 1.0
+    reach = 1.22 * max(map(abs, values)) or 1.0
     ax.set(xlim=(-reach, reach), ylim=(len(names) - 0.4, -0.6))
     ax.set_xlabel(f"Change in {style.plain(of or 'the result')} for a rise of 1% (%)")
     ax.set_ylabel("Parameter" + f" ({len(names)} of {len(totals)})" * (len(names) < len(totals)))
@@ -91,7 +93,9 @@ def eigenvalues(
     top = max(1.3 * np.abs(values.imag).max(), 0.1 * size)
     if np.ptp(orders := Dynamics(model, np).orders()) == 0:
         edge = 10 * size * np.exp(0.5j * np.pi * orders[0] * np.array([1, 0.5, 0, -0.5, -1]))
-        label = "unstable: " + ("Re λ > 0" if orders[0] == 1 else f"|arg λ| < {number(orders[0])} π/2")
+        label = "unstable: " + (
+            "Re λ > 0" if orders[0] == 1 else f"|arg λ| < {number(orders[0])} π/2"
+        )
         corners = [(0, 0), *zip(edge.real, edge.imag, strict=True)]
         ax.add_patch(Polygon(corners, fc=(style.RED, 0.12), ec=(style.RED, 0.6), label=label))
     for line in (ax.axhline, ax.axvline):
@@ -151,7 +155,9 @@ def bifurcation(
     structure = model.structure
     unit = structure.note(locate(model, found.parameter)[0]).unit
     ax.set_xlabel(style.with_unit(found.parameter, unit))
-    ax.set_ylabel(style.with_unit(" + ".join(names) if compartments else "Infected", structure.unit))
+    ax.set_ylabel(
+        style.with_unit(" + ".join(names) if compartments else "Infected", structure.unit)
+    )
     style.numbered(ax.xaxis)
     style.numbered(ax.yaxis)
     ax.locator_params(axis="x", nbins=6)
@@ -164,7 +170,9 @@ def _columns(labels: Sequence[str], names: Sequence[str]) -> list[int]:
     if not names:
         raise ModelError('the model lists nothing as "infected". Name the compartments to draw.')
     for name in set(names) - {*labels, *wholes}:
-        raise ModelError(f'"{name}" is no compartment that settles. {hint(name, dict.fromkeys(wholes))}')
+        raise ModelError(
+            f'"{name}" is no compartment that settles. {hint(name, dict.fromkeys(wholes))}'
+        )
     return [k for k, label in enumerate(labels) if label in names or wholes[k] in names]
 
 

@@ -175,7 +175,9 @@ def _draw(ax: Axes, structure: Structure, drawing: _Drawing, scale: float) -> No
         ax.text(*corner, note, size=8.5 * scale, color="#4B5563")
     centred: dict[str, Any] = {"ha": "center", "va": "center_baseline"}
     for name, centre, half in zip(structure.compartments, sheet.centres, sheet.halves, strict=True):
-        edge, fill = (style.RED, "#FBE5D6") if name in structure.infected else (style.BLUE, "#E1EFF8")
+        edge, fill = (
+            (style.RED, "#FBE5D6") if name in structure.infected else (style.BLUE, "#E1EFF8")
+        )
         shape = "round,pad=0,rounding_size=0.06"
         ax.add_artist(FancyBboxPatch(centre - half, *2 * half, shape, fc=fill, ec=edge, lw=scale))
         text = "\n".join(map(style.plain, _lines(name)))

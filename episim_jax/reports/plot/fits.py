@@ -44,14 +44,20 @@ def fit(
         curve = result.forecast(times=times, level=level)[column]
     ax, share = style.axes(ax, (style.SIZE[0], 4.4 if residuals else 3.6)), percent(level)
     fitted = len(data) - result.holdout
-    dots: dict[str, Any] = {"color": style.INK, "markersize": 4 if len(data) < 100 else 2, "zorder": 3}
+    dots: dict[str, Any] = {
+        "color": style.INK,
+        "markersize": 4 if len(data) < 100 else 2,
+        "zorder": 3,
+    }
     ax.plot(data.iloc[:fitted], "o", label="observed", **dots)
     if result.holdout:
         ax.plot(data.iloc[fitted:], "o", mfc="white", label="held out", **dots)
     ax.plot(curve["fitted"], color=style.BLUE, linewidth=1.8, label="fitted")
     for prefix, alpha, label in (("", 0.35, "the curve"), ("noisy_", 0.14, "new data")):
         ends = curve[f"{prefix}low"], curve[f"{prefix}high"]
-        ax.fill_between(curve.index, *ends, color=style.BLUE, alpha=alpha, lw=0, label=f"{share}, {label}")
+        ax.fill_between(
+            curve.index, *ends, color=style.BLUE, alpha=alpha, lw=0, label=f"{share}, {label}"
+        )
     structure = result.model.structure
     unit = structure.unit if is_size(structure, result.observe[column]) else ""
     style.value_axis(ax, style.with_unit(column, unit), [curve.to_numpy().ravel()], "linear")
@@ -60,7 +66,8 @@ def fit(
     index = data.index
     in_units = structure.time_unit if index.name == "time" else str(index.name)
     style.labelled_times(lowest, [], index if index.dtype.kind == "M" else None, in_units)
-    ax.margins(x=0.02)
+    for each in (ax, lowest):
+        each.margins(x=0.02)
     return ax
 
 
@@ -70,7 +77,9 @@ def profile(result: "Fit", name: str, *, level: float = 0.95, ax: Axes | None = 
     table, (low, high) = result.profile(name, level), result.interval(name, level)
     ax, cutoff = style.axes(ax, (5.6, 3.2)), table["cutoff"].iloc[0]
     ax.plot(table["value"], table["deviance"], color=style.BLUE, linewidth=1.8, label="profile")
-    ax.axhline(cutoff, color=style.RED, linestyle="--", linewidth=1, label=f"{percent(level)} limit")
+    ax.axhline(
+        cutoff, color=style.RED, linestyle="--", linewidth=1, label=f"{percent(level)} limit"
+    )
     if not np.isnan([low, high]).any():
         shown = np.clip([low, high], table["value"].min(), table["value"].max())
         label = f"{number(low)} to {number(high)}"
@@ -93,7 +102,6 @@ def _residuals(ax: Axes, values: Any, dots: dict[str, Any]) -> Axes:
     strip.plot(values, "o", **dots)
     reach = 1.2 * max(values.abs().fillna(0).max(), 2.0)
     strip.set(ylim=(-reach, reach), ylabel="Residual (SD)")
-    strip.margins(x=0.02)
     ax.tick_params(labelbottom=False)
     ax.xaxis.get_offset_text().set_visible(False)
     return strip

@@ -45,7 +45,9 @@ class Sheet:
 
         def crowding(curve: np.ndarray) -> float:
             beyond = curve[2] + (curve[2] - curve[0]) * 0.4
-            return self._crowding(curve[1], np.full(2, 0.1)) + self._crowding(beyond, np.full(2, 0.16))
+            return self._crowding(curve[1], np.full(2, 0.1)) + self._crowding(
+                beyond, np.full(2, 0.16)
+            )
 
         curve = min(options, key=crowding)
         return self._inked(curve[::-1] if inward else curve)
@@ -56,7 +58,10 @@ class Sheet:
         normal = np.array([-heading[1], heading[0]])
         normal *= 1 if (normal[1], normal[0]) > (0, 0) else -1
         options = [
-            (point + side * normal * (np.abs(normal) @ half + _GAP), 4 * abs(share - 0.5) - side / 9)
+            (
+                point + side * normal * (np.abs(normal) @ half + _GAP),
+                4 * abs(share - 0.5) - side / 9,
+            )
             for share in (0.5, 0.4, 0.6, 0.3, 0.7, 0.2, 0.8)
             for point in _points(curve, [share])
             for side in (1, -1)
@@ -80,7 +85,9 @@ class Sheet:
         points = np.concatenate([self._ink, centres - halves, centres + halves])
         return points.min(axis=0), points.max(axis=0)
 
-    def _crowding(self, centre: np.ndarray, half: np.ndarray, but: np.ndarray | None = None) -> float:
+    def _crowding(
+        self, centre: np.ndarray, half: np.ndarray, but: np.ndarray | None = None
+    ) -> float:
         def covered(points: np.ndarray) -> int:
             return int((np.abs(points - centre) < half).all(axis=1).sum())
 

@@ -89,7 +89,11 @@ def labelled_times(ax: Axes, ts: Any, days: Any, unit: str) -> np.ndarray:
     """`time_axis`, for a result that holds its own dates, or None for them."""
     ax.margins(x=0)
     if days is None:
-        ax.set_xlabel(with_unit("Time", f"{unit}s" if unit.isalpha() and unit[1:] and unit[-1] != "s" else unit))
+        ax.set_xlabel(
+            with_unit(
+                "Time", f"{unit}s" if unit.isalpha() and unit[1:] and unit[-1] != "s" else unit
+            )
+        )
         numbered(ax.xaxis)
         return np.asarray(ts, dtype=float)
     locator = dates.AutoDateLocator(minticks=4, maxticks=8)

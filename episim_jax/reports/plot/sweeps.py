@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from matplotlib import patheffects
+from matplotlib import patheffects, ticker
 from matplotlib.axes import Axes
 
 from episim_jax.model.errors import DataError, listed
@@ -33,12 +33,16 @@ def bands(result: "xr.Dataset", output: str, *, ax: Axes | None = None) -> Axes:
     times = _times(ax, result)
     names = found["scenario"].values.tolist() if "scenario" in found.dims else [None]
     for name, pen in zip(names, style.pens(ax, len(names)), strict=True):
-        lowest, low, median, high, highest = (found if name is None else found.sel(scenario=name)).values
+        lowest, low, median, high, highest = (
+            found if name is None else found.sel(scenario=name)
+        ).values
         ax.plot(times, median, label="median" if name is None else style.plain(name, 28), **pen)
         fill = {"color": pen["color"], "linewidth": 0}
         if name is None:
             ax.fill_between(times, low, high, alpha=0.3, label="central 50%", **fill)
-        ax.fill_between(times, lowest, highest, alpha=0.14, label="" if name else "central 95%", **fill)
+        ax.fill_between(
+            times, lowest, highest, alpha=0.14, label="" if name else "central 95%", **fill
+        )
     style.value_axis(ax, _label(result, output), [found.values.ravel()], "linear")
     style.legend(ax, "Median and 95%" if names[0] else None)
     return ax
@@ -112,7 +116,8 @@ def draw_map(
         raise DataError("the output has no value anywhere on this grid.")
     ax = style.axes(ax, (6.4, 4.0))
     ax.grid(False)
-    shades = ax.contourf(x.values, y.values, values.T, 14, cmap="viridis")
+    levels = ticker.MaxNLocator(18, steps=[1, 2, 2.5, 5, 10])
+    shades = ax.contourf(x.values, y.values, values.T, locator=levels, cmap="viridis")
     shades.set_edgecolor("face")
     bar = ax.figure.colorbar(shades, ax=ax, label=label)
     bar.ax.tick_params(labelsize=9)

@@ -41,7 +41,12 @@ def course(facts: Facts) -> Iterator[Block]:
         ]
     for name, words, members in groups:
         caption = f"{words} over time" + ", summed over the strata" * bool(structure.strata) + "."
-        yield picture(name, caption, partial(draw_totals, run, members, "auto"), 3.2 if len(groups) == 1 else 2.7)
+        yield picture(
+            name,
+            caption,
+            partial(draw_totals, run, members, "auto"),
+            3.2 if len(groups) == 1 else 2.7,
+        )
     rows = np.column_stack([facts.times, np.asarray(run.ys)])
     yield Table("trajectories", "", ("time", *structure.labels), rows, shown=False)  # type: ignore[arg-type]
 
@@ -83,7 +88,9 @@ def values(facts: Facts) -> Iterator[Block]:
             for name in model.parameters
         ]
         columns = ("Parameter", "Value", "Unit", "Meaning")
-        yield without_blanks(Table("parameters", "Parameters.", columns, rows, digits=6))
+        yield without_blanks(
+            Table("parameters", "The values that this report is for.", columns, rows, digits=6)
+        )
     state = np.asarray(Dynamics(model, np).initial_state())
     starts = [
         (
@@ -99,7 +106,9 @@ def values(facts: Facts) -> Iterator[Block]:
     columns = ("Compartment", "Value", "Infected", "Meaning")
     yield without_blanks(Table("initial-values", caption, columns, starts, digits=6))
     if any(np.ndim(value) for value in model.parameters.values()):
-        elements = [item for name in model.parameters for item in present_values(model, name).items()]
+        elements = [
+            item for name in model.parameters for item in present_values(model, name).items()
+        ]
         yield Table("parameter-elements", "", ("Parameter", "Value"), elements, shown=False)
 
 

@@ -13,7 +13,7 @@ from episim_jax.model.errors import ModelError, listed
 from episim_jax.reports import plot
 from episim_jax.reports.content import Block, Table, Text, picture
 from episim_jax.reports.facts import Facts
-from episim_jax.reports.findings import persists
+from episim_jax.reports.findings import burns_out, persists
 from episim_jax.reports.levers import reach
 from episim_jax.reports.wording import number
 
@@ -55,7 +55,9 @@ def equilibria(facts: Facts) -> Iterator[Block]:
 
 def _titles(points: list[Equilibrium]) -> list[str]:
     kinds = [point.kind.capitalize() for point in points]
-    numbers = (f" {kinds[: k + 1].count(kind)}" * (kinds.count(kind) > 1) for k, kind in enumerate(kinds))
+    numbers = (
+        f" {kinds[: k + 1].count(kind)}" * (kinds.count(kind) > 1) for k, kind in enumerate(kinds)
+    )
     return [kind + number for kind, number in zip(kinds, numbers, strict=True)]
 
 
@@ -75,11 +77,17 @@ def branches(facts: Facts) -> Iterator[Block]:
             "included. Use bifurcation in Python, which has no limit."
         )
     single = [lever for lever in facts.leading() if not lever.whole]
+    if burns_out(model.structure):
+        raise ModelError(
+            "Nobody is born or becomes susceptible again, so there is no endemic branch to follow."
+        )
     if not single:
         raise ModelError("no single number is among the strongest levers, so none was followed.")
     lever = next((lever for lever in single if lever.threshold), single[0])
     ending = facts.endings().get(lever.name) if persists(facts) else None
-    ends = [x * factor for x in (lever.value, lever.threshold, ending) if x for factor in (0.3, 1.6)]
+    ends = [
+        x * factor for x in (lever.value, lever.threshold, ending) if x for factor in (0.3, 1.6)
+    ]
     span = np.clip([min(ends), max(ends)], *reach(model, lever)).tolist()
     found = bifurcation(model, lever.name, span)
     if all(branch.kind == "disease-free" for branch in found.branches):

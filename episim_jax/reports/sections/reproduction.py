@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import groupby
+from itertools import groupby, product
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -23,7 +23,9 @@ from episim_jax.reports.typesetting import Typesetter
 from episim_jax.reports.wording import joined, number, percent
 
 _MOST_BARS, _MOST_ROWS_OF_F, _MOST_LINES, _LONGEST_LINE = 16, 8, 24, 1200
-_MAP_POINTS = 28
+_LEAST_BAR, _MAP_POINTS = 0.005, 28
+# A map widens until it shows the line R0 = 1.
+_MAP_REACHES = (0.5, 1.4), (0.25, 2.0), (0.05, 2.0), (0.05, 5.0)
 
 
 def formula(facts: Facts) -> Iterator[Block]:
@@ -36,7 +38,9 @@ def formula(facts: Facts) -> Iterator[Block]:
         f"R₀ = {number(r0, 7)} is the spectral radius of the next-generation matrix F V⁻¹ at the "
         "disease-free state (van den Driessche and Watmough, 2002)."
     )
-    shares = [f"{percent(part / r0)} from {name}" for name, part in parts.items() if part > 1e-9 * r0]
+    shares = [
+        f"{percent(part / r0)} from {name}" for name, part in parts.items() if part > 1e-9 * r0
+    ]
     yield Text(f"{text} Transmission comes {joined(shares)}." if len(shares) > 1 else text)
     forms = closed_forms(model)
     typeset = Typesetter(model.structure.shape_of)
@@ -48,7 +52,9 @@ def formula(facts: Facts) -> Iterator[Block]:
         shown = [closed_line(typeset, line.left, line.right) for line in members]
         longest = max(sum(len(part.text) for part in right) for _, right in shown)
         if len(shown) > _MOST_LINES or longest > _LONGEST_LINE:
-            yield Text(f"{title}: the formulas are too long to print. episim show has them.", "omitted")
+            yield Text(
+                f"{title}: the formulas are too long to print. episim show has them.", "omitted"
+            )
         else:
             yield Formulas(title, shown)
     if forms.reason:
@@ -65,7 +71,9 @@ def sensitivities(facts: Facts) -> Iterator[Block]:
         "The index (p / R₀) ∂R₀/∂p is the change in R₀, in percent, for a rise of 1% in a "
         "parameter p." + " A list or a matrix moves as a whole." * any(x.whole for x in levers)
     )
-    if indices := {lever.name: lever.index for lever in moving}:
+    if moving:
+        least = _LEAST_BAR * max(abs(lever.index) for lever in moving)
+        indices = {lever.name: lever.index for lever in moving if abs(lever.index) >= least}
         yield picture(
             "sensitivity",
             "The parameters that move R₀ most.",
@@ -73,7 +81,12 @@ def sensitivities(facts: Facts) -> Iterator[Block]:
             0.8 + 0.19 * min(max(len(indices), 4), _MOST_BARS),
         )
         rows = [
-            (x.name, shown_value(model, x.name), x.index, *(_critical(x, x.threshold) if k < MOST_THRESHOLDS else ("not sought", None)))
+            (
+                x.name,
+                shown_value(model, x.name),
+                x.index,
+                *(_critical(x, x.threshold) if k < MOST_THRESHOLDS else ("not sought", None)),
+            )
             for k, x in enumerate(moving)
         ]
         caption = "Each index, and the value at which that parameter alone makes R₀ equal 1."
@@ -81,8 +94,8 @@ def sensitivities(facts: Facts) -> Iterator[Block]:
         yield without_blanks(Table("sensitivity", caption, columns, rows))
     if still := [lever.name for lever in levers if lever not in moving]:
         yield Text(f"The index is 0 for {listed(still)}.")
-    if len(pair := facts.leading()[:2]) == 2:
-        caption = f"R₀ over {pair[0].name} and {pair[1].name}. The dot is the present values."
+    if len(pair := facts.strongest()[:2]) == 2:
+        caption = f"R₀ over {pair[0].name} and {pair[1].name}. The dot marks the present values."
         yield picture("map", caption, lambda ax: _map(facts, *pair, ax), 3.6)
 
 
@@ -90,7 +103,11 @@ def _critical(lever: Lever, value: float | None) -> tuple[float | str, str | Non
     if value is None:
         return "none found", None
     ratio = value / lever.value if lever.value else np.nan
-    change = f"{'+' if ratio > 1 else '−'}{percent(abs(ratio - 1))}" if ratio < 3 else f"× {number(ratio, 3)}"
+    change = (
+        f"{'+' if ratio > 1 else '−'}{percent(abs(ratio - 1))}"
+        if ratio < 3
+        else f"× {number(ratio, 3)}"
+    )
     return f"× {number(value)}" if lever.whole else value, change if ratio >= 0 else None
 
 
@@ -109,25 +126,30 @@ def lever_table(facts: Facts) -> Table:
     ]
     goal = "Epidemic ends at" if endings else "R₀ = 1 at"
     columns = ("Lever", "Meaning", "Index", "Now", goal, "Change")
-    caption = "The strongest levers on R₀, each moved alone."
+    caption = "The leading levers on R₀, each moved alone."
     return without_blanks(Table("levers", caption, columns, rows, digits=3))
 
 
 def _map(facts: Facts, first: Lever, second: Lever, ax: Axes) -> None:
     model = facts.model
-    x, y = (_levels(facts, lever) for lever in (first, second))
+    for factors in _MAP_REACHES:
+        x, y = (_levels(facts, lever, factors) for lever in (first, second))
+        ends = product(x.values[[0, -1]], y.values[[0, -1]])
+        corners = np.array([r0_with(model, (first, a), (second, b)) for a, b in ends])
+        if (corners < 0.9).any() and (corners > 1.1).any():
+            break
     rows = (first.set(model, a) for a in x.values)
     r0 = np.array([[r0_with(row, (second, b)) for b in y.values] for row in rows])
     draw_map(x, y, r0, "R₀", r0, ax)
     ax.plot(first.value, second.value, "o", color="white", mec=style.INK, clip_on=False, zorder=5)
 
 
-def _levels(facts: Facts, lever: Lever) -> Levels:
+def _levels(facts: Facts, lever: Lever, factors: tuple[float, float]) -> Levels:
     """Values around the present one that take in the threshold, if that is within reach."""
     marks = [lever.value]
     if lever.threshold is not None and 1 / 30 < lever.threshold / lever.value < 30:
         marks.append(lever.threshold)
-    ends = [mark * factor for mark in marks for factor in (0.5, 1.4)]
+    ends = [mark * factor for mark in marks for factor in factors]
     low, high = np.clip([min(ends), max(ends)], *reach(facts.model, lever))
     unit = "times its values" if lever.whole else facts.model.structure.note(lever.name).unit
     return Levels(np.linspace(low, high, _MAP_POINTS), style.with_unit(lever.name, unit))

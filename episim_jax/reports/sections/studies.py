@@ -73,7 +73,9 @@ def _most_changed(facts: Facts) -> str:
 def _differences(base: Model, model: Model) -> str:
     def numbers(model: Model) -> dict[str, Any]:
         dynamics = Dynamics(model, np)
-        starts = zip(model.structure.compartments, dynamics.split(dynamics.initial_state()), strict=True)
+        starts = zip(
+            model.structure.compartments, dynamics.split(dynamics.initial_state()), strict=True
+        )
         found = {k: np.asarray(value) for k, value in model.parameters.items()}
         found |= {f"{name}(0)": value for name, value in starts}
         orders = np.unique(dynamics.orders())
@@ -82,7 +84,7 @@ def _differences(base: Model, model: Model) -> str:
 
     before = numbers(base)
     changes = [
-        f"other values of {name}" if np.ndim(value) else f"{name} = {number(value)}"
+        f"other values of {name}" if np.ndim(value) else f"{name}\u00a0=\u00a0{number(value)}"
         for name, value in numbers(model).items()
         if not np.array_equal(value, before.get(name))
     ]
@@ -130,8 +132,12 @@ def sweep(facts: Facts) -> Iterator[Block]:
 
     yield picture("sweep", f"The range of {series} over the sweep.", draw_bands, 2.9)
     # Ranking every time would take longer than the sweep.
-    sparse = result.isel(time=np.unique(np.round(np.linspace(0, 1, 60) ** 1.5 * _SWEEP_TIMES).astype(int)))
-    caption = f"How closely {series} follows each parameter over time. Chance explains the grey strip."
+    sparse = result.isel(
+        time=np.unique(np.round(np.linspace(0, 1, 60) ** 1.5 * _SWEEP_TIMES).astype(int))
+    )
+    caption = (
+        f"How closely {series} follows each parameter over time. Chance explains the grey strip."
+    )
     yield picture("prcc", caption, lambda ax: plot.prcc(sparse, series, ax=ax), 2.9)
 
 
@@ -175,7 +181,7 @@ def fit(facts: Facts) -> Iterator[Block]:
     metrics = found.metrics
     pairs = listed(f'{text} to "{column}"' for column, text in found.observe.items())
     yield Text(
-        f"The fit sets {pairs}, with a {found.likelihood} likelihood over {metrics['points']} "
+        f"The fit matches {pairs}, with a {found.likelihood} likelihood over {metrics['points']} "
         f"points. The root mean squared error is {number(metrics['rmse'])} and the AIC "
         f"{number(metrics['aic'], 5)}."
     )
