@@ -127,6 +127,5 @@ def _inverse(matrix: Array) -> Array:
         matrix = jnp.where(crossed, 0.0, matrix) - column[:, None] * row[None]
         return matrix, *pivot_of(matrix, k + 1)
 
-    return jax.lax.fori_loop(0, len(matrix), eliminate, (matrix, *pivot_of(matrix, jnp.int32(0))))[
-        0
-    ]
+    start = matrix, *pivot_of(matrix, jnp.int32(0))
+    return jax.lax.fori_loop(0, len(matrix), eliminate, start)[0]

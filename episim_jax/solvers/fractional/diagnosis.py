@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.errors import SolveError, warn
+from episim_jax.model.errors import SolveError
 from episim_jax.model.model import Model
 from episim_jax.solvers.failures import drained, moment, refuse_input, undefined_rate
 from episim_jax.solvers.settings import Settings
@@ -24,15 +24,6 @@ class Ending(NamedTuple):
     step: Array
     error: Array | None
     last: Any
-
-
-def warn_of_switches(model: Model) -> None:
-    """Warn, as a derivative is taken, of what it leaves out."""
-    if model.structure.switches_on_state:
-        warn(
-            "a rate jumps at a level of the state, and derivatives leave out how the time of "
-            "that jump moves. Use min, max or a steep smooth function for the switch."
-        )
 
 
 def raise_failure(model: Model, ending: Ending, settings: Settings) -> NoReturn:

@@ -23,6 +23,8 @@ _FEWEST_STEPS = 64
 # With this share of a solver's most steps, a failure is taken to be the model's own, and the trend
 # of the error is trusted.
 _AMPLE = 2**-10
+# A run that is still unstable with this share of them is stiff, or grows without bound.
+_STIFF = 2**-5
 # Without an atol, values under this share of their compartment's peak are held to absolute error.
 _FAINT = 1e-3
 _SAFETY = 2.0
@@ -95,6 +97,7 @@ def _refined(
         faulty = (status == earlier) & (status != Status.OK) & (status != Status.STEP_LIMIT)
         hopeless = (ample & (faulty | (compared & (count * finer > 8 * most)))) | (2 * count > most)
         hopeless |= status == Status.BAD_INPUT
+        hopeless |= (status == Status.STEP_LIMIT) & (count > _STIFF * most)
         status = jnp.where((status == Status.OK) & ~met & hopeless, Status.STEP_LIMIT, status)
         run = run._replace(progress=run.progress._replace(status=status.astype(earlier.dtype)))
         now = Refined(run, jnp.full_like(error, step), error)

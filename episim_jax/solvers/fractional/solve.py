@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from episim_jax.model.errors import ModelError
 from episim_jax.model.model import Model
 from episim_jax.solvers.compiled import compiled
-from episim_jax.solvers.derivatives import differentiable
-from episim_jax.solvers.fractional.diagnosis import Ending, raise_failure, warn_of_switches
+from episim_jax.solvers.derivatives import differentiable, warn_of_switches
+from episim_jax.solvers.fractional.diagnosis import Ending, raise_failure
 from episim_jax.solvers.fractional.marching import march
 from episim_jax.solvers.fractional.methods import METHODS, settled
 from episim_jax.solvers.fractional.refinement import Run, at_step

@@ -1,0 +1,144 @@
+"""The Caputo solvers on the `fractional` model: beside pycaputo, by steps, by error, and swept.
+
+An error is the largest over all compartments on every 30th day, against `implicit` at a short
+step. pycaputo's own errors check that reference. `--quick` takes a tenth of the steps and sets.
+"""
+
+import sys
+
+import numpy as np
+from pycaputo.controller import make_fixed_controller
+from pycaputo.derivatives import CaputoDerivative
+from pycaputo.fode.caputo import PECE, ForwardEuler
+from pycaputo.stepping import evolve
+
+import episim_jax as epi
+from benchmarks import translate
+from benchmarks.timing import Contestant, around, print_memory, race, timed
+
+DAYS = np.linspace(0.0, 300.0, 11)
+SHRINK = 10 if "--quick" in sys.argv else 1
+STEPS, SETS, CALLS = 10_000 // SHRINK, 4096 // SHRINK, 20
+TARGET, MOST_GROWTH = 500, 12
+# A graded mesh takes this many steps for each that an even one would.
+STRETCH = {"gl": 1, "pece": 9 / 8, "implicit": 11 / 8}
+
+
+def solve(model, solver, steps):
+    step = STRETCH[solver] * DAYS[-1] / steps
+    return np.asarray(epi.simulate(model, DAYS, solver=solver, step=step).ys)
+
+
+def reference(model):
+    return solve(model, "implicit", 8000)
+
+
+def by_pycaputo(model, method, steps, **options):
+    slope, step = translate.python_function(model), DAYS[-1] / steps
+    values = {name: float(value) for name, value in model.parameters.items()}
+    numbers, start = list(values.values()), np.array(model.initial_state)
+    stepper = method(
+        ds=(CaputoDerivative(values["alpha"]),) * len(start),
+        control=make_fixed_controller(step, tstart=0.0, nsteps=steps),
+        source=lambda t, y: np.array(slope(t, y, numbers)),
+        y0=(start,),
+        **options,
+    )
+    return np.array([event.y for event in evolve(stepper, dtinit=step)])[:: steps // 10]
+
+
+def best_time(run, seconds=0.2):
+    """The shortest of as many calls as fit in `seconds`."""
+    times = [timed(run)[0]]
+    while sum(times) < seconds:
+        times.append(timed(run)[0])
+    return min(times)
+
+
+def beside_pycaputo(model, exact, solver, rounds, method, **options):
+    first, ours = timed(lambda: solve(model, solver, STEPS))
+
+    def calls():
+        return [solve(model, solver, STEPS) for _ in range(CALLS)]
+
+    def peer():
+        return by_pycaputo(model, method, STEPS, **options)
+
+    race(
+        f"{STEPS:,} steps of {solver}",
+        Contestant("episim_jax", calls, CALLS, np.abs(ours - exact).max(), first),
+        [
+            Contestant(
+                f"pycaputo {method.__name__}", peer, 1, np.abs(peer() - exact).max(), target=TARGET
+            )
+        ],
+        rounds,
+    )
+
+
+def growth(model):
+    counts = np.array([10**3, 10**4, 10**5, 10**6]) // SHRINK
+    print(f"\nMilliseconds by steps, and the ratio to a tenth as many (target {MOST_GROWTH})")
+    print(f"  {'':10}" + "".join(f"{count:>12,}{'':7}" for count in counts))
+    for solver in STRETCH:
+        times = np.array([best_time(lambda s=solver, n=n: solve(model, s, n), 1) for n in counts])
+        ratios = times[1:] / times[:-1]
+        notes = ["", *(f"{ratio:.1f}" for ratio in ratios)]
+        cells = "".join(f"{1e3 * t:12,.2f}{note:>7}" for t, note in zip(times, notes, strict=True))
+        print(f"  {solver:10}{cells}" + "  missed" * bool(ratios.max() > MOST_GROWTH))
+
+
+def time_against_error(model, exact):
+    print(f"\nTime against error\n  {'':10}{'steps':>10}{'ms':>10}{'error':>10}")
+    for solver, fewest, factor in (("gl", 1000, 8), ("pece", 500, 4), ("implicit", 50, 3)):
+        for steps in fewest * factor ** np.arange(4):
+            error = np.abs(solve(model, solver, steps) - exact).max()
+            seconds = best_time(lambda s=solver, n=steps: solve(model, s, n))
+            print(f"  {solver:10}{steps:10,}{1e3 * seconds:10.2f}{error:10.1e}")
+
+
+def swept(model):
+    sets, steps = around(model, SETS, ["beta", "theta", "sigma"]), 3000
+    sets["alpha"] = np.linspace(0.6, 1.0, SETS)
+    first = model.replace({name: values[0] for name, values in sets.items()})
+    exact = reference(first)
+
+    def contestant(name, **options):
+        def run(count=SETS):
+            part = {name: values[:count] for name, values in sets.items()}
+            result = epi.sweep(model, part, DAYS, progress=False, **options)
+            if not result["ok"].all():
+                sys.exit("Some samples failed, so the time means nothing.")
+            return result
+
+        compiling, result = timed(lambda: run(1))
+        states = np.stack([result[name][0] for name in model.compartments], axis=1)
+        return Contestant(name, run, SETS, np.abs(states - exact).max(), compiling)
+
+    def peer():
+        return by_pycaputo(first, ForwardEuler, steps)
+
+    race(
+        f"A sweep of {SETS:,} models, the order among the values (error of the first)",
+        contestant(f"gl, {steps:,} steps", step=DAYS[-1] / steps),
+        [
+            contestant("implicit, step chosen for each"),
+            Contestant("pycaputo ForwardEuler, one model", peer, 1, np.abs(peer() - exact).max()),
+        ],
+        rounds=1,
+    )
+
+
+def main():
+    model = epi.load("fractional").replace(alpha=0.85)
+    exact = reference(model)
+    beside_pycaputo(model, exact, "gl", 3, ForwardEuler)
+    beside_pycaputo(model, exact, "pece", 1, PECE, corrector_iterations=1)
+    growth(model)
+    time_against_error(model, exact)
+    swept(model)
+    print_memory()
+
+
+if __name__ == "__main__":
+    main()
