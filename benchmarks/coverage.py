@@ -48,7 +48,9 @@ def coverage(model, likelihood, mean):
             low, high = fit.interval(name)
             hits[f"{name}, profile"] += low <= truth <= high
         for name, value in fit.estimates.items():
-            hits[f"{name} ± 1.96 se"] += abs(value - TRUTH[name]) <= norm.ppf(0.975) * fit.stderr[name]
+            hits[f"{name} ± 1.96 se"] += (
+                abs(value - TRUTH[name]) <= norm.ppf(0.975) * fit.stderr[name]
+            )
     return {kind: count / FITS for kind, count in hits.items()}
 
 

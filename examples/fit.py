@@ -6,7 +6,9 @@ The built-in model carries its data. For your own, give `fit` a file, `observe` 
 import episim_jax as epi
 
 model = epi.load("flu-1978")
-fits = {name: epi.fit(model, likelihood=name) for name in ("normal", "poisson", "negative-binomial")}
+fits = {
+    name: epi.fit(model, likelihood=name) for name in ("normal", "poisson", "negative-binomial")
+}
 ranking = epi.compare(fits)
 print(ranking.round(2), end="\n\n")
 

@@ -82,10 +82,11 @@ def command(
 ) -> None:
     """Fit a model to case data. The model's [fit] table gives defaults for the flags."""
     from episim_jax.fitting.fit import fit
+    from episim_jax.fitting.study import check_destination
 
     model = options.chosen_model(source, scenario, changes, infected)
-    if out is not None and file is not None and out.resolve() == file.resolve():
-        raise ModelError(f"--out would overwrite the data in {file}. Name a .toml file.")
+    if out is not None:
+        check_destination(out)
     # A column with no expression measures what [fit] says, or else what it is named after.
     own = model.structure.settings("fit").get("observe")
     observed = {

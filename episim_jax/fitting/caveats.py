@@ -72,6 +72,14 @@ def _about_series(objective: Objective, point: Point) -> Iterator[str]:
                 f'"{name}" holds small numbers that are not whole, which a {likelihood.name} '
                 'likelihood takes for counts. Give counts, or use "normal" or "lognormal".'
             )
+        counts_up = "cumulative" in data.observe[name]
+        if counts_up and data.times[rows[0]] == 0 and mu[0] < 1e-9 * y[0] and y[0] > 0.01 * y.max():
+            yield (
+                f"{data.place(column, rows[0])} is {y[0]:.10g}, but a cumulative count is 0 at "
+                f'time 0. Add what came before, as in "{y[0]:.10g} + {data.observe[name]}", or '
+                "give an earlier origin."
+            )
+            continue
         if (unreached := np.flatnonzero((mu <= objective.faintest[column]) & (y > 0))).size:
             yield (
                 f"{data.place(column, rows[unreached[0]])} is {y[unreached[0]]:g}, where the model "
@@ -87,7 +95,7 @@ def _about_series(objective: Objective, point: Point) -> Iterator[str]:
                 "units, the origin and the initial values."
             )
         elif correlation := _runs(residuals[part]):
-            totals = " Fit new counts rather than totals." * ("cumulative" in data.observe[name])
+            totals = " Fit new counts rather than totals." * counts_up
             yield (
                 f'the residuals of "{name}" run in streaks (correlation {correlation:.2f} between '
                 f"neighbours), so standard errors, intervals and bands are too narrow.{totals}"

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from episim_jax.fitting.fit import fit
 from episim_jax.fitting.objective import Objective
-from episim_jax.fitting.priors import Site, is_spread, numpyro_model, sites
+from episim_jax.fitting.priors import Site, is_spread, sites
 from episim_jax.fitting.result import Fit, as_html
+from episim_jax.fitting.sampler import sample
 from episim_jax.fitting.search import in_threads
 from episim_jax.fitting.settings import check_level, whole
 from episim_jax.model.errors import ModelError, SolveError, listed, require, warn
@@ -117,10 +117,15 @@ def posterior(
         draws, warmup: The draws kept from each chain, and those spent on tuning before them.
         target_accept: Raise it towards 1 if there are divergences.
     """
-    numpyro = require("numpyro", "bayes")
+    require("numpyro", "bayes")
     if not isinstance(priors := priors or {}, Mapping):
         raise ModelError('priors must be given by name, as in {"beta": Normal(2, 1)}.')
-    sizes = whole("chains", chains, 1, 1000), whole("draws", draws, 4), whole("warmup", warmup, 1)
+    sizes = {
+        "chains": whole("chains", chains, 1, 1000),
+        "draws": whole("draws", draws, 4, 1_000_000),
+        "warmup": whole("warmup", warmup, 1, 1_000_000),
+        "seed": whole("seed", seed, 0),
+    }
     if not isinstance(target_accept, float) or not 0 < target_accept < 1:
         raise ModelError(f"target_accept must lie between 0 and 1, not {target_accept!r:.60}.")
     if not isinstance(model, Fit):
@@ -133,50 +138,21 @@ def posterior(
     if objective.predictor.model.structure.switches_on_state:
         warn("a rate jumps at a level of the state, so the sampler's gradients are approximate.")
     found = sites(objective, model._point, priors)
-    sampler = numpyro.infer.MCMC(
-        numpyro.infer.NUTS(
-            numpyro_model(objective, found), dense_mass=True, target_accept_prob=target_accept
-        ),
-        num_chains=sizes[0],
-        num_samples=sizes[1],
-        num_warmup=sizes[2],
-        chain_method="sequential",
-        progress_bar=False,
-    )
-    starts = _starts(model, found, chains, whole("seed", seed, 0))
-    sampler.run(jax.random.key(seed), init_params=starts, extra_fields=("energy", "num_steps"))
-    return _result(objective, found, sampler)
+    drawn = sample(objective, found, model.stderr, target_accept=target_accept, **sizes)
+    return _result(objective, found, *drawn)
 
 
-def _starts(best: Fit, found: list[Site], chains: int, seed: int) -> dict[str, np.ndarray]:
-    """Points a standard error or so from the best fit, in the sampler's unbounded coordinates."""
-    random, starts = np.random.default_rng(seed), {}
-    for k, site in enumerate(found):
-        size = abs(site.start) or min(site.high - site.low, 1.0)
-        error = min(best.stderr.get(site.name, np.inf), 0.2 * size, 0.2 * (site.high - site.low))
-        centre = np.clip(site.start, site.low + error / 2, site.high - error / 2)
-        x = centre + error * random.uniform(-0.45, 0.45, chains)
-        if np.isfinite(site.low) or np.isfinite(site.high):
-            above = np.log(x - site.low) if np.isfinite(site.low) else 0.0
-            below = np.log(site.high - x) if np.isfinite(site.high) else 0.0
-            x = above - below if np.isfinite(site.low) else below
-        starts[str(k)] = x if chains > 1 else x[0]
-    return starts
-
-
-def _result(objective: Objective, found: list[Site], sampler: Any) -> Posterior:
+def _result(
+    objective: Objective, found: list[Site], drawn: np.ndarray, statistics: dict[str, np.ndarray]
+) -> Posterior:
     from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
-    drawn = {key: np.asarray(x) for key, x in sampler.get_samples(group_by_chain=True).items()}
+    if not np.ptp(drawn, axis=1).any():
+        raise SolveError("no chain ever moved. Check that the priors allow the best fit.")
     samples = {
-        site.name: 1 / drawn[str(k)] if site.reciprocal else drawn[str(k)]
+        site.name: 1 / drawn[..., k] if site.reciprocal else drawn[..., k]
         for k, site in enumerate(found)
     }
-    if all(np.ptp(x, axis=1).max() == 0 for x in samples.values()):
-        raise SolveError("no chain ever moved. Check that the priors allow the best fit.")
-    fields = sampler.get_extra_fields(group_by_chain=True)
-    names = {"diverging": "diverging", "energy": "energy", "num_steps": "n_steps"}
-    statistics = {theirs: np.asarray(fields[ours]) for ours, theirs in names.items()}
     if objective.predictor.model.infected and "r0" not in samples:
         with contextlib.suppress(ModelError):
             samples["r0"] = _r0(objective, samples)

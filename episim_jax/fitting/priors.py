@@ -1,10 +1,11 @@
-"""The NumPyro model of a fit: the user's priors, cut to the bounds, and the likelihood."""
+"""The joint density of a fit: the user's priors, cut to the bounds, and the likelihood."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from episim_jax.fitting.objective import Objective, Point
 from episim_jax.model.errors import ModelError, hint
@@ -73,35 +74,13 @@ def sites(objective: Objective, best: Point, priors: Mapping[str, Any]) -> list[
     return found
 
 
-def numpyro_model(objective: Objective, found: list[Site]) -> Callable[[], None]:
-    """The joint density. Its sites are named by their position in `found`."""
-    import numpyro
-    from numpyro.distributions import ImproperUniform
-
+def log_density(objective: Objective, found: list[Site], values: Array) -> Array:
+    """The log of prior times likelihood, for a value at each site. A failed run rules them out."""
     size = len(objective.unknowns.labels)
+    pairs = list(zip(found, values, strict=True))
+    prior = sum(site.prior.log_prob(value) for site, value in pairs if site.prior is not None)
+    spreads = [1 / value if site.reciprocal else value for site, value in pairs[size:]]
     lengths = [part.stop - part.start for part in objective.groups]
-    group_of = np.repeat(np.arange(len(lengths)), lengths)
-
-    def model() -> None:
-        values = []
-        for k, site in enumerate(found):
-            value = numpyro.sample(str(k), ImproperUniform(support(site), (), ()))
-            if site.prior is not None:
-                numpyro.factor(f"prior {k}", site.prior.log_prob(value))
-            values.append(1 / value if site.reciprocal else value)
-        spread = jnp.stack(values[size:])[group_of] if values[size:] else 1.0
-        loss = objective.traced_losses(jnp.stack(values[:size]), spread).sum()
-        numpyro.factor("data", jnp.where(jnp.isnan(loss), -jnp.inf, -loss))
-
-    return model
-
-
-def support(site: Site) -> Any:
-    """The NumPyro constraint of a site's bounds."""
-    from numpyro.distributions import constraints
-
-    if np.isfinite(site.high - site.low):
-        return constraints.interval(site.low, site.high)
-    if np.isfinite(site.low):
-        return constraints.greater_than(site.low)
-    return constraints.less_than(site.high) if np.isfinite(site.high) else constraints.real
+    spread = jnp.stack(spreads)[np.repeat(np.arange(len(lengths)), lengths)] if spreads else 1.0
+    density = prior - objective.traced_losses(values[:size], spread).sum()
+    return jnp.where(jnp.isnan(density), -jnp.inf, density)

@@ -2,7 +2,6 @@
 
 import html
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from episim_jax.fitting.information import Information, cutoff, information
 from episim_jax.fitting.metrics import criteria, errors
 from episim_jax.fitting.search import Outcome
 from episim_jax.fitting.settings import Request, check_level, whole
-from episim_jax.fitting.study import study
+from episim_jax.fitting.study import check_destination, study
 from episim_jax.fitting.tables import read_table
 from episim_jax.formats.text import FilePath
 from episim_jax.model.errors import DataError, ModelError, warn
@@ -218,8 +217,7 @@ class Fit:
         """Write the fitted model as TOML, with the data and settings of this fit under [fit]."""
         from episim_jax.formats.model_file import write_model
 
-        if Path(path).suffix.lower() in (".xml", ".sbml"):
-            raise ModelError(f"{path}: SBML cannot hold a fit. Name a .toml file.")
+        check_destination(path)
         write_model(study(self.model, self._objective, self._asked), path)
 
     def to_pandas(self) -> "pd.DataFrame":

@@ -1,5 +1,6 @@
 """A fitted model whose [fit] table repeats the fit, data included."""
 
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -7,9 +8,19 @@ import numpy as np
 
 from episim_jax.fitting.objective import Objective
 from episim_jax.fitting.settings import Request
+from episim_jax.formats.text import FilePath
 from episim_jax.model.changes import rebuilt
 from episim_jax.model.definition import definition
+from episim_jax.model.errors import ModelError
 from episim_jax.model.model import Model
+
+
+def check_destination(path: FilePath) -> None:
+    """Refuse a path that a fitted model should not go to, such as that of the data."""
+    if Path(path).suffix.lower() != ".toml":
+        raise ModelError(f"{path}: a fit is saved as a model file. Give a name that ends in .toml.")
+    if not (folder := Path(path).expanduser().parent).is_dir():
+        raise ModelError(f"{path}: cannot be written: there is no folder {folder}.")
 
 
 def study(fitted: Model, objective: Objective, asked: Request) -> Model:

@@ -54,7 +54,8 @@ def test_the_fitted_file_repeats_the_fit_without_the_data_file(episim, cases):
         (("--free", "beta"), "--observe"),
         ((*FLAGS, "--bounds", "beta=3"), "NAME=LOW:HIGH"),
         ((*FLAGS, "--from", "40"), "no row lies in the window"),
-        ((*FLAGS, "--out", "cases.csv"), "would overwrite"),
+        ((*FLAGS, "--out", "cases.csv"), "ends in .toml"),
+        ((*FLAGS, "--out", "absent/fitted.toml"), "no folder absent"),
     ],
 )
 def test_bad_input_exits_2_with_a_message(episim, cases, flags, message):

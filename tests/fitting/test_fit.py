@@ -130,7 +130,9 @@ def test_a_fit_that_has_not_converged_says_so(flu):
 
 
 @pytest.mark.parametrize(
-    "optimizer", ["lm", "lbfgs", optax.adam(0.02), optax.lbfgs()], ids=["lm", "lbfgs", "adam", "optax"]
+    "optimizer",
+    ["lm", "lbfgs", optax.adam(0.02), optax.lbfgs()],
+    ids=["lm", "lbfgs", "adam", "optax"],
 )
 def test_every_optimizer_reaches_the_same_fit(flu, optimizer):
     fit = epi.fit(flu, optimizer=optimizer, starts=1)
@@ -173,7 +175,7 @@ class TestCountedFlows:
 
     def test_monthly_counts_cover_calendar_months(self):
         ends = pd.date_range("2021-01-31", periods=5, freq="ME")
-        ever = 9990 - outbreak(0.2, 0.1, ends.dayofyear.to_numpy(float), (9990, 10, 0))[0]
+        ever = 9990 - outbreak(0.2, 0.1, ends.day_of_year.to_numpy(float), (9990, 10, 0))[0]
         table = pd.DataFrame({"cases": 0.7 * np.diff(ever, prepend=0), "ever": ever}, index=ends)
         fit = self.fit(table.drop(ends[2]), origin="2020-12-31")
         assert fit.estimates == pytest.approx({"beta": 0.2, "gamma": 0.1, "rho": 0.7}, rel=1e-5)

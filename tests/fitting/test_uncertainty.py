@@ -30,7 +30,9 @@ def test_profile_intervals_end_where_the_f_test_does(flu_fit):
 
 def test_a_poisson_interval_ends_where_the_likelihood_ratio_test_does(flu):
     for gamma in epi.fit(flu, likelihood="poisson").interval("gamma", 0.9):
-        best = least(lambda b, g=gamma: -stats.poisson.logpmf(IN_BED, outbreak(b, g)[1]).sum(), (1.5, 2))
+        best = least(
+            lambda b, g=gamma: -stats.poisson.logpmf(IN_BED, outbreak(b, g)[1]).sum(), (1.5, 2)
+        )
         assert 2 * (best - 76.28908) == pytest.approx(stats.chi2.ppf(0.9, 1), abs=2e-3)
 
 

@@ -111,7 +111,13 @@ def from_pycaputo():
 
 def test_order_one_is_the_ordinary_model():
     expected = solve_ivp(
-        lambda t, y: outbreak_slope(y), (0, 64), [990, 10, 0], "DOP853", DAYS, rtol=1e-12, atol=1e-12
+        lambda t, y: outbreak_slope(y),
+        (0, 64),
+        [990, 10, 0],
+        "DOP853",
+        DAYS,
+        rtol=1e-12,
+        atol=1e-12,
     )
     np.testing.assert_allclose(epi.simulate(outbreak(1.0), DAYS).ys, expected.y.T, rtol=1e-7)
 
@@ -123,17 +129,21 @@ def test_a_step_chosen_once_repeats_the_run():
 
 
 def test_a_run_may_start_late_repeat_times_or_have_no_length():
-    late = epi.simulate(linear(), [2000, 2001, 2001, 2004])
+    late = epi.simulate(linear(on=2002.0, off=2003.0), [2000, 2001, 2001, 2004])
     np.testing.assert_allclose(late["y"], erfcx(np.sqrt([0, 1, 1, 4])), rtol=1e-7)
     for solver in SOLVERS:
-        assert epi.simulate(linear(), [3, 3, 3, 3], solver=solver).ys.tolist() == [[1.0]] * 4
+        run = epi.simulate(linear(on=3.0, off=3.0), [3, 3, 3, 3], solver=solver)
+        assert run.ys.tolist() == [[1.0]] * 4
 
 
 def test_orders_by_compartment_with_strata_tables_and_counters():
     model = epi.Model(
         strata={"age": ["young", "old"]},
         compartments={"x": [1.0, 2.0], "y": 1.0, "z": 0.0},
-        parameters={"k": [1.0, 3.0], "dose": {"times": [0, 1, 2], "values": [0, 4, 0]}},
+        parameters={
+            "k": [1.0, 3.0],
+            "dose": {"times": [0, 1, 2], "values": [0, 4, 0], "interpolate": "step"},
+        },
         flows={
             "loss": {"from": "x", "per_capita": "k"},
             "fade": {"from": "y", "per_capita": 1},

@@ -15,11 +15,11 @@ from tests.solvers.fractional.cases import (
 )
 
 
-def test_a_sweep_over_the_order_is_the_papers_scheme_and_flags_only_bad_sets():
+def test_a_sweep_over_the_order_is_the_papers_scheme_and_flags_only_bad_sets(caplog):
     sets = {"order": [0.3, 1.2, 0.8, 0.8, 1.0], "gamma": [0.1, 0.1, 50, 0.1, 0.1]}
     outputs = ["I", "peak(I)", "cumulative(recovery)"]
-    with pytest.warns(epi.EpisimWarning, match="2 of 5"):
-        result = epi.sweep(outbreak(), sets, DAYS, outputs, step=0.1)
+    result = epi.sweep(outbreak(), sets, DAYS, outputs, step=0.1)
+    assert "2 of 5 samples" in caplog.text
     assert result["ok"].values.tolist() == [True, False, False, True, True]
     for k in (0, 3, 4):
         ys = full_history(outbreak_slope, [990.0, 10.0, 0.0], sets["order"][k], 0.1, 640)
@@ -28,11 +28,11 @@ def test_a_sweep_over_the_order_is_the_papers_scheme_and_flags_only_bad_sets():
         assert result["peak(I)"][k] == pytest.approx(ys[:, 1].max(), rel=1e-10)
 
 
-def test_with_no_step_each_set_meets_rtol_across_its_own_switch():
+def test_with_no_step_each_set_meets_rtol_across_its_own_switch(caplog):
     times, on = np.array([0.0, 0.3, 1.0]), np.array([0.1, 0.2, 0.45, 0.5])
     sets = {"on": on, "order": [0.5, 0.15, 0.9, 0.5], "drain": [0, 0, 0, 30]}
-    with pytest.warns(epi.EpisimWarning, match="1 of 4"):
-        result = epi.sweep(linear(height=10.0), sets, times, ["y", "peak(y)", "total(y)"])
+    result = epi.sweep(linear(height=10.0), sets, times, ["y", "peak(y)", "total(y)"])
+    assert "1 of 4 samples" in caplog.text
 
     def exact(k, t):
         decay = [mittag_leffler(sets["order"][k], age) for age in (t, t - on[k], t - 0.6)]
@@ -47,11 +47,11 @@ def test_with_no_step_each_set_meets_rtol_across_its_own_switch():
     assert result["total(y)"][0] == pytest.approx(integrals @ [1, -10, 10], rel=1e-7)
 
 
-def test_a_set_that_cannot_meet_rtol_is_flagged():
+def test_a_set_that_cannot_meet_rtol_is_flagged(caplog):
     # The second set starts at rest, so any step is exact for it.
     sets = {"I": [10.0, 0.0]}
-    with pytest.warns(epi.EpisimWarning, match="1 of 2"):
-        result = epi.sweep(outbreak(), sets, DAYS, ["final(S)"], solver="gl", rtol=1e-12)
+    result = epi.sweep(outbreak(), sets, DAYS, ["final(S)"], solver="gl", rtol=1e-12)
+    assert "1 of 2 samples" in caplog.text
     np.testing.assert_array_equal(result["final(S)"], [np.nan, 990])
 
 

@@ -26,7 +26,9 @@ def test_a_solver_of_the_wrong_kind_is_refused():
 @pytest.mark.parametrize("solver", ["gl", "pece"])
 def test_an_unstable_step_names_one_that_works(solver):
     model = outbreak().replace(gamma=30.0)
-    with pytest.raises(epi.SolveError, match=r'stable at day .* I turns over .*"implicit"') as error:
+    with pytest.raises(
+        epi.SolveError, match=r'stable at day .* I turns over .*"implicit"'
+    ) as error:
         epi.simulate(model, DAYS, solver=solver, step=0.5)
     advised = float(re.search(r"below ([\d.e-]+),", str(error.value))[1])
     run = epi.simulate(model, DAYS, solver=solver, step=advised)
