@@ -61,7 +61,48 @@ _HOMES = {
 
 __all__ = list(_HOMES)
 
-if not TYPE_CHECKING:
+if TYPE_CHECKING:
+    # Editors and type checkers cannot follow `__getattr__`. A test holds this to `_HOMES`.
+    from episim_jax.analysis.bifurcation import bifurcation as bifurcation
+    from episim_jax.analysis.closed_forms import closed_forms as closed_forms
+    from episim_jax.analysis.disease_free import disease_free_state as disease_free_state
+    from episim_jax.analysis.equilibria import endemic_state as endemic_state
+    from episim_jax.analysis.equilibria import equilibria as equilibria
+    from episim_jax.analysis.invariance import population_bound as population_bound
+    from episim_jax.analysis.invariance import positivity as positivity
+    from episim_jax.analysis.lyapunov import lyapunov as lyapunov
+    from episim_jax.analysis.reproduction import effective_r as effective_r
+    from episim_jax.analysis.reproduction import next_generation as next_generation
+    from episim_jax.analysis.reproduction import r0 as r0
+    from episim_jax.analysis.sensitivity import sensitivity as sensitivity
+    from episim_jax.analysis.stability import stability as stability
+    from episim_jax.analysis.threshold import threshold as threshold
+    from episim_jax.catalog.loading import load as load
+    from episim_jax.catalog.loading import save as save
+    from episim_jax.fitting.comparison import compare as compare
+    from episim_jax.fitting.control import optimal_control as optimal_control
+    from episim_jax.fitting.fit import fit as fit
+    from episim_jax.fitting.posterior import posterior as posterior
+    from episim_jax.formats.cases import read_cases as read_cases
+    from episim_jax.model.errors import DataError as DataError
+    from episim_jax.model.errors import EpisimError as EpisimError
+    from episim_jax.model.errors import EpisimWarning as EpisimWarning
+    from episim_jax.model.errors import ModelError as ModelError
+    from episim_jax.model.errors import SolveError as SolveError
+    from episim_jax.model.model import Model as Model
+    from episim_jax.reports import plot as plot
+    from episim_jax.reports.report import report as report
+    from episim_jax.reports.reproduce import reproduce as reproduce
+    from episim_jax.solvers.observe import observe as observe
+    from episim_jax.solvers.simulate import simulate as simulate
+    from episim_jax.solvers.trajectory import Trajectory as Trajectory
+    from episim_jax.sweeps.bands import bands as bands
+    from episim_jax.sweeps.designs import design as design
+    from episim_jax.sweeps.global_sensitivity import prcc as prcc
+    from episim_jax.sweeps.global_sensitivity import sobol_indices as sobol_indices
+    from episim_jax.sweeps.stores import open_sweep as open_sweep
+    from episim_jax.sweeps.sweep import sweep as sweep
+else:
 
     def __getattr__(name: str) -> Any:
         if name not in _HOMES:

@@ -131,6 +131,7 @@ def _predict(
 ) -> tuple[Float[Array, "series time"], Array]:
     plan, ts = read_outputs(model.structure, outputs), jnp.asarray(grid.ts)
     model = plan.counting(model.replace({label: x[k] for k, label in enumerate(labels)}))
+    ending: Any
     if model.structure.orders:
         from episim_jax.solvers.fractional.solve import solve_fractional
 

@@ -14,7 +14,7 @@ from episim_jax.model.dynamics import Dynamics
 from episim_jax.solvers.recording import Parts, Within
 from episim_jax.solvers.tolerances import Tolerances
 
-Field = Callable[[Array, Parts], Parts]
+Field = Callable[[Any, Parts], Parts]
 
 
 class Step(NamedTuple):
@@ -34,7 +34,7 @@ class UnrolledSteps:
 
     def __init__(self, method: diffrax.AbstractERK, field: Field) -> None:
         self.method, self.field = method, field
-        self.order = method.error_order(diffrax.ODETerm(lambda t, y, args: y))
+        self.order: Any = method.error_order(diffrax.ODETerm(lambda t, y, args: y))
 
     def start(self, t: Array, y: Parts) -> Parts:
         return self.field(t, y)
@@ -80,7 +80,7 @@ class DiffraxSteps:
 
     def __init__(self, method: Any, field: Field, dynamics: Dynamics, allowed: Tolerances) -> None:
         if isinstance(method, diffrax.AbstractImplicitSolver):
-            newton = diffrax.VeryChord(allowed.rtol, allowed.atol, norm=optimistix.max_norm)
+            newton = diffrax.VeryChord(allowed.rtol, allowed.atol, norm=optimistix.max_norm)  # type: ignore[arg-type]
             method = eqx.tree_at(lambda solver: solver.root_finder, method, newton)
         self.method, self.dynamics = method, dynamics
         self.term = diffrax.ODETerm(lambda t, y, args: dynamics.join(field(t, dynamics.split(y))))

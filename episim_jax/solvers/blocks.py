@@ -61,7 +61,7 @@ class _State(NamedTuple):
     length: Array
     stop: Array
     row: Array
-    count: Array
+    tries: Array
     reviewed_at: Array
     alive: Array
     saved: dict[str, Array]
@@ -114,7 +114,7 @@ class _Run:
     def to_the_end(self, rows: Array) -> Block:
         most = 2 * limits.FIXED_STEPS if self.fixed else limits.ADAPTIVE_STEPS
         last = jax.lax.while_loop(
-            lambda s: s.alive & (s.row < len(self.ts)) & (s.count < most),
+            lambda s: s.alive & (s.row < len(self.ts)) & (s.tries < most),
             self.advance,
             self.start(),
         )
@@ -132,7 +132,7 @@ class _Run:
             length=jnp.maximum(first, self.margin),
             stop=self.next_stop(t),
             row=jnp.int32(0),
-            count=jnp.int32(0),
+            tries=jnp.int32(0),
             reviewed_at=t,
             alive=jnp.bool_(True),
             saved=self.recorder.buffers(len(self.ts)),
@@ -156,7 +156,7 @@ class _Run:
         step = self.steps.step(s.t, next_t, s.y, s.carried)
         share = jnp.where(s.status == 0, self.error_share(s.y, step.y, step.error), -1.0)
         worst = jax.lax.pmax(share, LANES)
-        count, reviewed_at = s.count + 1, s.reviewed_at
+        count, reviewed_at = s.tries + 1, s.reviewed_at
 
         if self.fixed:
             keep, length = jnp.bool_(True), s.length
@@ -209,7 +209,7 @@ class _Run:
             length=length,
             stop=stop,
             row=row,
-            count=count,
+            tries=count,
             reviewed_at=reviewed_at,
             alive=worst >= 0,
             saved=saved,

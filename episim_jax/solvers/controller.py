@@ -31,7 +31,7 @@ class Progress(NamedTuple):
     next_t: Array
     next_y: Array
     depth: Array
-    count: Array
+    tries: Array
 
 
 class Controller(diffrax.AbstractAdaptiveStepSizeController):
@@ -120,7 +120,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
             length = jnp.where(keep & (t1 >= before.stop), before.length, length)
             stalled = length < shortest_step(start, self.margin)
         negative = keep & jnp.any(next_y < -allowed.deepest)
-        count = before.count + 1
+        count = before.tries + 1
         status = jnp.where(count >= self.budget, Status.STEP_LIMIT, Status.OK)
         status = jnp.where(negative, Status.NEGATIVE, jnp.where(stalled, Status.STALLED, status))
 

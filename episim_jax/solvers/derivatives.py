@@ -42,7 +42,7 @@ def differentiable(
 
         def inputs(point: Array) -> PyTree:
             moved = dict(zip(moving, unravel(point), strict=True))
-            return tree.unflatten([moved.get(k, leaf) for k, leaf in enumerate(leaves)])
+            return jax.tree.unflatten(tree, [moved.get(k, leaf) for k, leaf in enumerate(leaves)])
 
         def along(solve: Solve, direction: Array) -> Any:
             return jax.jvp(lambda x: solve(inputs(x)), (point,), (direction,), has_aux=True)

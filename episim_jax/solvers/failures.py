@@ -1,6 +1,6 @@
 """Says why a run failed, or why it may mislead: the time, the compartment and the remedy."""
 
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
@@ -18,7 +18,7 @@ from episim_jax.solvers.stepping import Status
 from episim_jax.solvers.tolerances import DEFAULT_RTOL, tolerances
 
 
-def moment(structure: Structure, t: float) -> str:
+def moment(structure: Structure, t: Any) -> str:
     """A time as a message gives it: `day 50`, with its date if the model has dates."""
     date = dates_of(structure, t)
     when = "" if date is None else f" ({date.astype('datetime64[D]')})"
@@ -36,7 +36,7 @@ def refuse_input(model: Model) -> NoReturn:
 
 def raise_failure(model: Model, ending: Ending, settings: Settings) -> NoReturn:
     """Raise the error for a run that did not end well."""
-    ending = Ending(*map(np.asarray, ending))
+    ending = jax.device_get(ending)
     if ending.status == Status.BAD_INPUT:
         refuse_input(model)
     with np.errstate(all="ignore"):
@@ -47,7 +47,7 @@ def raise_failure(model: Model, ending: Ending, settings: Settings) -> NoReturn:
         raise SolveError(_step_limit(model, ending, settings))
 
 
-def _slope(model: Model, t: float, y: np.ndarray) -> np.ndarray:
+def _slope(model: Model, t: float, y: Any) -> np.ndarray:
     return np.asarray(Dynamics(model, np).derivative(t, y))
 
 
@@ -96,9 +96,9 @@ def _negative(model: Model, ending: Ending, settings: Settings) -> str:
     deepest = tolerances(structure, y0, settings.rtol or DEFAULT_RTOL, settings.atol).deepest
     slopes = np.nan_to_num([_slope(model, float(t), y) for t, y in zip(ts, ys, strict=True)])
     crossings = []
-    for index in np.flatnonzero(ending.next_y < -np.asarray(deepest)):
+    for index in np.flatnonzero(ending.next_y < -np.asarray(deepest)).tolist():
         roots = CubicHermiteSpline(ts, [y[index] for y in ys], slopes[:, index]).roots(False, False)
-        crossings.append((float(min(roots, default=ending.t)), int(index)))
+        crossings.append((float(min(roots, default=ending.t)), index))
     t, index = min(crossings)
     if message := drained(model, t, CubicHermiteSpline(ts, ys, slopes)(t), index):
         return message
@@ -124,7 +124,7 @@ def undefined_rate(model: Model, t: float, y: np.ndarray) -> str | None:
 
 
 def _stalled(model: Model, ending: Ending, settings: Settings) -> str:
-    t, y = float(ending.t), ending.y
+    t, y = float(ending.t), np.asarray(ending.y)
     y0 = np.asarray(Dynamics(model, np).initial_state())
     largest = int(np.abs(y).argmax())
     if np.abs(y[largest]) > 1e6 * max(np.abs(y0).sum(), 1.0):

@@ -163,7 +163,7 @@ class Jumps:
         still = Jumps(Dynamics(frozen(self.dynamics.model)), frozen(self.end), self.margin)
         stop = frozen(jnp.minimum(limit - self.margin, self.end + self.margin))
 
-        def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def advance(state: tuple[Array, ...]) -> Any:
             low, width, _, count = state
             high = jnp.minimum(low + width, stop)
             changes = still._changing(low, high)

@@ -94,7 +94,7 @@ def _solve(
     allowed = tolerances(structure, y0, rtol, atol)
     sound = jnp.all(ts[1:] >= ts[:-1]) & jnp.all(jnp.isfinite(ts))
     ts = jnp.where(sound, ts, 0.0)
-    sound &= jnp.all(y0 >= -allowed.deepest) & (step is None or step > 0)
+    sound &= jnp.all(y0 >= -allowed.deepest) & (step is None or jnp.greater(step, 0))
     for leaf in jax.tree.leaves(model):
         sound &= jnp.all(jnp.isfinite(leaf))
     margin = rounding_margin(ts[0], ts[-1])

@@ -218,7 +218,7 @@ class _Curve(NamedTuple):
 
 def _curve(values: list[Array], rough: bool) -> _Curve:
     rises = [value - values[0] for value in values[1:]]
-    terms = [values[0]]
+    terms: list[Any] = [values[0]]
     terms += [
         sum(float(w) * r for w, r in zip(row[1:], rises, strict=True)) for row in _QUARTIC[1:]
     ]

@@ -235,8 +235,8 @@ def _columns(rows: np.ndarray, width: int) -> np.ndarray:
 @compiled
 def _model_outputs(
     model: Model,
-    values: Float[Array, "label sample"],
-    summaries: dict[str, Array],
+    values: Float[np.ndarray, "label sample"],
+    summaries: dict[str, np.ndarray],
     *,
     labels: tuple[str, ...],
     outputs: tuple[str, ...],
@@ -244,7 +244,7 @@ def _model_outputs(
 ) -> list[Array]:
     plan = read_outputs(model.structure, outputs)
 
-    def sample(column: Array, found: dict[str, Array]) -> list[Array]:
+    def sample(column: Any, found: dict[str, Any]) -> list[Array]:
         own = model.replace({label: column[k] for k, label in enumerate(labels)})
         dynamics = Dynamics(own)
         kinds = {quantity.kind for quantity in plan.quantities} - set(SUMMARIES)
