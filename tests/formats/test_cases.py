@@ -5,7 +5,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import episim_jax as epi
@@ -71,6 +71,9 @@ def test_a_stray_byte_does_not_garble_the_names(read):
         CLEAN.replace("1234.5", "１２３４．５"),
         "date;x\n2020-03-11;+7\n2020-03-12;1\u202f234,5\n2020-03-13;1'234'567\n",
         "year,month,day,x\n2020,3,11,7\n2020,3,12,1234.5\n2020,3,13,1234567\n",
+        "year,month,day,x\n2020,March,11,7\n2020,March,12,1234.5\n2020,March,13,1234567\n",
+        "".join(f'"{line}"\r\n' for line in CLEAN.splitlines()),
+        CLEAN.replace("date", "<b>date</b>"),
         "place,3/11/2020,3/12/2020,3/13/2020\nRome,7,1234.5,1234567\n",
     ],
 )
@@ -86,6 +89,7 @@ def test_any_layout_gives_the_clean_series(read, content):
         *("%d/%m/%Y", "%m/%d/%y", "%d.%m.%y", "%Y/%m/%d", "%Y%m%d", "%G-W%V-%u", "%Y年%m月%d日"),
         *("%d %b %Y", "%A, %B %dth, %Y", "%d-%b-%y", "%d. März %Y", "%d Maret %Y", "%d%b%Y"),
         *("%Y-%m-%dT18:00:00Z", "%Y-%m-%d 23:30:00.000-05:00", "%m/%d/%Y 5:00 PM"),
+        *("%a %b %d 00:00:00 UTC %Y", "%d%b%Y:00:00:00", "%Y-%j"),
     ],
 )
 def test_any_spelling_of_dates_gives_the_same_days(read, form):
@@ -103,6 +107,41 @@ def test_any_spelling_of_dates_gives_the_same_days(read, form):
 )
 def test_weeks_months_and_hours_are_told_apart(read, times, expected):
     assert list(read(column([1, 2], times)).index) == list(pd.to_datetime(expected))
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "expected"),
+    [
+        ("week,x\n202053,1\n202101,2\n", {}, ["2020-12-28", "2021-01-04"]),
+        ("year,week,x\n2020,202053,1\n2021,202101,2\n", {}, ["2020-12-28", "2021-01-04"]),
+        ("month,x\n202012,1\n202101,2\n", {}, ["2020-12-01", "2021-01-01"]),
+        ("month,x\n12/2020,1\n01/2021,2\n", {}, ["2020-12-01", "2021-01-01"]),
+        ("year,month,x\n2020,Dec,1\n2021,Jan,2\n", {}, ["2020-12-01", "2021-01-01"]),
+        ("year,day,x\n2020,366,1\n2021,4,2\n", {"time": "year,day"}, ["2020-12-31", "2021-01-04"]),
+        ("time,x\n44208.75,1\n44209.75,2\n", {}, ["2021-01-12", "2021-01-13"]),
+    ],
+)
+def test_a_count_that_is_a_date_is_read_as_one(read, content, options, expected):
+    assert list(read(content, **options).index) == list(pd.to_datetime(expected))
+
+
+@pytest.mark.parametrize(
+    "name", ["validated_cases", "cases_to_date", "weekly_cases", "cases per week", "days_ill"]
+)
+@pytest.mark.parametrize("time", ["t", "year"])
+def test_a_series_named_like_a_time_is_a_series(read, name, time):
+    frame = read(f"{name},{time}\n5,2001\n9,2002\n30,2003\n12,2004\n")
+    assert frame[name].to_dict() == {2001: 5, 2002: 9, 2003: 30, 2004: 12}
+
+
+@pytest.mark.parametrize("header", ["place,Day 1,Day 2,Day 3", "place,1,2,3"])
+def test_day_numbers_may_run_across(read, header):
+    assert read(f"{header}\nA,1,5,9\nB,2,3,4\n")["A"].to_dict() == {1: 1, 2: 5, 3: 9}
+
+
+def test_a_place_named_only_at_the_head_of_its_rows_is_pointed_out(read):
+    frame = read("place,t,x\nA,1,4\n,2,5\nB,1,6\n,2,7\n", where={"place": "A"})
+    assert "fill it in" in frame.attrs["warnings"][0]
 
 
 def test_day_numbers_stay_numbers_and_missing_marks_become_nan(read):
@@ -152,6 +191,11 @@ PLACES = "date,place,x\n2020-03-01,A,1\n2020-03-01,B,2\n2020-03-02,A,3\n2020-03-
         ("t,x,x \n1,2,3\n", {}, "fits 2 columns"),
         ("t,xx\n1,2\n", {}, 'Did you mean "xx"'),
         ("a,x\n1,2\n5,3\n6,1\n20,3\n", {}, "--time"),
+        ("week,x\n51,4\n52,5\n1,6\n2,9\n", {}, "line 4.*1 follows 52, as if the count began"),
+        ("month,day,x\n4,2,9\n4,1,9\n3,31,5\n3,30,4\n", {}, "line 4.*31 follows 1, as if"),
+        ("year,week,x\n2014,52,4\n2014,53,5\n2015,1,6\n", {}, "line 3.*MMWR"),
+        ("t,x\n1,4\n2,5\n\nt,deaths\n3,1\n4,2\n", {}, "line 5.*a table of other columns"),
+        ("date,x\n2020-Q1,4\n2020-Q2,5\n", {}, 'line 2.*"2020-Q1" is not a date'),
         ("t,x\n", {}, "no rows of data"),
         ("\n", {}, "is empty"),
         ("<!DOCTYPE html>", {}, "HTML"),
@@ -183,6 +227,7 @@ def test_each_option_settles_its_doubt(read):
         ("t,x\n#REF!,1\n2,3\n", "Line 2 has numbers but no time"),
         ("t,x,y\n1,2,3\n2,3\n", "Line 3: fewer cells"),
         ("t,x,y\n1,2,3\n2,3,lost\n", '"lost" is not a number'),
+        (column([1, 2, 3, 4], [6, 7, 1, 2]), "1 follows 7 in line 4. The rows were sorted"),
         (column([1, -4, 3]), '"x" is negative, -4, at 1'),
         ("t,total\n1,5\n2,9\n3,8\n4,20\n", "falls from 9 to 8 at 3"),
     ],
@@ -258,7 +303,7 @@ CELL = st.sampled_from([*CELLS.split("|"), "\x00", "é", "1e999", "20200301", "5
 ROWS = st.lists(st.lists(CELL, min_size=1, max_size=4), max_size=6)
 
 
-@settings(derandomize=True, deadline=None, database=None, max_examples=150)
+@settings(derandomize=True, deadline=None, database=None, max_examples=150, phases=[Phase.generate])
 @given(ROWS, st.sampled_from(",;\t "), st.sampled_from([None, "mixed"]))
 def test_any_table_gives_sorted_floats_or_an_error(tmp_path_factory, rows, separator, order):
     path = tmp_path_factory.getbasetemp() / "any.csv"

@@ -9,7 +9,7 @@ from episim_jax.formats.cases import words
 ORDERS = ("dmy", "mdy", "ymd")
 
 _CLOCK = re.compile(
-    r"(?:t|,? )(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?(?:([ap])\.?m\.?)?"
+    r"(?:t|,? |(?<=\d{4}):)(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?(?:([ap])\.?m\.?)?"
     r" ?(?:z|[a-z]{3,4})? ?(?:[+-]\d\d(?::?\d\d)?)?$"
 )
 # A slip such as 25.08,2020 still has one meaning.
@@ -19,6 +19,10 @@ _NUMERIC = re.compile(
 _WEEK = re.compile(r"(\d{4})[-/_ ]?(?:k?w|week) ?(\d\d?)(?:-?([1-7]))?")
 _WEEK_FIRST = re.compile(r"(?:k?w|week) ?(\d\d?)[-/, ]+(\d{4})")
 _PERIOD = re.compile(r"(\d{4})[-/m](\d\d?)")
+_PERIOD_FIRST = re.compile(r"(\d\d?)[-/](\d{4})")
+_DAY_OF_YEAR = re.compile(r"(\d{4})-(\d{3})")
+# As in "Fri Mar 13 00:00:00 UTC 2020".
+_YEAR_LAST = re.compile(r"( \d\d:\d\d:\d\d(?: [a-z]{3,4})?)( \d{4})$")
 _FILLERS = {"st", "nd", "rd", "th", "er", "de", "del", "of"}
 _SIGNS = str.maketrans(dict.fromkeys("–−‐‑年月년월", "-") | dict.fromkeys("日일", ""))
 
@@ -80,6 +84,7 @@ def stamp(cell: Any) -> Stamp | None:
     if not isinstance(cell, str) or not 5 <= len(cell) <= 60:
         return None
     text, clock = words.bare(words.folded(cell).translate(_SIGNS)).lstrip("'"), dt.timedelta()
+    text = _YEAR_LAST.sub(r"\2\1", text)
     if match := _CLOCK.search(text):
         hour, minute, second = (int(part or 0) for part in match.groups()[:3])
         hour = hour % 12 + 12 * (match[4] == "p") if match[4] else hour
@@ -99,10 +104,22 @@ def stamp(cell: Any) -> Stamp | None:
         return Stamp(_valid(clock, week=(int(match[1]), int(match[2]), int(match[3] or 1))))
     if match := _WEEK_FIRST.fullmatch(text):
         return Stamp(_valid(clock, week=(int(match[2]), int(match[1]), 1)))
+    if match := _DAY_OF_YEAR.fullmatch(text):
+        year = int(match[1])
+        days = _valid(dt.timedelta(int(match[2]) - 1), fixed=(year, 1, 1))
+        return Stamp({key: day for key, day in days.items() if day.year == year})
+    if match := _PERIOD_FIRST.fullmatch(text):
+        text = f"{match[2]}-{match[1]}"
     if match := _PERIOD.fullmatch(text):
         period = (int(match[1]), int(match[2]), 1)
         return Stamp(_valid(clock, month=period, week=period))
     return _named(text, clock)
+
+
+def compact_period(cell: Any) -> Stamp | None:
+    """A week or a month written as six digits, 202014."""
+    match = re.fullmatch(r"((?:1[89]|2[01])\d\d)(\d\d)(?:\.0)?", str(cell))
+    return stamp("-".join(match.groups())) if match else None
 
 
 def compact(cell: Any) -> Stamp | None:

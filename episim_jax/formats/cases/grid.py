@@ -1,6 +1,7 @@
 """A text file or a workbook as rows of cells, before any meaning is given to them."""
 
 import codecs
+import copy
 import csv
 import io
 import re
@@ -28,7 +29,11 @@ _OTHER_FORMATS = {
     b"\x89": "a binary file",
 }
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a\x00"))
+_MARKUP = r"\s*(<([!?]|html|head|meta|div|table|[^>]*>\s*<)|\{\s*\"|\[\s*[{\[])"
+_WRAPPED = re.compile(r'^"((?:[^"\r\n]|"")*+)"(?=\r?$)', re.MULTILINE)
 _END = "\x00"
+# A row takes as much memory as this many cells, even when it is empty.
+_CELLS_A_ROW = 5
 
 
 class Grid(NamedTuple):
@@ -50,10 +55,11 @@ def is_value(cell: Any) -> bool:
     return bool(readings(cell) or stamp(cell))
 
 
-def _too_many_cells(source: str) -> DataError:
-    return DataError(
-        f"{source}: is past the limit of {limits.DATA_CELLS:,} cells. Keep only what is needed."
-    )
+def _check_cells(count: int, source: str) -> None:
+    if count > limits.DATA_CELLS:
+        raise DataError(
+            f"{source}: is past the limit of {limits.DATA_CELLS:,} cells. Keep only what is needed."
+        )
 
 
 def _cleaned(text: str) -> str:
@@ -85,20 +91,26 @@ def _separator(text: str) -> str:
     return next(s for s in scores if scores[s] > best / 2) if best else ","
 
 
+def _unwrapped(text: str) -> str:
+    """A spreadsheet that opens a CSV file as one column saves each line in quotes."""
+    sample = [line.strip() for line in islice(_lines(text[:100_000]), 5) if line.strip()]
+    if not sample or not all(_WRAPPED.fullmatch(line) and "," in line for line in sample):
+        return text
+    if all(readings(line.strip('"')) for line in sample):
+        return text  # One column of numbers with decimal commas.
+    return _WRAPPED.sub(lambda match: match[1].replace('""', '"'), text)
+
+
 def _text_rows(text: str, separator: str, source: str, skipped: int) -> Iterator[Row]:
     lines = islice(_lines(text), skipped, None)
     reader, line = _records(chain(lines, [_END]), separator), skipped + 1
     shared: dict[str, str] = {}  # Equal cells share one string, which saves most of the memory.
-    count = 0
     unclosed = "a quotation mark opens a cell and is not closed. Close or remove it."
     try:
         for record in reader:
             last = reader.line_num + skipped
             if last > line and any(_swallows_rows(cell, separator) for cell in record):
                 raise DataError(f"{source}, line {line}: {unclosed}")
-            count += len(record) + 5
-            if count > limits.DATA_CELLS:
-                raise _too_many_cells(source)
             cells = [shared.get(c) or shared.setdefault(c, c and _cleaned(c)) for c in record]
             if any(cells):
                 yield line, cells
@@ -125,16 +137,32 @@ def _text_grid(content: bytes, source: str, encoding: str | None, expected: list
             ) from None
     text, used, guessed = decoded(content, source, encoding, expected)
     text = text.lstrip("\ufeff")
-    if re.match(r"\s*(<[!?a-zA-Z]|\{\s*\"|\[\s*[{\[])", text[:1000]):
+    if re.match(_MARKUP, text[:1000], re.IGNORECASE):
         raise DataError(f"{source}: holds HTML, XML or JSON. Save the table as CSV or xlsx.")
+    text = _unwrapped(text)
     declared = re.match(r'"?sep=([^\r\n"])"?[,;\t]*[\r\n]', text, re.IGNORECASE)
     separator = declared[1] if declared else _separator(text)
+    lines = max(text.count("\n"), text.count("\r"))
+    _check_cells(text.count(separator) + (1 + _CELLS_A_ROW) * lines, source)
     rows = list(_text_rows(text, separator, source, int(bool(declared))))
     note = (
         f"{source} has bytes that are not UTF-8, and was read as {used}. If names look wrong, "
         "give --encoding."
     )
     return Grid(source, rows, {"encoding": used, "separator": separator}, (note,) * guessed)
+
+
+def _unpacked(archive: zipfile.ZipFile, part: zipfile.ZipInfo) -> bytes:
+    """A part, which must end where it says. `ZipFile.read` unpacks first and cuts afterwards."""
+    if part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise zipfile.BadZipFile("it is packed by a method that workbooks do not use")
+    longer = copy.copy(part)
+    longer.file_size += 1
+    with archive.open(longer) as file:
+        content = file.read(longer.file_size)
+    if len(content) > part.file_size:
+        raise zipfile.BadZipFile("a part is longer than it says")
+    return content
 
 
 def _check_archive(content: bytes, source: str) -> None:
@@ -144,23 +172,24 @@ def _check_archive(content: bytes, source: str) -> None:
                 f"{source}: unpacks to more than the limit of {limits.DATA_BYTES / 1e6:g} MB."
             )
         for part in archive.infolist():
-            if b"<!ENTITY" in archive.read(part).replace(b"\x00", b""):
+            if b"<!ENTITY" in _unpacked(archive, part).replace(b"\x00", b""):
                 raise DataError(f"{source}: declares XML entities, which no workbook needs.")
 
 
-def _sheet_grid(sheet: Any, source: str) -> Grid:
-    sheet.reset_dimensions()  # Many programs record a wrong size.
-    source, rows, count = f'{source}, sheet "{sheet.title}"', [], 0
-    for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
-        count += len(values) + 5
-        if count > limits.DATA_CELLS:
-            raise _too_many_cells(source)
-        cells = ["" if v is None else _cleaned(v) if isinstance(v, str) else v for v in values]
-        while cells and cells[-1] == "":
-            cells.pop()
-        if cells:
-            rows.append((number, cells))
-    return Grid(source, rows, {"sheet": sheet.title})
+def _sheet_grids(sheets: Iterable[Any], source: str) -> Iterator[Grid]:
+    count = 0
+    for sheet in sheets:
+        sheet.reset_dimensions()  # Many programs record a wrong size.
+        rows = []
+        for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
+            count += len(values) + _CELLS_A_ROW
+            _check_cells(count, source)
+            cells = ["" if v is None else _cleaned(v) if isinstance(v, str) else v for v in values]
+            while cells and cells[-1] == "":
+                cells.pop()
+            if cells:
+                rows.append((number, cells))
+        yield Grid(f'{source}, sheet "{sheet.title}"', rows, {"sheet": sheet.title})
 
 
 def _workbook_grids(content: bytes, source: str, wanted: str | int | None) -> list[Grid]:
@@ -173,13 +202,13 @@ def _workbook_grids(content: bytes, source: str, wanted: str | int | None) -> li
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             sheets = book.worksheets
             if wanted is None:
-                return [_sheet_grid(s, source) for s in sheets if s.sheet_state == "visible"]
+                return list(_sheet_grids((s for s in sheets if s.sheet_state == "visible"), source))
             known = {str(k): sheet for k, sheet in enumerate(sheets, 1)}
             known |= {words.folded(sheet.title): sheet for sheet in sheets}
             if words.folded(wanted) not in known:
                 titles = [sheet.title for sheet in sheets]
                 raise DataError(f'{source}: there is no sheet "{wanted}". {hint(wanted, titles)}')
-            return [_sheet_grid(known[words.folded(wanted)], source)]
+            return list(_sheet_grids([known[words.folded(wanted)]], source))
     except DataError:
         raise
     except Exception as error:  # A damaged workbook fails with errors of every kind.
@@ -205,9 +234,8 @@ def read_grids(
         raise DataError(f"{source}: is a text file, which has no sheets. Leave out --sheet.")
     else:
         grids = [_text_grid(content, source, encoding, list(expected))]
-    for grid in grids:
-        if len(grid.rows) * max((len(row) for _, row in grid.rows), default=0) > limits.DATA_CELLS:
-            raise _too_many_cells(source)
+    filled_out = (len(g.rows) * max((len(row) for _, row in g.rows), default=0) for g in grids)
+    _check_cells(sum(filled_out), source)
     if not any(grid.rows for grid in grids):
         raise DataError(f"{grids[0].source if len(grids) == 1 else source}: is empty.")
     return [grid for grid in grids if grid.rows]

@@ -11,6 +11,7 @@ from episim_jax.formats.cases.dates import stamp
 from episim_jax.formats.cases.grid import Grid, Row, is_value
 from episim_jax.formats.cases.numbers import readings
 from episim_jax.formats.cases.table import Table, distinct
+from episim_jax.formats.cases.time_column import count_in, evenly_spaced
 from episim_jax.model.errors import DataError
 
 _SAMPLE = 200
@@ -54,6 +55,17 @@ def _header_position(rows: list[Row]) -> int | None:
     return max(ranked)[-1] if ranked else None
 
 
+def _counted_across(header: list[Any], below: list[list[Any]]) -> list[int]:
+    """The columns headed "Day 1", "Day 2" or 0, 1, 2, where each row starts with a label."""
+    counted = [k for k, cell in enumerate(header) if readings(cell) or count_in(cell)]
+    others = [cell for k, cell in enumerate(header) if k < min(counted, default=0)]
+    if len(counted) < 3 or counted != list(range(len(others), len(header))) or not others:
+        return []
+    timed = any(map(words.names_time, others)) or any(is_value(row[0]) for row in below)
+    timed = timed or any(stamp(cell) for row in below for cell in row[: len(others)])
+    return counted if not timed and evenly_spaced(header[len(others) :]) else []
+
+
 def _dates_across(rows: list[Row]) -> tuple[int, list[int]] | None:
     """The row that holds a time for each column, and those columns, if the file is laid out so."""
     for position, (_, row) in enumerate(rows[:30]):
@@ -62,6 +74,8 @@ def _dates_across(rows: list[Row]) -> tuple[int, list[int]] | None:
         if not dated and words.names_time(row[0]) and all(map(readings, row[1:])):
             labelled = not any(is_value(cells[0]) for cells in below)
             dated = list(range(1, len(row))) if labelled else []
+        if not dated and all(len(above) < len(row) for _, above in rows[:position]):
+            dated = _counted_across(row, below)
         if len(dated) < 2:
             continue
         under = [cells[k] for cells in below for k in dated[:50] if k < len(cells)]

@@ -14,7 +14,7 @@ from episim_jax.formats.cases.grid import Grid, read_grids
 from episim_jax.formats.cases.layout import table_by_time
 from episim_jax.formats.cases.selection import Request, select
 from episim_jax.formats.cases.table import Table, distinct
-from episim_jax.formats.cases.times import time_column
+from episim_jax.formats.cases.time_column import time_column
 from episim_jax.formats.text import FilePath
 from episim_jax.model.errors import DataError, listed
 

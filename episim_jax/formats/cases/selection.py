@@ -9,7 +9,8 @@ import pandas as pd
 from episim_jax.formats.cases.checks import oddities, when
 from episim_jax.formats.cases.numbers import readings
 from episim_jax.formats.cases.table import Table
-from episim_jax.formats.cases.times import bound, read_times, time_column
+from episim_jax.formats.cases.time_column import time_column
+from episim_jax.formats.cases.times import bound, read_times
 from episim_jax.formats.cases.values import floats, holds_numbers
 from episim_jax.model.errors import DataError
 
@@ -44,10 +45,22 @@ def _window(table: Table, index: pd.Index, request: Request) -> np.ndarray:
     return inside
 
 
+def _note_merged_cells(table: Table, where: Mapping[str, Any]) -> None:
+    """A spreadsheet writes the name of a place once, at the head of its rows."""
+    for name in (table.find(asked) for asked, wanted in where.items() if wanted):
+        cells = table.columns[name]
+        filled = [cell for cell in cells if cell != ""]
+        if cells[0] != "" and len(set(filled)) == len(filled) <= len(cells) / 2:
+            table.notes.append(
+                f'Column "{name}" names each value once, and the rows left empty were not chosen. '
+                "If they belong to the value above them, fill it in."
+            )
+
+
 def _repeated(table: Table, rows: list[int], index: pd.Index) -> DataError:
     time, name = index[index.duplicated()][0], table.facts["time"]
     same = [rows[k] for k in np.flatnonzero(index == time)]
-    remedy = "Say what to do with --repeats sum, mean, first or last."
+    remedy = "Choose rows with --where, or say what to do with --repeats sum, mean, first or last."
     for column, cells in table.columns.items():
         labels = list(dict.fromkeys(cells[k] for k in same))
         if column != name and labels[1:] and not all(c == "" or readings(c) for c in labels):
@@ -114,6 +127,7 @@ def select(table: Table, where: Mapping[str, Any], request: Request) -> pd.DataF
     rows, index = read_times(
         table, time, table.rows_where(where), request.date_order, request.decimal
     )
+    _note_merged_cells(table, where)
     inside = _window(table, index, request)
     rows, index = [rows[k] for k in np.flatnonzero(inside)], index[inside].rename(time)
     if request.columns:

@@ -1,0 +1,110 @@
+"""Finds the column that holds the time, or makes it from a year and a week, month or day."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from episim_jax.formats.cases import words
+from episim_jax.formats.cases.dates import compact, compact_period, stamp
+from episim_jax.formats.cases.numbers import readings
+from episim_jax.formats.cases.table import Table
+from episim_jax.model.errors import DataError, listed
+
+
+def mostly(test: Callable[[Any], Any], cells: list[Any]) -> bool:
+    """Whether the test holds for half the cells with a digit. Notes below a table have few."""
+    sample = [c for c in cells[:: len(cells) // 200 + 1] if any(map(str.isdigit, str(c)))]
+    return bool(sample) and 2 * sum(bool(test(cell)) for cell in sample) >= len(sample)
+
+
+def _is_date(cell: Any) -> bool:
+    found = stamp(cell)
+    return bool(found and found.options)
+
+
+def _is_count(cell: Any) -> bool:
+    return bool(readings(cell) or stamp(cell) or count_in(cell))
+
+
+def _joined(table: Table, parts: list[str]) -> str:
+    """Adds a column of dates made of a year and a week, a month, a day, or a month and a day."""
+    unit = words.bare(parts[1]) if len(parts) == 2 else ""
+    sign, digits = "-W" if words.WEEK.search(unit) else "-", 3 if words.DAY.search(unit) else 0
+    rows = zip(*(table.columns[part] for part in parts), strict=True)
+    texts = ([str(cell).removesuffix(".0") for cell in row if cell != ""] for row in rows)
+    name = ",".join(parts)
+    table.columns[name] = [sign.join(text.zfill(digits) for text in row) for row in texts]
+    table.facts["time_parts"] = parts
+    return name
+
+
+def time_column(table: Table, asked: str | None, series: Sequence[str]) -> str:
+    """The column asked for, else the dates, else numbers under a name such as "day"."""
+    if table.row_word == "column":
+        return next(iter(table.columns))
+    if asked is not None:
+        if not table.matches(asked) and 1 <= str(asked).count(",") <= 2:
+            return _joined(table, [table.find(part) for part in asked.split(",")])
+        return table.find(asked)
+    taken = {column for name in series for column in table.matches(name)}
+    free = {name: cells for name, cells in table.columns.items() if name not in taken}
+    dated = [name for name, cells in free.items() if mostly(_is_date, cells)]
+    if dated:
+        spread = {name: len(set(filter(_is_date, set(free[name][:5000])))) for name in dated}
+        dated = [name for name in dated if 2 * spread[name] > max(spread.values())] or dated
+        if dated[1:]:
+            table.notes.append(
+                f'The time is taken from "{dated[0]}". --time can choose {listed(dated[1:])}.'
+            )
+        return dated[0]
+    if found := _by_name(table, free):
+        return found
+    first = next(iter(table.columns))
+    if first in free and mostly(_is_count, free[first]) and evenly_spaced(free[first]):
+        table.notes.append(f'The time is taken from "{first}". --time can choose another column.')
+        return first
+    # Reading it will name the first cell that is no time.
+    for name in filter(words.names_time, free):
+        if mostly(bool, free[name]):
+            return name
+    raise DataError(
+        f"{table.source}: no column holds dates, or has a name such as day. Name the one that "
+        f"holds the time with --time. The columns are: {listed(table.columns)}."
+    )
+
+
+def _by_name(table: Table, free: dict[str, list[Any]]) -> str | None:
+    """A column of numbers, or several, under names such as "day" or "year" and "week"."""
+
+    def named(word: re.Pattern[str]) -> list[str]:
+        found = (name for name in free if word.search(words.bare(name)))
+        return [n for n in found if mostly(_is_count, free[n])]
+
+    date, year, week, day = map(named, (words.DATE, words.YEAR, words.WEEK, words.DAY))
+    month = [name for name in free if words.MONTH.search(words.bare(name))]
+    if not date and year and (parts := (month and month[:1] + day[:1]) or week[:1]):
+        whole = mostly(compact_period, free[parts[0]])
+        return parts[0] if whole else _joined(table, year[:1] + parts)
+    found = date + day + named(words.ELAPSED) + week + named(words.MONTH) + year
+    # Beside "t", a column "days_in_hospital" is a series.
+    for name in found:
+        if name.isalpha() or mostly(compact, free[name]) or evenly_spaced(free[name]):
+            return name
+    return found[0] if found else None
+
+
+def count_in(cell: Any) -> str | None:
+    """The number in a cell such as "Day 3"."""
+    match = words.COUNTED.fullmatch(str(cell))
+    return match[2] if match else None
+
+
+def evenly_spaced(cells: list[Any]) -> bool:
+    """Whether most of the numbers among the cells lie one step from the last, repeats aside."""
+    numbers = (readings(count_in(cell) or cell) for cell in dict.fromkeys(cells))
+    steps = np.diff([next(iter(found.values())) for found in numbers if found])
+    common = Counter(np.round(steps, 9)).most_common(1)
+    return bool(common and common[0][0] and common[0][1] >= 0.7 * len(steps))
