@@ -147,16 +147,41 @@ def track_amounts(model: Any, system: System, changing: Collection[str]) -> dict
             as_amount = system.starts.get(name) == make("/", stated, size)
             if name in amounts or not (size.name in moving or (as_amount and name not in moving)):
                 continue
-            amount = amounts[name] = system.fresh(f"{name}_amount")
-            system.starts[amount] = stated if as_amount else make("*", Name(name), size)
-            system.rules[name] = make("/", Name(amount), size)
-            system.notes[amount] = Note(about=f"amount of {system.notes[name].about or name}")
+            amounts[name] = _amount_of(system, name, size)
             if as_amount:
+                system.starts[amounts[name]] = stated
                 del system.starts[name]
-            if name in system.states:
-                system.states[system.states.index(name)] = amount
         if len(amounts) == count:
             return amounts
+
+
+def _amount_of(system: System, name: str, size: Name) -> str:
+    """Put an amount in the place of a concentration, which then follows from it."""
+    amount = system.fresh(f"{name}_amount")
+    system.starts[amount] = make("*", Name(name), size)
+    system.rules[name] = make("/", Name(amount), size)
+    system.notes[amount] = Note(about=f"amount of {system.notes[name].about or name}")
+    if name in system.states:
+        system.states[system.states.index(name)] = amount
+    return amount
+
+
+def track_resized(model: Any, system: System, set_by_events: Collection[str]) -> dict[str, str]:
+    """As `track_amounts`, for a concentration with a rate rule: events dilute it all the same."""
+    jumping, gliding = system.readers(set_by_events), system.moving()
+    amounts = {}
+    for species in model.getListOfSpecies():
+        name, size = species.getId(), Name(species.getCompartment())
+        if name in system.rate_rules and size.name in jumping and is_concentration(species):
+            if size.name in gliding:
+                refuse(
+                    species,
+                    "has a rate rule in a compartment that both events and rules resize, which "
+                    "is not supported. Write the rule for its amount.",
+                )
+            amounts[name] = _amount_of(system, name, size)
+            system.rate_rules[amounts[name]] = make("*", size, system.rate_rules.pop(name))
+    return amounts
 
 
 def check_unset(system: System, unset: dict[str, Any]) -> None:

@@ -64,8 +64,9 @@ def _translated(source: Any, title: str) -> Model:
     integrated = set(system.rate_rules).union(*changes.values())
     system.states = [name for name in settable if name in integrated]
     changing = [name for event in timed for name in event.assignments]
+    amounts = quantities.track_resized(source, system, changing)
     changing += [name for name, _ in reader.rates.values()]
-    amounts = quantities.track_amounts(source, system, changing)
+    amounts |= quantities.track_amounts(source, system, changing)
     reactions.add_flows(source, system, changes, amounts)
     reactions.define_rates(source, system, reader, amounts)
     quantities.check_cycles(system)

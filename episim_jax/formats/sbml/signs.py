@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections import defaultdict
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from episim_jax.model import operations
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.expression import COMPARISONS, Expression
+from episim_jax.model.expression import COMPARISONS, Expression, names_in
 from episim_jax.model.model import Model
 from episim_jax.model.scope import Scope
 
@@ -32,13 +33,23 @@ def signed_states(model: Model, species: Collection[str]) -> list[str]:
             if end is not None:
                 terms[end].append((sign, flow.rate))
 
+    rules = dict(structure.derived)
+    rank = {name: k for k, name in enumerate(rules)}
+    readers: dict[str, set[str]] = defaultdict(set)
+
     def stays(name: str) -> bool:
-        values: dict[str, Any] = {key: _NOT_NEGATIVE if key in safe else _ANY for key in terms}
-        scope = Scope(constants | values | {name: frozenset({0})}, _NOT_NEGATIVE, {}, {}, _ALGEBRA)
-        needed = structure.needed(rate for _, rate in terms[name]) - constants.keys()
-        for key, node in structure.derived:
-            if key in needed:
-                scope.values[key] = scope(node)
+        read, waiting = set[str](), [rate for _, rate in terms[name]]
+        while waiting:
+            new = names_in(waiting.pop()) - read
+            read |= new
+            waiting += [rules[key] for key in new if key in rules and key not in constants]
+        values: dict[str, Any] = {key: constants[key] for key in read if key in constants}
+        for key in filter(terms.__contains__, read):
+            values[key] = _NOT_NEGATIVE if key in safe else _ANY
+            readers[key].add(name)
+        scope = Scope(values | {name: frozenset({0})}, _NOT_NEGATIVE, {}, {}, _ALGEBRA)
+        for key in sorted(read - values.keys(), key=rank.__getitem__):
+            scope.values[key] = scope(rules[key])
         return all(-sign not in _signs(scope(rate)) for sign, rate in terms[name])
 
     with np.errstate(all="ignore"):
@@ -46,8 +57,11 @@ def signed_states(model: Model, species: Collection[str]) -> list[str]:
         constants = dynamics.constants.values
         initial = dict(zip(terms, dynamics.initial_state(), strict=True))
         safe = {name for name in terms if name in species and initial[name] >= 0}
-        while lost := {name for name in safe if not stays(name)}:
-            safe -= lost
+        doubted = set(safe)
+        while doubted:
+            if (name := doubted.pop()) in safe and not stays(name):
+                safe.remove(name)
+                doubted |= readers[name]
     return [name for name in terms if name not in safe]
 
 

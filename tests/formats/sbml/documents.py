@@ -53,7 +53,7 @@ def compartment(id="c", size=1, constant=True, **more):
 
 def species(id, amount=None, **more):
     usual = dict.fromkeys(("hasOnlySubstanceUnits", "boundaryCondition", "constant"), False)
-    return element("species", id=id, initialAmount=amount, **{"compartment": "c"} | usual | more)
+    return element("species", id=id, **{"initialAmount": amount, "compartment": "c"} | usual | more)
 
 
 def parameter(id, value=None):

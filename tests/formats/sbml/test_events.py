@@ -51,6 +51,12 @@ EVENTS = {
         d.event("b", "time >= 0", {"q": "3"}, armed=True),
         d.initial("x", "q"),
     ],
+    "that dilute a species with a rate rule": [
+        d.compartment(size=2, constant=False),
+        d.species("A", 3),
+        d.rate_rule("A", "1 - A"),
+        d.event("e", "time > T", {"c": "5"}),
+    ],
     "that resize a compartment": [
         d.compartment(size=2, constant=False),
         d.species("A", initialConcentration=3),
