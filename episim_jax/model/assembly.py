@@ -2,6 +2,7 @@
 
 import graphlib
 import json
+import math
 from collections import OrderedDict, defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,7 +13,7 @@ from jaxtyping import Array
 
 from episim_jax.model import limits, values
 from episim_jax.model.errors import ModelError, hint, listed
-from episim_jax.model.expression import Expression, Name, PythonCall, apply, names_in
+from episim_jax.model.expression import Expression, Name, PythonCall, apply, names_in, walk
 from episim_jax.model.functions import PythonRate, argument_names, result_shape
 from episim_jax.model.instants import refuse_instants
 from episim_jax.model.parser import normal_name
@@ -34,6 +35,7 @@ class Assembly:
         self.tables: dict[str, Table] = {}
         self.shapes: dict[str, Shape] = {}
         self.rates: list[tuple[Expression, Place]] = []
+        self.values_read = 0
         start = sections["start"]
         self.start = None if start is None else values.date_of(start, Place('"start"', ("start",)))
         self.strata_name, self.strata = values.strata_of(sections["strata"])
@@ -149,6 +151,13 @@ class Assembly:
             shape = result_shape(self.functions[call.key], given, self.width, place)
             return self.shapes.setdefault(f"#{call.key}", shape)
 
+        read = (self.shapes[part.name] for part in walk(node) if isinstance(part, Name))
+        self.values_read += sum(map(math.prod, read))
+        if self.values_read > limits.VALUES_READ:
+            place.fail(
+                f"takes the model past the limit of {limits.VALUES_READ:,} values read at one "
+                "instant. Use fewer strata, or name under [derived] what repeats."
+            )
         return shape_of(node, self.shapes, place, python)
 
     def _per_stratum(self, entry: Any, place: Place, key: str = "") -> Expression:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from episim_jax.model.model import Model
 
 State = Float[Array, " state"]
+AnyState = State | Float[np.ndarray, " state"]
 Known = Mapping[Expression, Any] | None
 
 
@@ -58,7 +59,7 @@ class Dynamics:
                 scope.values[name] = scope(node)
         return scope
 
-    def scope(self, t: ArrayLike, y: State | Sequence[Array], known: Known = None) -> Scope:
+    def scope(self, t: ArrayLike, y: AnyState | Sequence[Array], known: Known = None) -> Scope:
         """Every name at time `t`. `y` is a flat state, or a sequence of compartments."""
         scope = self.clock(t, known)
         parts = y if isinstance(y, Sequence) else self.split(y)
@@ -68,10 +69,10 @@ class Dynamics:
                 scope.values[name] = scope(node)
         return scope
 
-    def split(self, y: State) -> list[Array]:
+    def split(self, y: AnyState) -> list[Array]:
         """The compartments of a flat state."""
         count = len(self.structure.compartments)
-        rows = y.reshape(count, *self.structure.compartment_shape)
+        rows: Any = y.reshape(count, *self.structure.compartment_shape)
         return [rows[k] for k in range(count)]
 
     def fill(self, value: ArrayLike) -> Array:
@@ -112,11 +113,11 @@ class Dynamics:
                 net[flow.target] = net[flow.target] + rate if flow.target in net else rate
         return [self.fill(net.get(name, 0.0)) for name in self.structure.compartments]
 
-    def derivative(self, t: ArrayLike, y: State, known: Known = None) -> State:
+    def derivative(self, t: ArrayLike, y: AnyState, known: Known = None) -> State:
         """dy/dt, or the Caputo derivative if the model has an order."""
         return self.join(self.changes(self.scope(t, y, known)))
 
-    def new_infections(self, t: ArrayLike, y: State) -> State:
+    def new_infections(self, t: ArrayLike, y: AnyState) -> State:
         """The rate of new infections into each coordinate."""
         structure, scope = self.structure, self.scope(t, y)
         new = {name: scope(node) for name, node in structure.new_infections}

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import equinox as eqx
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import episim_jax as epi
@@ -15,7 +15,9 @@ from episim_jax.formats.toml_out import toml_text
 from episim_jax.model import limits
 from tests.builders import sir
 
-SEEDED = settings(derandomize=True, deadline=None, database=None, max_examples=120)
+SEEDED = settings(
+    derandomize=True, deadline=None, database=None, max_examples=120, phases=[Phase.generate]
+)
 FULL = Path(__file__).parent / "version1" / "model.toml"
 TEXT = """name = "Grippe à l'école"
 [strata]

@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import episim_jax as epi
@@ -12,7 +12,9 @@ from episim_jax.model.parser import parse
 from episim_jax.model.printing import unparse
 from tests.builders import sir
 
-SEEDED = settings(derandomize=True, deadline=None, database=None, max_examples=150)
+SEEDED = settings(
+    derandomize=True, deadline=None, database=None, max_examples=150, phases=[Phase.generate]
+)
 
 
 def value(text, t=0.0, **parameters):
