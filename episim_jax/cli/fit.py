@@ -53,7 +53,8 @@ def command(
         bool, typer.Option("--intervals", help="Add 95% profile intervals, for R0 too.")
     ] = False,
     forecast: Annotated[
-        float | None, _option("DAYS", "Forecast past the last row, with 95% bands.")
+        float | None,
+        typer.Option(metavar="DAYS", min=0, help="Forecast past the last row, with 95% bands."),
     ] = None,
     optimizer: Annotated[str | None, _option("NAME", "auto (the default), lm or lbfgs.")] = None,
     iterations: Annotated[int | None, _option("N", "The most steps of one search.")] = None,

@@ -107,6 +107,7 @@ def command(
     else:
         _print_heading(study, summary, scenario)
         _print_results(study, result, summary)
+    _note_cut_short(study, result, summary)
 
 
 def _check_changes_hold(study: "Study", changes: dict[str, str]) -> None:
@@ -142,7 +143,7 @@ def _print_heading(study: "Study", summary: dict[str, Any], scenario: str | None
     print(study.model.name + (f", scenario {scenario}" if scenario else ""))
     seed = "" if design.seed is None else f", seed {design.seed}"
     print(
-        f"{summary['samples']:,} runs to {unit} {study.times[-1]:g} "
+        f"{summary['samples']:,} run{'s' * (summary['samples'] > 1)} to {unit} {study.times[-1]:g} "
         f"({TITLES[design.kind]}{seed}); {summary['failed']:,} failed"
         + "".join(f", {count:,} as {why}" for why, count in summary["failures"].items())
     )
@@ -172,6 +173,16 @@ def _print_results(study: "Study", result: "xr.Dataset", summary: dict[str, Any]
         (_print_sobol if study.design.kind == "saltelli" else _print_correlations)(ranked)
         if summary["sensitivity_samples"] < study.design.size:
             note(f"The sensitivities come from {summary['sensitivity_samples']:,} of the samples.")
+
+
+def _note_cut_short(study: "Study", result: "xr.Dataset", summary: dict[str, Any]) -> None:
+    """Tell of outputs that the end of the run, and not the epidemic, has decided."""
+    for name in map(str, result.data_vars):
+        if name.startswith("peak_time(") and (late := int((result[name] == study.times[-1]).sum())):
+            note(
+                f"{name} is the end of the run in {late:,} samples, which are still rising there. "
+                "Try more --days."
+            )
     for row in summary["outputs"]:
         if row["left_out"] > summary["failed"]:
             never = " It is NaN where the run ends above the level; try more --days."

@@ -1,5 +1,6 @@
 """The data of a fit on the model's clock, checked against the likelihood."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from episim_jax.model.errors import DataError, ModelError, hint, listed
 from episim_jax.model.expression import names_in
 from episim_jax.model.outputs import read_outputs
 from episim_jax.model.structure import Structure
+
+_HEADING = re.compile(r"[\w ]+")
 
 
 class Observations(NamedTuple):
@@ -86,6 +89,7 @@ def observations(structure: Structure, asked: Request, unknowns: int) -> Observa
 
 
 def _reach(structure: Structure, observe: dict[str, str]) -> tuple[tuple[float | None, ...], ...]:
+    _check_sides(structure, observe)
     plan = read_outputs(structure, tuple(observe.values()))
     series = dict(plan.series)
     for column, text in observe.items():
@@ -101,6 +105,28 @@ def _reach(structure: Structure, observe: dict[str, str]) -> tuple[tuple[float |
         tuple(part.window for part in plan.increments if part.name in names_in(series[text]))
         for text in observe.values()
     )
+
+
+def _check_sides(structure: Structure, observe: dict[str, str]) -> None:
+    """Catch a column given with no expression, or on the wrong side of its expression."""
+
+    def is_output(text: str) -> bool:
+        try:
+            return bool(read_outputs(structure, (text,)).series)
+        except ModelError:
+            return False
+
+    for column, text in observe.items():
+        if column == text and not is_output(text):
+            raise ModelError(
+                f'the model has nothing named "{column}". Say what that column measures, as in '
+                f'--observe "{column}={structure.labels[-1]}".'
+            )
+        if str(column) in structure.labels and not is_output(text) and _HEADING.fullmatch(text):
+            raise ModelError(
+                f'the model has nothing named "{text}". If that is the column, it comes first: '
+                f'--observe "{text}={column}".'
+            )
 
 
 def _weighted(asked: Request, columns: list[str]) -> tuple[Rows, np.ndarray]:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from episim_jax.model.changes import locate
 from episim_jax.model.errors import ModelError, hint, listed
 from episim_jax.model.model import Model
 from episim_jax.solvers.simulate import check_model
@@ -129,7 +130,7 @@ def design(
         scenarios: Names of scenarios to run side by side, each with the same samples.
     """
     check_model(model)
-    names = _scenario_names(model, scenarios)
+    names = scenario_names(model, scenarios)
     if vary is None or (isinstance(vary, Mapping) and not vary):
         if not names:
             raise ModelError('a design needs ranges, as in {"beta": (0.1, 0.5)}, or scenarios.')
@@ -165,7 +166,17 @@ def given_design(model: Model, samples: Any, scenarios: tuple[str, ...] = ()) ->
     return Design("given", labels, len(table), scenarios=scenarios, table=table)
 
 
-def _scenario_names(model: Model, scenarios: Any) -> tuple[str, ...]:
+def set_by_scenario(model: Model, scenario: str) -> set[str]:
+    """The parameters and compartments to which a scenario gives other values."""
+    entries, changed = (
+        model.structure.settings("scenarios").get(scenario, {}),
+        model.scenario(scenario),
+    )
+    return {locate(changed, key)[0] for key in entries if key != "about"}
+
+
+def scenario_names(model: Model, scenarios: Any) -> tuple[str, ...]:
+    """The names as checked, each once."""
     if scenarios is None:
         return ()
     names = tuple(scenarios) if isinstance(scenarios, list | tuple) else (scenarios,)

@@ -81,6 +81,8 @@ def read_ranges(model: Model, vary: Mapping[str, Any]) -> list[tuple[str, Range]
             relative |= present
             continue
         found.append((label, span := _range(entry, place, model.structure.start)))
+        if _is_order(model, label) and not 0 < span.low <= span.high <= 1:
+            place.fail(f"runs from {span.low:g} to {span.high:g}, but an order lies in (0, 1].")
         low, high = model.structure.note(label).bounds or (-np.inf, np.inf)
         if span.low < low or span.high > high:
             warn(f"{place.words} reaches outside the model's bounds for it, [{low:g}, {high:g}].")
@@ -99,9 +101,15 @@ def percentage(text: str, place: Place) -> float:
     return share
 
 
+def _is_order(model: Model, label: str) -> bool:
+    if label == "order" and label not in model.structure.shape_of:
+        return True
+    return Name(label.partition("[")[0]) in dict(model.structure.orders).values()
+
+
 def _around(model: Model, label: str, value: float, share: float, place: Place) -> Range:
     least, most = model.structure.note(label).bounds or (-np.inf, np.inf)
-    if Name(label.partition("[")[0]) in dict(model.structure.orders).values():
+    if _is_order(model, label):
         most = min(most, 1.0)
     low, high = max(value - share * abs(value), least), min(value + share * abs(value), most)
     if low >= high:

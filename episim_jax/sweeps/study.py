@@ -13,7 +13,7 @@ from episim_jax.model.errors import EpisimError, ModelError
 from episim_jax.model.model import Model
 from episim_jax.model.resolution import Place
 from episim_jax.solvers.settings import regular_times
-from episim_jax.sweeps.designs import Design, design
+from episim_jax.sweeps.designs import Design, design, scenario_names, set_by_scenario
 from episim_jax.sweeps.ranges import percentage, present_values
 from episim_jax.sweeps.sweep import sweep
 
@@ -120,7 +120,7 @@ def _design(model: Model, settings: dict[str, Any]) -> tuple[Design, str | None,
     if scenarios and not settings.keys() & {"vary", "samples", "design"}:
         return design(model, scenarios=scenarios), None, {}
     named, spread = _vary(settings.get("vary", SPREAD))
-    ranges, held = ({}, {}) if spread is None else _by_percentage(model, spread, named)
+    ranges, held = ({}, {}) if spread is None else _by_percentage(model, spread, named, scenarios)
     if not ranges and not named:
         reasons = "".join(f" {name} is {reason}." for name, reason in held.items())
         raise ModelError(f"there is nothing to vary.{reasons} Give a range as NAME=LOW:HIGH.")
@@ -148,17 +148,21 @@ def _vary(entry: Any) -> tuple[dict[str, Any], str | None]:
 
 
 def _by_percentage(
-    model: Model, spread: str, named: Mapping[str, Any]
+    model: Model, spread: str, named: Mapping[str, Any], scenarios: Any
 ) -> tuple[dict[str, str], dict[str, str]]:
     """The parameters that a percentage suits, and the reason for leaving each of the others."""
     structure, ranges, held = model.structure, {}, {}
     rules = (*structure.initial_rules, *structure.orders, *structure.disease_free)
     used = structure.needed((*structure.rates, *(node for _, node in rules)))
+    compared = scenario_names(model, scenarios)
+    differing = set().union(*(set_by_scenario(model, scenario) for scenario in compared))
     for name, value in model.parameters.items():
         if name in {str(label).partition("[")[0] for label in named}:
             continue
         if name not in used:
             held[name] = "unused"
+        elif name in differing:
+            held[name] = "set by a scenario"
         elif name in structure.table_of or value.ndim > 1:
             held[name] = "a matrix" if value.ndim > 1 else "a table over time"
         elif not any(present_values(model, name).values()):

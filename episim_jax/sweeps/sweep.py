@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from episim_jax.formats.text import FilePath
-from episim_jax.model.changes import locate
 from episim_jax.model.errors import ModelError, listed, warn
 from episim_jax.model.model import Model
 from episim_jax.solvers.simulate import check_model
 from episim_jax.sweeps import stores, zarr_store
 from episim_jax.sweeps.cluster import Chunk, connected, run_on
-from episim_jax.sweeps.designs import Design, given_design
+from episim_jax.sweeps.designs import Design, given_design, set_by_scenario
 from episim_jax.sweeps.engine import ALIGNMENT, Engine
 from episim_jax.sweeps.failures import report_failures
 from episim_jax.sweeps.layout import STATUS, Arrays, Layout, dataset, layout_of, output_name
@@ -102,15 +101,13 @@ def _checked_outputs(model: Model, outputs: Any) -> tuple[str, ...]:
 
 
 def _under(model: Model, scenario: str, design: Design) -> Model:
-    changed = model.scenario(scenario)
-    entries = model.structure.settings("scenarios").get(scenario, {})
-    names = {locate(changed, key)[0] for key in entries if key not in ("about", "order")}
+    names = set_by_scenario(model, scenario)
     if both := [label for label in design.labels if label.partition("[")[0] in names]:
         warn(
             f'the scenario "{scenario}" sets {listed(both)}, which the design varies too. '
             "The design's values are used."
         )
-    return changed
+    return model.scenario(scenario)
 
 
 def _check_size(layout: Layout) -> None:

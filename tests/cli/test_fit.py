@@ -52,6 +52,8 @@ def test_the_fitted_file_repeats_the_fit_without_the_data_file(episim, cases):
     [
         (("--observe", "il=I", "--free", "beta"), '"ill"'),
         (("--free", "beta"), "--observe"),
+        (("--observe", "I=ill", "--free", "beta"), '--observe "ill=I"'),
+        (("--column", "ill", "--free", "beta"), "Say what that column measures"),
         ((*FLAGS, "--bounds", "beta=3"), "NAME=LOW:HIGH"),
         ((*FLAGS, "--from", "40"), "no row lies in the window"),
         ((*FLAGS, "--out", "cases.csv"), "ends in .toml"),

@@ -36,6 +36,11 @@ def test_a_small_grid_is_printed_whole_and_written_out(episim):
     assert other.code == 2 and "differs in its model" in other.err
 
 
+def test_a_peak_beyond_the_run_is_pointed_out(episim):
+    done = episim("sweep", "sir", "--vary", "beta=0.11,0.3", "--vary", "gamma=0.09,0.1", "--json")
+    assert "peak_time(I) is the end of the run in 2 samples" in done.err
+
+
 def test_a_saltelli_design_prints_sobol_indices(episim):
     assert "Sobol indices" in episim("sweep", "sir", "--design", "saltelli").out
 
@@ -51,7 +56,7 @@ def test_a_model_file_is_a_whole_study_with_paths_beside_it(episim, tmp_path):
     epi.save(epi.load("sir"), path := folder / "sir.toml")
     path.write_text(path.read_text() + '\n[sweep]\ndesign = "sets.csv"\nout = "found.csv"\n')
     (folder / "sets.csv").write_text("beta,gamma\n0.3,0.1\n0.5,0.1\n")
-    assert episim("sweep", path).code == 0
+    assert episim("sweep", path, "--output", "r0").code == 0
     np.testing.assert_allclose(epi.open_sweep(folder / "found.csv")["r0"], [3, 5])
 
 

@@ -138,7 +138,8 @@ def test_two_controls_in_strata_reach_their_closed_form():
     cost = "cumulative(u^2 + 2 * v^2) - 3 * total(sum(x))"
     ts = np.linspace(0, 1, 7)
     bounds = {"u": (0, 2), "v": (-1, 5)}
-    result = epi.optimal_control(model, ["u", "v"], ts, cost=cost, bounds=bounds, tolerance=1e-7)
+    options = {"bounds": bounds, "tolerance": 1e-7, "solver": "rk4", "step": 1 / 6}
+    result = epi.optimal_control(model, ["u", "v"], ts, cost=cost, **options)
     np.testing.assert_allclose(result.schedule["u"], np.minimum(3 * (1 - ts), 2), atol=1e-3)
     np.testing.assert_allclose(result.schedule["v"], 1.5 * (1 - ts), atol=1e-3)
 

@@ -131,7 +131,7 @@ def test_a_fit_that_has_not_converged_says_so(flu):
 
 @pytest.mark.parametrize(
     "optimizer",
-    ["lm", "lbfgs", optax.adam(0.02), optax.lbfgs()],
+    ["lm", "lbfgs", optax.adam(0.02), pytest.param(optax.lbfgs(), marks=pytest.mark.slow)],
     ids=["lm", "lbfgs", "adam", "optax"],
 )
 def test_every_optimizer_reaches_the_same_fit(flu, optimizer):
@@ -172,6 +172,11 @@ class TestCountedFlows:
         fit = self.fit(pd.concat([first, self.table(self.days)]))
         assert fit.estimates["rho"] == pytest.approx(0.4, rel=1e-4)
         assert fit.metrics["points"] == 9 and said(fit, '"cases"', "before time 0")
+
+    def test_a_total_that_does_not_start_at_0_is_pointed_out(self):
+        first = pd.DataFrame({"cases": np.nan, "ever": 0.0}, index=[0.0])
+        table = pd.concat([first, self.table(self.days)]) + np.array([0, 500])
+        assert said(self.fit(table, starts=1), '"500 + cumulative(infection)"')
 
     def test_monthly_counts_cover_calendar_months(self):
         ends = pd.date_range("2021-01-31", periods=5, freq="ME")

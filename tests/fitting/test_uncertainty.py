@@ -96,6 +96,8 @@ def test_compare_refuses_fits_to_different_data(flu, flu_fit):
         epi.compare([flu_fit, epi.fit(flu, holdout=2)])
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
 def test_the_influenza_posterior_is_that_of_the_stan_case_study(flu):
     priors = {
         "beta": distributions.Normal(2, 1),
@@ -115,6 +117,30 @@ def test_the_influenza_posterior_is_that_of_the_stan_case_study(flu):
     expected = stats.nbinom.logpmf(IN_BED, size, size / (size + outbreak(beta, gamma)[1]))
     np.testing.assert_allclose(data.log_likelihood["observed"][1, 7], expected, rtol=1e-6)
     assert data.sample_stats["diverging"].shape == (2, 1200)
+
+
+@pytest.mark.slow
+def test_a_posterior_respects_every_kind_of_bound():
+    # The data tell only of the level, so each other value keeps its prior, cut to its bounds.
+    ends = {"level": (None, None), "a": (0.5, None), "b": (None, 0.5), "c": (-1, 2), "d": (2, 6)}
+    model = epi.Model(
+        compartments={"y": "level"}, parameters=dict.fromkeys(ends, 1), equations={"y": "0"}
+    )
+    y = np.random.default_rng(0).normal(10, 2, 14)
+    priors = dict.fromkeys("abc", distributions.Normal()) | {"level": distributions.Normal(9, 1)}
+    priors["spread"] = distributions.Uniform(1.999, 2.001)
+    settings = {"observe": {"in_bed": "y"}, "free": list(ends), "bounds": ends, "starts": 1}
+    drawn = epi.posterior(model, in_bed(y), priors=priors, solver="rk4", step=14, **settings)
+    precision = 1 + 14 / 4
+    expected = {
+        "level": stats.norm((9 + y.sum() / 4) / precision, precision**-0.5),
+        "a": stats.truncnorm(0.5, np.inf),
+        "b": stats.truncnorm(-np.inf, 0.5),
+        "c": stats.truncnorm(-1, 2),
+        "d": stats.uniform(2, 4),
+    }
+    for name, exact in expected.items():
+        assert stats.ks_1samp(drawn.samples[name].ravel(), exact.cdf).statistic < 0.04
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from tests.builders import sir
 from tests.sweeps.outbreak import run
 
 
+@pytest.mark.slow
 def test_two_workers_compile_once_each_and_one_may_be_killed_midway(tmp_path):
     log = tmp_path / "traces"
 

@@ -106,6 +106,8 @@ def test_a_range_past_the_bounds_is_warned_of():
         ({"beta": (0.1, 0.5, 11)}, {}, "tuple of three"),
         ({"beta": [1, 2, 1]}, {}, "same level twice"),
         ({"beta": "150%"}, {}, "at most 100%"),
+        ({"order": (0.5, 1.5)}, {}, r"an order lies in \(0, 1]"),
+        ({"order": "0,0.5,1"}, {}, "an order lies in"),
         ({"R": "10%"}, {}, "percentage of 0"),
         ({"I": (1, 2), "I(0)": (1, 2)}, {}, "varied twice"),
         (UNIT, {"kind": "sobel"}, 'Did you mean "sobol"'),

@@ -21,6 +21,12 @@ def test_a_bare_percentage_covers_the_parameters_that_have_no_range():
     assert found == {"beta": (1, 2), "gamma": pytest.approx((0.05, 0.15))}
 
 
+def test_a_bare_percentage_leaves_the_scenarios_their_own_values():
+    model = sir(scenarios={"masks": {"beta": 0.2}, "memory": {"order": 0.9, "about": "Caputo"}})
+    study = plan(model, scenarios="all", samples=8, output=["I"])
+    assert (study.design.labels, study.held) == (("gamma",), {"beta": "set by a scenario"})
+
+
 def test_flags_win_over_the_table_one_by_one():
     table = {"vary": {"beta": [0.1, 0.5]}, "samples": 7, "seed": 3, "output": "I", "days": 40}
     study = plan(sir(sweep=table), samples=9, seed=None)

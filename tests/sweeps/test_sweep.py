@@ -73,6 +73,21 @@ def test_a_stiff_sample_is_solved_beside_the_others():
     np.testing.assert_allclose(together["S"][[0, 2]], apart["S"], rtol=1e-6)
 
 
+def test_r0_and_endemic_levels_need_no_times():
+    model = epi.Model(
+        compartments={"S": 0.99, "I": 0.01},
+        parameters={"beta": 0.3},
+        flows={
+            "infection": {"from": "S", "to": "I", "rate": "beta * S * I"},
+            "recovery": {"from": "I", "to": "S", "per_capita": 0.1},
+        },
+        infected=["I"],
+    )
+    result = epi.sweep(model, {"beta": [0.05, 0.2, 0.4]}, outputs=["r0", "endemic(I)"])
+    np.testing.assert_allclose(result["r0"], [0.5, 2, 4], rtol=1e-9)
+    np.testing.assert_allclose(result["endemic(I)"], [0, 0.5, 0.75], atol=1e-9)
+
+
 def test_strata_initial_values_dates_and_clashing_names_each_get_a_label_of_their_own():
     model = epi.Model(
         compartments={"I": 1, "ok": 0},

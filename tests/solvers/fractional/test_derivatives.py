@@ -57,6 +57,7 @@ def test_an_output_on_the_day_of_a_switch_comes_before_its_effect():
     assert run["y"][2] == pytest.approx(mittag_leffler(0.2, 0.55), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_hessian_at_rest_matches_the_ordinary_expansion():
     def infected(seed):
         model = outbreak(1.0).replace(S=1000 - seed, I=seed)
