@@ -83,7 +83,7 @@ def observations(structure: Structure, asked: Request, unknowns: int) -> Observa
     if rows.facts.get("dates") == "ISO weeks" and any(reach) and structure.depends_on_time:
         notes.append(
             "each week is dated by its Monday and counts the 7 days up to that date, so the "
-            "model's calendar runs about a week ahead of the data's. Date the rows by their Sundays."
+            "model's calendar runs about a week ahead of the data's. Date the rows by Sundays."
         )
     return data._replace(notes=tuple(notes))
 

@@ -119,7 +119,7 @@ def _check_size(layout: Layout) -> None:
 
 
 def _chunk_rows(layout: Layout) -> int:
-    """Few enough samples to hold several chunks, to share them out, and to lose little if killed."""
+    """Few enough samples to hold several chunks, share them out, and lose little if killed."""
     fitting = _CHUNK_BYTES * layout.runs // layout.nbytes()
     rows = min(_CHUNK_SAMPLES, fitting, layout.runs // _LEAST_CHUNKS)
     return max(rows // ALIGNMENT, 1) * ALIGNMENT

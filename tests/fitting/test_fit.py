@@ -241,7 +241,7 @@ def test_the_level_at_which_a_rate_jumps_can_be_fitted():
         equations={"y": "-y * (0.5 if y > level else 0.1)"},
     )
     crossing = 2 * np.log(1 / 0.4)
-    y = np.where(DAYS < crossing, np.exp(-0.5 * DAYS), 0.4 * np.exp(-0.1 * (DAYS - crossing)))
+    y = np.where(crossing > DAYS, np.exp(-0.5 * DAYS), 0.4 * np.exp(-0.1 * (DAYS - crossing)))
     fit = epi.fit(model, in_bed(y), {"in_bed": "y"}, ["level"], origin=0, starts=1)
     assert fit.estimates["level"] == pytest.approx(0.4, rel=1e-5)
 

@@ -38,7 +38,7 @@ def test_a_store_opens_as_the_sweep_that_wrote_it(tmp_path, name, kind):
 
 @FORMATS
 def test_any_output_name_survives_a_store(tmp_path, name):
-    model = epi.Model(compartments={"ok": 1, "s": 2, "S": 3}, equations=dict(ok=0, s=0, S=0))
+    model = epi.Model(compartments={"ok": 1, "s": 2, "S": 3}, equations={"ok": 0, "s": 0, "S": 0})
     outputs = ["ok", "s", "S", "-S / s", "final(S) * 2"]
     epi.sweep(model, {"S": [4.0, 6.0]}, [0, 1], outputs, out=tmp_path / name)
     found = epi.open_sweep(tmp_path / name).isel(sample=1, time=1)
