@@ -1,8 +1,12 @@
-"""A small neural network learns how transmission changed, from daily counts of new cases."""
+"""A small neural network learns how transmission changed, from daily counts of new cases.
+
+Prints the true and the learnt rate, and draws them in neural_rate.png.
+"""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import optax
 
@@ -68,10 +72,20 @@ def main():
         if step % 1000 == 0:
             print(f"step {step:4}: loss {value:.5f}")
 
-    learnt = weights["beta"].function
+    rates = jax.jit(jax.vmap(lambda t: (true_rate(t), weights["beta"].function(t))))
+    true, learnt = map(np.asarray, rates(DAYS))
     print("day   true  learnt")
-    for day in DAYS[5::10]:
-        print(f"{day:3.0f}  {true_rate(day):.3f}   {learnt(day):.3f}")
+    for day in range(5, len(DAYS), 10):
+        print(f"{day:3}  {true[day]:.3f}   {learnt[day]:.3f}")
+
+    figure, (above, below) = plt.subplots(2, sharex=True, layout="constrained")
+    above.plot(DAYS[1:], counts, ".", color="black")
+    above.set(ylabel="new cases a day")
+    below.plot(DAYS, true, "--", color="black", label="true")
+    below.plot(DAYS, learnt, label="learnt from the cases")
+    below.set(xlabel="day", ylabel="transmission rate", ylim=0)
+    below.legend(frameon=False)
+    figure.savefig("neural_rate.png")
 
 
 if __name__ == "__main__":

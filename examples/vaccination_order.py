@@ -4,7 +4,8 @@
 
 CONTACTS.csv is a matrix without a header, for five-year bands: row i holds the daily contacts of
 one person of band i. AGES.csv has a header, then a row for each year of age with its population
-in the last column. Without files, four made-up groups are used.
+in the last column. Without files, four made-up groups are used. The result is printed, and drawn
+in vaccination_order.png.
 """
 
 import sys
@@ -12,6 +13,7 @@ import tomllib
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import episim_jax as epi
@@ -82,7 +84,7 @@ def in_order(model, order):
 
 
 def compare(model):
-    """For each plan, the shares of the population that fall ill and that die within a year."""
+    """For each plan, the shares of the population that have fallen ill and died, by day."""
     groups = np.arange(len(model.parameters["share"]))
     plans = {
         "no vaccine": model,
@@ -92,7 +94,7 @@ def compare(model):
     }
     outputs = ["sum(cumulative(onset))", "sum(fatality * cumulative(onset))"]
     return {
-        name: [float(series[-1]) for series in epi.observe(plan, DAYS, outputs).values()]
+        name: np.array(list(epi.observe(plan, DAYS, outputs).values()))
         for name, plan in plans.items()
     }
 
@@ -102,5 +104,13 @@ if __name__ == "__main__":
         sys.exit(__doc__)
     model = with_ages(*(from_files(*sys.argv[1:]) if sys.argv[1:] else made_up()))
     print(f"{'per 100,000':20}{'ill':>8}{'deaths':>8}")
-    for name, (ill, deaths) in compare(model).items():
-        print(f"{name:20}{1e5 * ill:8,.0f}{1e5 * deaths:8.1f}")
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
+    for name, shares in compare(model).items():
+        ill, deaths = 1e5 * shares
+        print(f"{name:20}{ill[-1]:8,.0f}{deaths[-1]:8.1f}")
+        left.plot(DAYS, ill, label=name)
+        right.plot(DAYS, deaths)
+    left.set(xlabel="day", ylabel="fallen ill, per 100,000", yscale="log", ylim=(10, 1e5))
+    right.set(xlabel="day", ylabel="deaths, per 100,000", yscale="log", ylim=(0.1, 1e3))
+    left.legend(frameon=False)
+    figure.savefig("vaccination_order.png")

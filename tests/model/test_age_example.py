@@ -46,7 +46,7 @@ def test_vaccination_orders_on_real_contacts(data):
     groups = example["from_files"](folder / "indonesia_matrix.csv", folder / "indonesia_ages.csv")
     model = example["with_ages"](*groups)
     assert len(model.compartments) == 8 * 16
-    ill = {name: outcome[0] for name, outcome in example["compare"](model).items()}
+    ill = {name: outcome[0, -1] for name, outcome in example["compare"](model).items()}
     oldest_first = example["in_order"](model, np.arange(16)[::-1])
     assert ill["oldest first"] == pytest.approx(share_ill(oldest_first), rel=1e-6)
     assert ill["most contacts first"] < ill["oldest first"] < ill["no vaccine"]

@@ -28,7 +28,11 @@ def decay(units):
     return epi.Model(compartments={"x": 2}, flows=flows), weights
 
 
-@pytest.mark.parametrize("units", [2, 43], ids=["forwards", "in reverse, past 128 weights"])
+@pytest.mark.parametrize(
+    "units",
+    [2, pytest.param(43, marks=pytest.mark.slow)],
+    ids=["forwards", "in reverse, past 128 weights"],
+)
 def test_the_gradient_in_a_networks_weights_has_its_closed_form(units):
     model, weights = decay(units)
 

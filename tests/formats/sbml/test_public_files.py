@@ -28,10 +28,10 @@ def test_every_suite_case_passes(data):
         check_suite_case(path.parent, path, lambda ts, p=path: integrated(epi.load(p), ts))
 
 
-@pytest.mark.parametrize("case", ["00484", "01492"])
-def test_suite_cases_pass_through_simulate(data, case):
-    path = data / f"sbml-test-suite/{case}/{case}-sbml-l3v2.xml"
-    check_suite_case(path.parent, path, lambda ts: epi.simulate(epi.load(path), ts))
+@pytest.mark.parametrize("cases", ["00484", pytest.param("", marks=pytest.mark.slow, id="all")])
+def test_suite_cases_pass_through_simulate(data, cases):
+    for path in (path for path in suite(data) if path.name.startswith(cases)):
+        check_suite_case(path.parent, path, lambda ts, p=path: epi.simulate(epi.load(p), ts))
 
 
 @pytest.mark.parametrize(("level", "version"), [(1, 2), (2, 1), (2, 4), (3, 1)])
@@ -56,9 +56,10 @@ def biomodel(data, number, **options):
 
 
 @pytest.mark.parametrize("number", [715, 955, 956, 957, 958, 964, 974, 991])
-def test_biomodels_agree_with_libroadrunner(data, number):
+@pytest.mark.parametrize("solve", [integrated, pytest.param(epi.simulate, marks=pytest.mark.slow)])
+def test_biomodels_agree_with_libroadrunner(data, number, solve):
     model, text = biomodel(data, number)
-    assert_same(integrated(model, DAYS), road_run(text, DAYS))
+    assert_same(solve(model, DAYS), road_run(text, DAYS))
 
 
 def test_events_switched_on_by_a_parameter_agree_with_libroadrunner(data):
