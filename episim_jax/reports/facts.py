@@ -99,9 +99,11 @@ class Facts:
         return levers(self.model, sensitivity(self.model))
 
     def leading(self) -> list[Lever]:
-        """The strongest levers, and if too few of them can bring R0 to 1, the next that can."""
+        """The strongest levers, and if too few of them can bring R0 to 1, the next that can.
+
+        Rates of birth and natural death come last, as they are seldom anyone's to set.
+        """
         structure = self.model.structure
-        # The order of a derivative is nobody's to set, and births and deaths seldom are.
         orders = structure.needed(node for _, node in structure.orders)
         turnover = structure.needed(
             flow.rate
@@ -112,11 +114,13 @@ class Facts:
         strongest = [lever for lever in ranked if lever.index][:_STRONGEST]
         others = [x for x in ranked if x.threshold is not None and x not in strongest]
         wanted = _DECISIVE - sum(lever.threshold is not None for lever in strongest)
-        return strongest + sorted(others, key=lambda x: x.name in turnover)[: max(wanted, 0)]
+        further = sorted(others, key=lambda x: x.name in turnover)[: max(wanted, 0)]
+        return sorted(strongest + further, key=lambda x: x.name in turnover)
 
     def strongest(self) -> list[Lever]:
-        """The leading levers whose index is not 0."""
-        return [lever for lever in self.leading() if lever.index]
+        """The leading levers whose index is not 0, the largest first."""
+        leading = self.leading()
+        return [lever for lever in self.levers() if lever.index and lever in leading]
 
     @_once
     def endings(self) -> dict[str, float | None]:

@@ -24,6 +24,8 @@ from episim_jax.reports.wording import (
 
 # Nearer to 1 than this, the side that R0 lies on is a matter of rounding.
 _AT_THRESHOLD = 1e-9
+# A relative change that three digits do not show.
+_UNSEEN = 1e-3
 
 
 def findings(facts: Facts) -> list[Finding]:
@@ -73,7 +75,7 @@ def _long_run(facts: Facts) -> Finding:
         count = f"{len(points)} equilibri{'um was' if len(points) == 1 else 'a were'} found"
         return Finding(
             "Whether infection lasts is not known.",
-            f'{count}, {stable} stable, but the model does not say which compartments are "infected".',
+            f'{count}, {stable} stable, but the model lists no compartments as "infected".',
         )
     headline, detail = _fate(facts, points)
     if structure.switches_on_state:
@@ -92,7 +94,7 @@ def _fate(facts: Facts, points: list[Equilibrium]) -> tuple[str, str]:
     if levels and free and free.stable:
         return (
             "Infection either dies out or stays, depending on how it starts.",
-            f"The disease-free state is stable, but so is an {held}. R₀ below 1 is not enough here.",
+            f"The disease-free state is stable, but so is an {held}. R₀ below 1 is not enough.",
         )
     if levels:
         return "In the long run infection stays.", f"The model has a stable {held}."
@@ -162,15 +164,18 @@ def _this_run(facts: Facts) -> Finding:
     peak = amount(structure, curve.max())
     if not curve.any():
         return Finding("Nobody is ever infected in this run.", "It starts without any cases.")
-    if curve[0] >= curve.max() * (1 - 1e-6):
+    highest = curve >= curve.max() * (1 - _UNSEEN)
+    if highest.all():
+        return Finding("In this run infection stays level.", f"It is {peak} until {end}.")
+    if highest[0]:
         return Finding(
             "In this run infection is highest at the start.",
-            f"It falls from {peak} to {last} on {end}.",
+            f"It goes from {peak} to {last} on {end}.",
         )
-    if curve[-1] >= curve.max() * (1 - 1e-6):
+    if highest[-1]:
         return Finding(
             "In this run infection is highest at the end.",
-            f"It rises from {first} to {peak} on {end}.",
+            f"It goes from {first} to {peak} on {end}.",
         )
     return Finding(
         f"In this run infection peaks around {moment(structure, peak_time(facts, curve))}.",
@@ -181,15 +186,16 @@ def _this_run(facts: Facts) -> Finding:
 def peak_time(facts: Facts, curve: np.ndarray) -> float:
     """When a curve is highest, to no more digits than the report's times resolve."""
     places = -int(np.ceil(np.log10(facts.times[1] - facts.times[0])))
-    return round(float(facts.times[curve.argmax()]), places)
+    time = float(facts.times[curve.argmax()])
+    return round(time, places) or time
 
 
 def _strongest(facts: Facts) -> Finding:
     leading = facts.strongest()[:3]
-    verb = "matters" if len(leading) == 1 else "matter"
+    subject = "parameter that matters" if len(leading) == 1 else "parameters that matter"
     effects = (f"{x.index:+.2g}% for {x.name}".replace("-", "−", x.index < 0) for x in leading)
     return Finding(
-        f"The parameter{'s' * (len(leading) > 1)} that {verb} most: {joined(x.name for x in leading)}.",
+        f"The {subject} most: {joined(x.name for x in leading)}.",
         f"A rise of 1% changes R₀ by {joined(effects)}.",
     )
 

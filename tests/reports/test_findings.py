@@ -1,5 +1,6 @@
 """The words that a report leads with, on models whose answers are known."""
 
+import re
 import warnings
 
 import numpy as np
@@ -29,6 +30,19 @@ def test_below_the_threshold_it_tells_what_would_start_an_epidemic():
 
 def test_an_r0_near_one_is_not_rounded_to_one():
     assert words(vaccination().replace(beta=0.15626))[0].startswith("R₀ is 1.0001, so")
+
+
+def test_a_run_from_the_endemic_state_stays_level():
+    found = words(vaccination().replace(S=250, I=110, R=640))
+    assert found[2] == "In this run infection stays level. It is 110 people until day 200."
+
+
+def test_where_the_strongest_levers_cannot_end_it_weaker_ones_that_can_are_named():
+    model = epi.load("booster", scenario="endemic")
+    moves = re.findall(r"(\w+) from \S+ to \w+ ([\d.]*\d)", words(model, 300)[4])
+    assert [name for name, _ in moves] == ["u1", "u2", "pi1"]
+    for name, value in moves:
+        assert float(epi.r0(model.replace({name: float(value)}))) == pytest.approx(1, abs=0.005)
 
 
 def test_a_run_without_cases_has_no_peak():

@@ -21,7 +21,7 @@ class Sheet:
         self._taken = np.stack([centres, halves], axis=1)
 
     def link(self, source: int, target: int, paired: bool) -> np.ndarray:
-        """An arrow between two boxes, bent only to pass others. A `paired` one keeps to its left."""
+        """An arrow between two boxes, bent only to pass others. A `paired` one keeps left."""
         start, end = self.centres[source], self.centres[target]
         normal = np.array([start[1] - end[1], end[0] - start[0]])
         shift = 0.055 * paired * normal / np.hypot(*normal)

@@ -23,7 +23,7 @@ from episim_jax.reports.typesetting import Typesetter
 from episim_jax.reports.wording import joined, number, percent
 
 _MOST_BARS, _MOST_ROWS_OF_F, _MOST_LINES, _LONGEST_LINE = 16, 8, 24, 1200
-_LEAST_BAR, _MAP_POINTS = 0.005, 28
+_LEAST_BAR, _MAP_POINTS = 0.005, 21
 # A map widens until it shows the line R0 = 1.
 _MAP_REACHES = (0.5, 1.4), (0.25, 2.0), (0.05, 2.0), (0.05, 5.0)
 
