@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from episim_jax.analysis.effective import along_run
 from episim_jax.analysis.equilibria import Equilibrium, equilibria
 from episim_jax.analysis.reproduction import NextGeneration, next_generation
 from episim_jax.analysis.sensitivity import sensitivity
@@ -81,6 +82,12 @@ class Facts:
     def generation(self) -> NextGeneration:
         """R0 and its parts."""
         return next_generation(self.model)
+
+    @_once
+    def first_r(self) -> float:
+        """The effective reproduction number at the start of the run."""
+        start = np.asarray(self.run().ys)[:1]
+        return np.asarray(along_run(self.model, self.times[:1], start)).item()
 
     @_once
     def equilibria(self) -> list[Equilibrium]:

@@ -26,6 +26,7 @@ from episim_jax.reports.wording import (
 _AT_THRESHOLD = 1e-9
 # A relative change that three digits do not show.
 _UNSEEN = 1e-3
+_FAR_ABOVE = 1.1
 
 
 def findings(facts: Facts) -> list[Finding]:
@@ -161,7 +162,7 @@ def _this_run(facts: Facts) -> Finding:
         return Finding(f"On {end} the largest compartment is {name}.", f"It holds {size}.")
     curve = total_of(run, structure.infected)
     first, last = (bare_amount(structure, value) for value in (curve[0], curve[-1]))
-    peak = amount(structure, curve.max())
+    peak = amount(structure, peak_size(curve))
     if not curve.any():
         return Finding("Nobody is ever infected in this run.", "It starts without any cases.")
     highest = curve >= curve.max() * (1 - _UNSEEN)
@@ -175,12 +176,28 @@ def _this_run(facts: Facts) -> Finding:
     if highest[-1]:
         return Finding(
             "In this run infection is highest at the end.",
-            f"It goes from {first} to {peak} on {end}.",
+            f"It goes from {first} to {peak} on {end}.{_head_start(facts)}",
         )
     return Finding(
         f"In this run infection peaks around {moment(structure, peak_time(facts, curve))}.",
-        f"It goes from {first} up to {peak}, and to {last} on {end}.",
+        f"It goes from {first} up to {peak}, and to {last} on {end}.{_head_start(facts)}",
     )
+
+
+def _head_start(facts: Facts) -> str:
+    """Why a wave is larger than R0 suggests, if it is."""
+    generation = attempted(facts.generation)
+    if generation is None or not facts.first_r() > max(_FAR_ABOVE * float(generation.r0), 1):
+        return ""
+    return (
+        " The run starts far from the disease-free state, at a reproduction number of "
+        f"{near_one(facts.first_r())}, so a first wave can come even with R₀ below 1."
+    )
+
+
+def peak_size(curve: np.ndarray) -> float:
+    """The top of a curve, which may fall between the report's times, to three digits."""
+    return float(f"{curve.max():.3g}")
 
 
 def peak_time(facts: Facts, curve: np.ndarray) -> float:

@@ -219,8 +219,7 @@ def _number(value: float) -> Math:
 
 def _parts(name: str) -> tuple[str, str]:
     """The letter and the subscript of a name. A name in words stays whole."""
-    found = re.fullmatch(r"([^\W\d_]+)(?:_([^\W_]+)|(\d[^\W_]*))?", name)
+    found = re.fullmatch(r"([^\W\d_]+)(\d[^\W_]*)?(?:_([^\W_]+))?", name)
     if not found or (len(base := GREEK.get(found[1], found[1])) > 2):
         return name, ""
-    index = found[2] or found[3] or ""
-    return base, GREEK.get(index, index)
+    return base, ",".join(GREEK.get(index, index) for index in found.groups()[1:] if index)

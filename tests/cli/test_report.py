@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,13 @@ def test_with_no_argument_it_shows_progress_and_ends_with_findings_and_the_path(
     assert f"R₀ is {REFERENCE['booster']['scenarios']['endemic']['r0']:.2f}, so" in done.out
     assert done.out.splitlines()[-1] == f"The report is in {Path('booster-report.html').resolve()}"
     assert "<math" in Path("booster-report.html").read_text("utf-8")
+    # None of the five strongest levers can end this epidemic, so weaker ones are named.
+    remedies = " ".join(done.out.partition("ends the epidemic")[2].split())
+    moves = re.findall(r"(\w+) from \S+ to \w+ ([\d.]*\d)", remedies)
+    assert [name for name, _ in moves] == ["u1", "u2", "pi1"]
+    for name, value in moves:
+        model = epi.load("booster", scenario="endemic").replace({name: float(value)})
+        assert float(epi.r0(model)) == pytest.approx(1, abs=0.005)
 
 
 def test_a_scenario_and_new_values_reach_the_json_and_the_page(episim):

@@ -1,6 +1,5 @@
 """The words that a report leads with, on models whose answers are known."""
 
-import re
 import warnings
 
 import numpy as np
@@ -32,17 +31,15 @@ def test_an_r0_near_one_is_not_rounded_to_one():
     assert words(vaccination().replace(beta=0.15626))[0].startswith("R₀ is 1.0001, so")
 
 
+def test_a_wave_that_comes_with_r0_below_1_is_explained():
+    found = words(vaccination().replace(v=0.8, S=999, R=0))
+    assert found[0].startswith("R₀ is 0.8,")
+    assert "at a reproduction number of 4, so a first wave can come" in found[2]
+
+
 def test_a_run_from_the_endemic_state_stays_level():
     found = words(vaccination().replace(S=250, I=110, R=640))
     assert found[2] == "In this run infection stays level. It is 110 people until day 200."
-
-
-def test_where_the_strongest_levers_cannot_end_it_weaker_ones_that_can_are_named():
-    model = epi.load("booster", scenario="endemic")
-    moves = re.findall(r"(\w+) from \S+ to \w+ ([\d.]*\d)", words(model, 300)[4])
-    assert [name for name, _ in moves] == ["u1", "u2", "pi1"]
-    for name, value in moves:
-        assert float(epi.r0(model.replace({name: float(value)}))) == pytest.approx(1, abs=0.005)
 
 
 def test_a_run_without_cases_has_no_peak():
@@ -63,6 +60,7 @@ def test_with_a_backward_bifurcation_the_epidemic_ends_at_the_fold(b, start):
     found = words(model)
     assert found[1].startswith(start)
     assert f"b from {b} to below 0.244;" in found[4]
+    assert ("not always enough" in found[4]) == (b > 0.6)
 
 
 def test_with_a_switch_no_claim_is_made_from_the_equilibria_of_time_0():

@@ -54,6 +54,7 @@ def test_the_peak_is_the_one_that_scipy_finds(written):
     curve = solve_ivp(derivative, (0, 200), [799, 1, 200], t_eval=times, rtol=1e-10).y[1]
     assert f"peaks around day {times[curve.argmax()]:.0f}." in written.findings[2]
     assert f"up to {curve.max():.0f} people" in written.findings[2]
+    assert "first wave" not in written.findings[2]
 
 
 def test_the_findings_come_first_and_only_the_fit_is_left_out(written, page):

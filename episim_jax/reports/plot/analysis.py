@@ -43,7 +43,9 @@ def sensitivity(
     elif not isinstance(indices, Mapping) or all(np.ndim(index) for index in indices.values()):
         raise ModelError("a bar needs one index for each name, such as those of r0 or of peak(I).")
     totals = {name: float(np.sum(np.asarray(index))) for name, index in indices.items()}
-    ranked = sorted((k for k in totals if np.isfinite(totals[k])), key=lambda k: -abs(totals[k]))
+    ranked = sorted(
+        (k for k in totals if np.isfinite(totals[k])), key=lambda k: -round(abs(totals[k]), 9)
+    )
     if not (names := ranked[: max(most, 0)]):
         raise ModelError("there are no indices to draw: none is a finite number.")
     values = [totals[name] for name in names]

@@ -26,7 +26,7 @@ def equilibria(facts: Facts) -> Iterator[Block]:
     """Each equilibrium, with the verdict on its stability."""
     model, structure, points = facts.model, facts.model.structure, facts.equilibria()
     if not points:
-        raise ModelError("no equilibrium was found. The model may grow or drift for ever.")
+        raise ModelError("no equilibrium was found. There may be none, or the search missed it.")
     if len(points) > _MOST_SHOWN:
         yield Text(f"Of {len(points)} equilibria, {_MOST_SHOWN} are shown, the stable ones first.")
         points = sorted(points, key=lambda point: not point.stable)[:_MOST_SHOWN]
@@ -88,7 +88,9 @@ def branches(facts: Facts) -> Iterator[Block]:
     ends = [
         x * factor for x in (lever.value, lever.threshold, ending) if x for factor in (0.3, 1.6)
     ]
-    span = np.clip([min(ends), max(ends)], *reach(model, lever)).tolist()
+    span = np.clip(
+        [float(f"{x:.2g}") for x in (min(ends), max(ends))], *reach(model, lever)
+    ).tolist()
     found = bifurcation(model, lever.name, span)
     if all(branch.kind == "disease-free" for branch in found.branches):
         yield Text(

@@ -94,7 +94,7 @@ def sensitivities(facts: Facts) -> Iterator[Block]:
         yield without_blanks(Table("sensitivity", caption, columns, rows))
     if still := [lever.name for lever in levers if lever not in moving]:
         yield Text(f"The index is 0 for {listed(still)}.")
-    if len(pair := facts.strongest()[:2]) == 2:
+    if len(pair := [lever for lever in facts.leading() if lever.index][:2]) == 2:
         caption = f"R₀ over {pair[0].name} and {pair[1].name}. The dot marks the present values."
         yield picture("map", caption, lambda ax: _map(facts, *pair, ax), 3.6)
 

@@ -14,7 +14,7 @@ from episim_jax.model.model import Model
 from episim_jax.reports import plot
 from episim_jax.reports.content import Block, Table, Text, picture, without_blanks
 from episim_jax.reports.facts import Facts, attempted
-from episim_jax.reports.findings import peak_time
+from episim_jax.reports.findings import peak_size, peak_time
 from episim_jax.reports.plot import style
 from episim_jax.reports.plot.runs import total_of
 from episim_jax.reports.wording import moment, number, percent, sentence
@@ -45,7 +45,11 @@ def scenarios(facts: Facts) -> Iterator[Block]:
         else:
             curve = total_of(runs[name], followed)
             when = peak_time(facts, curve)
-            course = [curve.max(), moment(structure, when) if structure.start else when, curve[-1]]
+            course = [
+                peak_size(curve),
+                moment(structure, when) if structure.start else when,
+                curve[-1],
+            ]
         value = attempted(partial(r0, model))
         changes = _differences(facts.cases["baseline"], model) if name != "baseline" else ""
         rows.append((name, changes, None if value is None else float(value), *course))
@@ -171,6 +175,8 @@ def _share_spreading(result: "xr.Dataset") -> str:
 
 
 def _leading(row: dict[str, Any]) -> str:
+    if row["quantiles"]["0.025"] == row["quantiles"]["0.975"]:
+        return ""
     found = [(k, v["prcc"]) for k, v in row["sensitivity"].items() if v["p_value"] < _SIGNIFICANT]
     return ", ".join(f"{k}\u00a0" + f"{v:+.2f}".replace("-", "−") for k, v in found[:3])
 
