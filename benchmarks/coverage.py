@@ -10,7 +10,6 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 from scipy.integrate import odeint
-from scipy.stats import norm
 
 import episim_jax as epi
 from benchmarks.timing import timed
@@ -48,9 +47,7 @@ def coverage(model, likelihood, mean):
             low, high = fit.interval(name)
             hits[f"{name}, profile"] += low <= truth <= high
         for name, value in fit.estimates.items():
-            hits[f"{name} ± 1.96 se"] += (
-                abs(value - TRUTH[name]) <= norm.ppf(0.975) * fit.stderr[name]
-            )
+            hits[f"{name} ± 2 errors"] += abs(value - TRUTH[name]) <= 2 * fit.stderr[name]
     return {kind: count / FITS for kind, count in hits.items()}
 
 

@@ -47,33 +47,32 @@ def by_pycaputo(model, method, steps, **options):
     return np.array([event.y for event in evolve(stepper, dtinit=step)])[:: steps // 10]
 
 
-def best_time(run, seconds=0.2):
-    """The shortest of as many calls as fit in `seconds`."""
+def usual_time(run, seconds=0.2):
+    """The median of as many calls as fit in `seconds`."""
     times = [timed(run)[0]]
     while sum(times) < seconds:
         times.append(timed(run)[0])
-    return min(times)
+    return np.median(times)
+
+
+def peer(model, exact, method, steps, target=None, **options):
+    """A run takes seconds, so the one that is timed gives the error too."""
+
+    def run():
+        contestant.error = np.abs(by_pycaputo(model, method, steps, **options) - exact).max()
+
+    contestant = Contestant(f"pycaputo {method.__name__}", run, 1, np.nan, target=target)
+    return contestant
 
 
 def beside_pycaputo(model, exact, solver, rounds, method, **options):
-    first, ours = timed(lambda: solve(model, solver, STEPS))
-
     def calls():
         return [solve(model, solver, STEPS) for _ in range(CALLS)]
 
-    def peer():
-        return by_pycaputo(model, method, STEPS, **options)
-
-    race(
-        f"{STEPS:,} steps of {solver}",
-        Contestant("episim_jax", calls, CALLS, np.abs(ours - exact).max(), first),
-        [
-            Contestant(
-                f"pycaputo {method.__name__}", peer, 1, np.abs(peer() - exact).max(), target=TARGET
-            )
-        ],
-        rounds,
-    )
+    first, states = timed(lambda: solve(model, solver, STEPS))
+    ours = Contestant("episim_jax", calls, CALLS, np.abs(states - exact).max(), first)
+    theirs = peer(model, exact, method, STEPS, TARGET, **options)
+    race(f"{STEPS:,} steps of {solver}", ours, [theirs], rounds)
 
 
 def growth(model):
@@ -81,7 +80,7 @@ def growth(model):
     print(f"\nMilliseconds by steps, and the ratio to a tenth as many (target {MOST_GROWTH})")
     print(f"  {'':10}" + "".join(f"{count:>12,}{'':7}" for count in counts))
     for solver in STRETCH:
-        times = np.array([best_time(lambda s=solver, n=n: solve(model, s, n), 1) for n in counts])
+        times = np.array([usual_time(lambda s=solver, n=n: solve(model, s, n), 1) for n in counts])
         ratios = times[1:] / times[:-1]
         notes = ["", *(f"{ratio:.1f}" for ratio in ratios)]
         cells = "".join(f"{1e3 * t:12,.2f}{note:>7}" for t, note in zip(times, notes, strict=True))
@@ -93,7 +92,7 @@ def time_against_error(model, exact):
     for solver, fewest, factor in (("gl", 1000, 8), ("pece", 500, 4), ("implicit", 50, 3)):
         for steps in fewest * factor ** np.arange(4):
             error = np.abs(solve(model, solver, steps) - exact).max()
-            seconds = best_time(lambda s=solver, n=steps: solve(model, s, n))
+            seconds = usual_time(lambda s=solver, n=steps: solve(model, s, n))
             print(f"  {solver:10}{steps:10,}{1e3 * seconds:10.2f}{error:10.1e}")
 
 
@@ -103,27 +102,24 @@ def swept(model):
     first = model.replace({name: values[0] for name, values in sets.items()})
     exact = reference(first)
 
-    def contestant(name, **options):
-        def run(count=SETS):
-            part = {name: values[:count] for name, values in sets.items()}
+    def contestant(name, stride, **options):
+        def run(stride=stride):
+            part = {name: values[::stride] for name, values in sets.items()}
             result = epi.sweep(model, part, DAYS, progress=False, **options)
             if not result["ok"].all():
                 sys.exit("Some samples failed, so the time means nothing.")
             return result
 
-        compiling, result = timed(lambda: run(1))
+        compiling, result = timed(lambda: run(SETS))
         states = np.stack([result[name][0] for name in model.compartments], axis=1)
-        return Contestant(name, run, SETS, np.abs(states - exact).max(), compiling)
-
-    def peer():
-        return by_pycaputo(first, ForwardEuler, steps)
+        return Contestant(name, run, -(-SETS // stride), np.abs(states - exact).max(), compiling)
 
     race(
         f"A sweep of {SETS:,} models, the order among the values (error of the first)",
-        contestant(f"gl, {steps:,} steps", step=DAYS[-1] / steps),
+        contestant(f"gl, {steps:,} steps", 1, step=DAYS[-1] / steps),
         [
-            contestant("implicit, step chosen for each"),
-            Contestant("pycaputo ForwardEuler, one model", peer, 1, np.abs(peer() - exact).max()),
+            contestant("implicit to rtol, every 8th model", 8),
+            peer(first, exact, ForwardEuler, steps),
         ],
         rounds=1,
     )

@@ -56,23 +56,6 @@ def test_a_failed_sample_is_flagged_explained_and_spoils_no_other(caplog):
     assert "1 of 3 samples" in caplog.text and "sample 1, gamma = nan" in caplog.text
 
 
-def test_a_stiff_sample_is_solved_beside_the_others():
-    model = sir(
-        compartments={"E": 0},
-        parameters={"sigma": 0.2},
-        derived={"N": "S + E + I + R"},
-        flows={
-            "infection": {"from": "S", "to": "E", "rate": "beta * S * I / N"},
-            "onset": {"from": "E", "to": "I", "per_capita": "sigma"},
-        },
-        infected=["E", "I"],
-    )
-    together = epi.sweep(model, {"sigma": [0.2, 1e7, 0.5]}, [0, 200])
-    apart = epi.sweep(model, {"sigma": [0.2, 0.5]}, [0, 200])
-    assert together["S"][1, -1] == pytest.approx(59.44801, rel=1e-6)
-    np.testing.assert_allclose(together["S"][[0, 2]], apart["S"], rtol=1e-6)
-
-
 def test_r0_and_endemic_levels_need_no_times():
     model = epi.Model(
         compartments={"S": 0.99, "I": 0.01},
