@@ -10,9 +10,8 @@ import numpy as np
 
 from episim_jax.analysis.balance import layout_of
 from episim_jax.analysis.continuation import LENGTH, POINTS, Family, Node, changes, follow, passes
-from episim_jax.analysis.disease_free import disease_free_state
 from episim_jax.analysis.display import Shown, Table
-from episim_jax.analysis.equilibria import known_values, warn_of_assumptions
+from episim_jax.analysis.equilibria import known_values, resting_state, warn_of_assumptions
 from episim_jax.analysis.spectrum import margins
 from episim_jax.analysis.threshold import search_span, threshold
 from episim_jax.model.changes import locate, value_of
@@ -187,11 +186,8 @@ def _segments(curve: list[Node]) -> list[tuple[Node, Node]]:
 
 
 def _resting(family: Family, value: float) -> Node | None:
-    try:
-        x = np.asarray(disease_free_state(family.model_at(value)))
-    except (ModelError, SolveError):
+    if (x := resting_state(family.model_at(value))) is None:
         return None
-    x = x[layout_of(family.model.structure).kept]
     local = family.at(value).spectrum(x)
     return Node(x, value, local, np.ones(1)) if np.isfinite(local.jacobian).all() else None
 

@@ -1,10 +1,14 @@
-"""How the results of an equilibrium analysis show themselves: a sentence and a table."""
+"""How the results of an analysis show themselves: a sentence and a table."""
 
 import html
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
+import numpy as np
+
 from episim_jax.model.errors import listed
+from episim_jax.model.values import is_traced
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -14,6 +18,8 @@ Table = tuple[Sequence[str], Sequence[Sequence[Any]]]
 
 def number(value: Any) -> str:
     """Floats to six digits, and anything else as it prints."""
+    if isinstance(value, jax.Array) and not is_traced(value):
+        value = np.asarray(value)[()]
     if getattr(value, "ndim", 0) == 1:
         return ", ".join(map(number, value))
     return f"{value:.6g}" if isinstance(value, float) else "" if value is None else str(value)
@@ -22,6 +28,16 @@ def number(value: Any) -> str:
 def state_text(state: Mapping[str, Any]) -> str:
     """A state on one line."""
     return listed((f"{name} = {number(value)}" for name, value in state.items()), most=16)
+
+
+def html_table(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    """A table for a notebook, or nothing if it has no rows."""
+
+    def line(tag: str, cells: Sequence[Any]) -> str:
+        return f"<tr>{''.join(f'<{tag}>{html.escape(number(c))}</{tag}>' for c in cells)}</tr>"
+
+    body = "".join(line("td", row) for row in rows)
+    return f"<table>{line('th', columns)}{body}</table>" if rows else ""
 
 
 class Shown:
@@ -49,14 +65,4 @@ class Shown:
         return f"<{type(self).__name__}: {self.summary}>"
 
     def _repr_html_(self) -> str:
-        def line(tag: str, cells: Sequence[Any]) -> str:
-            return (
-                "<tr>"
-                + "".join(f"<{tag}>{html.escape(number(c))}</{tag}>" for c in cells)
-                + "</tr>"
-            )
-
-        columns, rows = self._shown()
-        body = "".join(line("td", row) for row in rows)
-        table = f"<table>{line('th', columns)}{body}</table>" if rows else ""
-        return f"<p>{html.escape(self.summary)}</p>{table}"
+        return f"<p>{html.escape(self.summary)}</p>{html_table(*self._shown())}"

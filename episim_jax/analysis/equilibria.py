@@ -20,8 +20,9 @@ from episim_jax.analysis.balance import (
     widened,
 )
 from episim_jax.analysis.disease_free import disease_free_state
-from episim_jax.analysis.display import Shown, Table, state_text
+from episim_jax.analysis.display import Shown, Table, html_table, state_text
 from episim_jax.analysis.populations import check_infected
+from episim_jax.analysis.reproduction import reproduction
 from episim_jax.analysis.search import Linearise, imbalance, search
 from episim_jax.analysis.spectrum import Spectrum, spectrum
 from episim_jax.model.dynamics import Dynamics
@@ -62,6 +63,16 @@ class Equilibrium(Shown):
 
     def _table(self) -> Table:
         return ("compartment", "value"), list(self.state.items())
+
+
+class Equilibria(list[Equilibrium]):
+    """A list that shows as one table in a notebook."""
+
+    def _repr_html_(self) -> str:
+        names = self[0].state if self else ()
+        rows = [(name, *(point.state[name] for point in self)) for name in names]
+        table = html_table(("compartment", *(point.summary for point in self)), rows)
+        return table or "<p>No equilibrium was found.</p>"
 
 
 class Setting(NamedTuple):
@@ -142,16 +153,25 @@ def known_values(model: Model, what: str) -> Model:
     return model
 
 
+def resting_state(model: Model) -> np.ndarray | None:
+    """The coordinates of the disease-free state that are solved for, or None if there is none."""
+    try:
+        # The program of R0 has this state too, which saves a compile.
+        found = reproduction(model)
+        state = None if np.any(found.faults) else found.state
+    except ModelError:
+        try:
+            state = disease_free_state(model)
+        except ModelError:
+            state = None
+    return None if state is None else np.asarray(state)[layout_of(model.structure).kept]
+
+
 def setting_of(model: Model) -> Setting:
     """Probe a model of known values. One that infection always enters has no `resting` state."""
     if not jax.config.read("jax_enable_x64"):
         raise ModelError("equilibria need float64. Unset JAX_ENABLE_X64, or set it to 1.")
-    kept, resting = layout_of(model.structure).kept, None
-    if model.infected:
-        try:
-            resting = np.asarray(disease_free_state(model))[kept]
-        except (ModelError, SolveError):
-            resting = None
+    kept, resting = layout_of(model.structure).kept, resting_state(model)
     with np.errstate(all="ignore"):
         balance = balance_of(model, resting)
         orders = np.asarray(Dynamics(model, np).orders())[kept]
@@ -170,11 +190,11 @@ def equilibria(model: Model) -> list[Equilibrium]:
     if _is_incomplete(setting, found):
         warn(_MISSED)
     if is_traced(model):
-        return [_differentiable(model, setting, x, local) for x, local in found]
-    return [
+        return Equilibria(_differentiable(model, setting, x, local) for x, local in found)
+    return Equilibria(
         Equilibrium(setting.kind(x), setting.state(x), local.stable, local.eigenvalues.copy)
         for x, local in found
-    ]
+    )
 
 
 def _found(setting: Setting) -> list[tuple[np.ndarray, Spectrum]]:

@@ -10,6 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from episim_jax.analysis.display import html_table
 from episim_jax.analysis.reproduction import Reproduction, r0, reproduction, review
 from episim_jax.model.changes import changed, locate, value_of
 from episim_jax.model.errors import ModelError, warn
@@ -17,6 +18,21 @@ from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
 from episim_jax.solvers.compiled import compiled
 from episim_jax.solvers.simulate import check_model
+
+
+@jax.tree_util.register_pytree_node_class
+class Indices(dict[str, Array]):
+    """A dictionary that keeps its order under `jit`, and shows as a table in a notebook."""
+
+    def tree_flatten(self) -> tuple[list[Array], tuple[str, ...]]:
+        return list(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], values: Sequence[Array]) -> "Indices":
+        return cls(zip(names, values, strict=True))
+
+    def _repr_html_(self) -> str:
+        return html_table(("parameter", "index"), list(self.items()))
 
 
 def sensitivity(
@@ -59,7 +75,7 @@ def sensitivity(
         indices, value, _ = _indices(lambda model: (_number(of(model)), None), model, labels)
     if not is_traced(value) and not np.asarray(value).any():
         warn("the value is 0, so it has no relative change, and the indices are NaN.")
-    return dict(zip(labels, indices, strict=True))
+    return Indices(zip(labels, indices, strict=True))
 
 
 @compiled
