@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from episim_jax.analysis.populations import tallies
+from episim_jax.analysis.populations import populations, tallies
 from episim_jax.model.changes import with_parts
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
@@ -18,12 +18,16 @@ from episim_jax.solvers.compiled import compiled
 
 
 class Layout(NamedTuple):
-    """The coordinates of a state that are solved for, and which of those are of each sort."""
+    """The coordinates of a state that are solved for, and which of those are of each sort.
+
+    `population` is equal for the coordinates of one connected population in one stratum.
+    """
 
     kept: np.ndarray
     labels: tuple[str, ...]
     infected: np.ndarray
     signed: np.ndarray
+    population: np.ndarray
 
 
 class Balance(NamedTuple):
@@ -47,11 +51,15 @@ def layout_of(structure: Structure) -> Layout:
     fed = any(flow.source is None for flow in transfers(structure))
     names = [name for name in structure.compartments if not fed or name not in tallies(structure)]
     kept = np.array(structure.indices(names or structure.compartments))
+    width, population = len(structure.strata) or 1, np.zeros(len(structure.labels), int)
+    for k, group in enumerate(populations(structure)):
+        population[structure.indices(group)] = np.tile(k * width + np.arange(width), len(group))
     return Layout(
         kept,
         tuple(structure.labels[k] for k in kept),
         np.isin(kept, structure.indices(structure.infected)),
         np.isin(kept, structure.indices(structure.signed)),
+        population[kept],
     )
 
 
@@ -79,8 +87,8 @@ def rates_and_jacobian(model: Model, x: Array) -> tuple[Array, Array]:
 
 
 @compiled
-def _linearised(model: Model, points: Array, chosen: Array) -> Array:
-    """Rates and their derivatives at each row: a state, then the value of a parameter.
+def _linearised(model: Model, points: Array, count: Array, chosen: Array) -> Array:
+    """Rates and their derivatives at the first `count` rows: a state, then a parameter's value.
 
     `chosen` marks that parameter among all the elements of all parameters, or marks none. It is
     an array so that one program serves the search and the continuation in every parameter.
@@ -96,8 +104,13 @@ def _linearised(model: Model, points: Array, chosen: Array) -> Array:
         value = rates(with_parts(model, parameters=tree.unflatten(moved)), point[:-1])
         return value, value
 
-    jacobian, value = jax.vmap(jax.jacfwd(at, has_aux=True))(points)
-    return jnp.concatenate([jacobian, value[..., None]], axis=-1)
+    def fill(row: Array, found: Array) -> Array:
+        jacobian, value = jax.jacfwd(at, has_aux=True)(points[row])
+        return found.at[row].set(jnp.column_stack([jacobian, value]))
+
+    # A loop compiles in under half the time of `vmap`, and spends nothing on the padding.
+    rows, size = points.shape
+    return jax.lax.fori_loop(0, count, fill, jnp.zeros((rows, size - 1, size + 1)))
 
 
 def linearised(
@@ -110,7 +123,9 @@ def linearised(
     width = max(1, min(32, 2**14 // size**2))
     points = np.column_stack([states, np.broadcast_to(value, count)])
     points = np.resize(points, (-(-count // width), width, size + 1))
-    found = np.concatenate([_linearised(model, block, chosen) for block in points])[:count]
+    used = np.minimum(width, count - width * np.arange(len(points)))
+    blocks = [_linearised(model, *block, chosen) for block in zip(points, used, strict=True)]
+    found = np.concatenate(blocks)[:count]
     return found[..., -1], found[..., :size], found[..., size]
 
 
@@ -170,7 +185,10 @@ def balance_of(model: Model, resting: Any = None, xp: Any = np) -> Balance:
     layout = layout_of(model.structure)
     start = xp.asarray(Dynamics(model, xp).initial_state())[layout.kept]
     known = xp.abs(start) if resting is None else xp.maximum(xp.abs(start), xp.abs(resting))
-    whole = nonzero(known.sum(), xp)
+    # Free virus has no uninfected members to give it a scale, and takes that of the whole.
+    peers = layout.population[:, None] == layout.population
+    hosted = (peers & ~layout.infected) @ known > 0
+    whole = xp.where(hosted, peers @ known, nonzero(known.sum(), xp))
     sizes = xp.where(layout.infected | (known == 0), whole, known)
 
     def evaluate(states: Any) -> Any:

@@ -54,7 +54,7 @@ class Point:
 class Bifurcation(Shown):
     """Branches, the disease-free one first, and points by rising value.
 
-    `direction` is that of the first crossing of R0 = 1 from which an endemic branch leaves.
+    `direction` is that of the first endemic branch to leave the disease-free one, as at R0 = 1.
     """
 
     parameter: str
@@ -226,10 +226,26 @@ def _with_events(
         side = np.sign((b.local.growing - a.local.growing) * (b.value - a.value))
         for node in () if still else changes(a, b, middle):
             kind, period = _classified(family, node, a, b)
+            if kind == "transcritical" and _leads_below_zero(family, node):
+                continue
             events.append(_Event(kind, node, side, period))
             curve.append(node)
         curve.append(b)
     return curve, events
+
+
+def _leads_below_zero(family: Family, node: Node) -> bool:
+    """Whether the mode that starts to grow here has negative cases, as do all but one of strata.
+
+    The point is then unstable on both sides, and no branch of real states meets it.
+    """
+    empty = (node.x == 0) & family.base.balance.infected
+    values, vectors = np.linalg.eig(node.local.jacobian[np.ix_(empty, empty)])
+    critical = np.abs(values) <= 1e-9 * np.abs(values).max(initial=0)
+    if critical.sum() != 1:
+        return False
+    mode = vectors[:, critical].real
+    return bool(mode.min() < -1e-6 and mode.max() > 1e-6 and node.local.growing)
 
 
 def _classified(family: Family, node: Node, *ends: Node) -> tuple[str, float | None]:
@@ -259,9 +275,14 @@ def _direction(event: _Event, curves: list[list[Node]]) -> str | None:
 
 def _summary(family: Family, points: list[Point]) -> str:
     names = {"hopf": "Hopf point", "fold": "fold", "nonsmooth": "change of stability at a kink"}
-    phrases = [
-        f"a {names.get(p.kind) or f'{p.direction or p.kind} bifurcation'} at {p.value:.7g}"
-        for p in points
-    ]
+    several = sum(point.kind == "transcritical" for point in points) > 1
+
+    def phrase(point: Point) -> str:
+        name = names.get(point.kind) or f"{point.direction or point.kind} bifurcation"
+        if several and point.kind == "transcritical" and family.model.infected:
+            name += f" of the {family.base.kind(np.array([*point.state.values()]))} state"
+        return f"a {name} at {point.value:.7g}"
+
+    phrases = map(phrase, points)
     span = f"As {family.parameter} runs from {family.low:.6g} to {family.high:.6g}"
     return f"{span}: {', '.join(phrases) or 'no change of stability was found'}."

@@ -248,11 +248,15 @@ def _one_of_each_family(
     return found
 
 
-def _differentiable(model: Model, setting: Setting, x: np.ndarray, local: Spectrum) -> Equilibrium:
+def _attached(model: Model, setting: Setting, x: np.ndarray) -> tuple[Array, ...]:
+    """The coordinates of the equilibrium `x`, with their derivatives."""
     if x is setting.resting:
-        coordinates = tuple(disease_free_state(model)[layout_of(model.structure).kept])
-    else:
-        coordinates = implicit.attached(model, x, setting.balance.laws)
+        return tuple(disease_free_state(model)[layout_of(model.structure).kept])
+    return implicit.attached(model, x, setting.balance.laws)
+
+
+def _differentiable(model: Model, setting: Setting, x: np.ndarray, local: Spectrum) -> Equilibrium:
+    coordinates = _attached(model, setting, x)
 
     def eigenvalues() -> Array:
         from scipy.optimize import linear_sum_assignment
@@ -268,19 +272,22 @@ def endemic_state(model: Model) -> Float[Array, " state"]:
     """The endemic equilibrium as a flat state, or the disease-free one where there is none.
 
     Of several it is the stable one with the most infection. Tallies that never settle are NaN.
-    It works under `jit`, `vmap` and `grad`, where it tries fewer starts than `equilibria`, and a
-    failure is NaN.
+    It works under `grad`, and under `jit` and `vmap`, where it tries fewer starts than
+    `equilibria` and a failure is NaN.
     """
     check_model(model)
     check_infected(model.structure)
-    if is_traced(model):
+    fixed = jax.lax.stop_gradient(model) if is_traced(model) else model
+    if is_traced(fixed):
         resting = disease_free_state(model)
         if len({order for _, order in model.structure.orders}) > 1:
-            raise ModelError("endemic_state cannot be traced with several orders. Use equilibria.")
+            raise ModelError("with several orders, endemic_state cannot run under jit or vmap.")
         return implicit.traced_endemic_state(model, resting)
-    setting = setting_of(model)
+    setting = setting_of(fixed)
     found = _found(setting)
     if _is_incomplete(setting, found):
         raise SolveError(_MISSED)
     x, _ = max(reversed(found), key=lambda item: (item[0] is not setting.resting, item[1].stable))
+    if is_traced(model):
+        return widened(model.structure, jnp.stack(_attached(model, setting, x)), np.nan)
     return jnp.asarray(widened(model.structure, x, np.nan, np))

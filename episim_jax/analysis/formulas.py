@@ -168,6 +168,7 @@ def infection_matrices(work: Derivation) -> tuple[Any, Any]:
         .xreplace(known)
         for terms in infection_terms(work.structure)
     )
+    new = new.applyfunc(lambda entry: min(entry, sympy.factor_terms(entry), key=sympy.count_ops))
     if work.structure.equations:
         moves = moves.applyfunc(_tidy)
     for k in range(len(cases)):
@@ -182,12 +183,22 @@ def spectral_radius(work: Derivation, new: Any, moves: Any) -> Any:
     entries = {(labels[i], labels[j]): value for (i, j), value in moves.todok().items()}
     times, _ = solve(labels, entries, [labels[k] for k in rows])
     spent = sympy.Matrix(
-        len(labels), len(rows), lambda k, j: _tidy(times.get((labels[k], labels[rows[j]]), 0))
+        [[_upright(work, _tidy(times.get((i, labels[k]), 0))) for k in rows] for i in labels]
     )
     matrix = new[rows, :] * spent
     blocks = (matrix[block, block] for block in matrix.strongly_connected_components())
     radii = [radius for radius in (_block_radius(work, block) for block in blocks) if radius != 0]
     return sympy.Max(*radii, evaluate=False) if radii[1:] else sympy.Add(*radii)
+
+
+def _upright(work: Derivation, product: Any) -> Any:
+    """The same product with each difference turned so that it is positive, as `1 - p` is."""
+    factors = []
+    for factor in sympy.Mul.make_args(product):
+        base, power = factor.as_base_exp()
+        turned = base.is_Add and power.is_Integer and work.value(base) < 0
+        factors += [sympy.S.NegativeOne**power, (-base) ** power] if turned else [factor]
+    return sympy.Mul(*factors)
 
 
 def _block_radius(work: Derivation, block: Any) -> Any:

@@ -170,7 +170,7 @@ def population_bound(model: Model) -> PopulationBound:
     people = settling - {*structure.signed}
     groups = (tuple(name for name in group if name in people) for group in populations(structure))
     with np.errstate(all="ignore"):
-        parts = tuple(_population(model, group) for group in groups if group)
+        parts = _populations(model, [group for group in groups if group])
     if not parts:
         return PopulationBound(None, None, False, (), "Every compartment is signed: none counts.")
     if free := [name for part in parts if part.bound is None for name in part.compartments]:
@@ -189,23 +189,41 @@ def population_bound(model: Model) -> PopulationBound:
     return PopulationBound(bound, limit, proven, parts, summary)
 
 
-def _population(model: Model, group: tuple[str, ...]) -> Population:
-    structure, dynamics = model.structure, Dynamics(model, np)
-    members = structure.indices(group)
-    if np.ptp(np.asarray(dynamics.orders())[members]) > 0:
-        return Population(group, None, None, False)
-    initial = float(dynamics.initial_state()[members].sum())
-    terms = [
+def _populations(model: Model, groups: list[tuple[str, ...]]) -> tuple[Population, ...]:
+    """A population that another feeds, as hosts shed virus, is bounded once that one is."""
+    proven: dict[tuple[str, ...], Population] = {}
+    before = -1
+    while before < len(proven):
+        before = len(proven)
+        for group in groups:
+            if group not in proven and (found := _proven(model, group, [*proven.values()])):
+                proven[group] = found
+    others = {group: found.bound for group, found in proven.items() if found.bound}
+    return tuple(proven.get(group) or _sampled(model, group, others) for group in groups)
+
+
+def _border(structure: Structure, group: tuple[str, ...]) -> list[Expression]:
+    """The signed rates of the flows into and out of a population."""
+    return [
         flow.rate if flow.target in group else apply("neg", flow.rate)
         for flow in transfers(structure)
         if (flow.source in group) != (flow.target in group)
     ]
-    limit = _proven_limit(model, terms, members, initial)
-    if proven := limit is not None:
-        return Population(group, max(initial, limit), limit, proven)
+
+
+def _sampled(
+    model: Model, group: tuple[str, ...], others: dict[tuple[str, ...], float]
+) -> Population:
+    """The lowest total at which nothing grows, with the `others` at their start or their bound."""
+    structure, dynamics = model.structure, Dynamics(model, np)
+    members, terms = structure.indices(group), _border(structure, group)
+    if np.ptp(np.asarray(dynamics.orders())[members]) > 0:
+        return Population(group, None, None, False)
+    initial = float(dynamics.initial_state()[members].sum())
 
     def grows(total: float) -> bool:
-        samples = _samples(dynamics, {group: total})
+        fills = ({}, others) if others else ({},)
+        samples = (x for fill in fills for x in _samples(dynamics, fill | {group: total}))
         gains = (_gains(dynamics, terms, t, state) for t, state in samples)
         return any(gain.sum() > _ROUNDING * np.abs(gain).sum() for gain in gains)
 
@@ -220,11 +238,13 @@ def _gains(
     return np.ravel([dynamics.fill(scope(node)) for node in terms])
 
 
-def _proven_limit(
-    model: Model, terms: list[Expression], members: list[int], initial: float
-) -> float | None:
-    """Λ / μ if N' ≤ Λ - μ N, from the terms that are linear and the ranges of the others."""
+def _proven(model: Model, group: tuple[str, ...], others: list[Population]) -> Population | None:
+    """Λ / μ if N' ≤ Λ - μ N, from the terms that are linear and the ranges of the rest."""
     structure, dynamics, scope = model.structure, Dynamics(model, np), range_scope(model)
+    members, terms = structure.indices(group), _border(structure, group)
+    if np.ptp(np.asarray(dynamics.orders())[members]) > 0:
+        return None
+    initial = float(dynamics.initial_state()[members].sum())
     degree = _degrees(structure)
     linear = [node for node in terms if degree(node) <= 1]
     inflow = sum(
@@ -236,12 +256,17 @@ def _proven_limit(
     slopes = np.array([_gains(dynamics, linear, 0.0, step * unit) - base for unit in np.eye(size)])
     net = slopes.sum(1)
     net = np.where(np.abs(net) <= 1e-15 * np.abs(slopes).sum(1), 0.0, net) / step
-    inflow, loss = inflow + base.sum(), -net[members].max()
+    inflows, loss = np.full(2, inflow + base.sum()), -net[members].max()
+    for other in others:
+        feeding = structure.indices(other.compartments)
+        inflows += max(net[feeding].max(), 0.0) * np.array([other.bound, other.limit], float)
+        net[feeding] = 0.0
     if net[structure.indices(structure.signed)].any() or not (net <= 0).all():
         return None
-    if loss > 0 and inflow < np.inf:
-        return float(max(inflow, 0.0) / loss)
-    return initial if inflow <= 0 else None
+    if loss > 0 and inflows[0] < np.inf:
+        ever, eventually = (np.maximum(inflows, 0.0) / loss).tolist()
+        return Population(group, max(initial, ever), eventually, True)
+    return Population(group, initial, initial, True) if inflows[0] <= 0 else None
 
 
 def _degrees(structure: Structure) -> Callable[[Expression], float]:

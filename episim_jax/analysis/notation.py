@@ -49,6 +49,16 @@ class _Printer(LatexPrinter):
         return _word(name)
 
 
+class _TextPrinter(sympy.StrPrinter):
+    def _print_Piecewise(self, expression: Any) -> str:
+        """As a model file writes it."""
+        pieces = (
+            self._print(value) + ("" if test == sympy.true else f" if {self._print(test)}")
+            for value, test in expression.args
+        )
+        return f"({' else '.join(pieces)})"
+
+
 def _word(word: str) -> str:
     word = _GREEK.get(word, word)
     if word in _GREEK.values():
@@ -86,7 +96,7 @@ def _is_loss(term: Any) -> bool:
 
 def text_of(expression: Any) -> str:
     """One expression as text, a matrix row by row."""
-    printer, arranged = sympy.StrPrinter({"order": "none"}), _arranged(expression)
+    printer, arranged = _TextPrinter({"order": "none"}), _arranged(expression)
     is_matrix = isinstance(arranged, sympy.MatrixBase)
     return arranged.table(printer, align="right") if is_matrix else printer.doprint(arranged)
 

@@ -15,7 +15,7 @@ from episim_jax.analysis.display import Shown, Table, number
 from episim_jax.analysis.effective import along_run
 from episim_jax.analysis.linearisation import Generation, generation, infection_terms
 from episim_jax.analysis.perron import perron_vectors
-from episim_jax.analysis.populations import relapses
+from episim_jax.analysis.populations import relapses, tallies
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.errors import ModelError, listed, warn
 from episim_jax.model.model import Model
@@ -160,7 +160,9 @@ def review(model: Model, found: Reproduction) -> None:
 
 
 def _dies_out(model: Model, found: Reproduction) -> bool:
-    return bool(demography(model.structure).free) and not np.asarray(found.state).any()
+    structure = model.structure
+    living = structure.indices(name for name in structure.rank if name not in tallies(structure))
+    return bool(demography(structure).free) and not np.asarray(found.state)[living].any()
 
 
 def _infected_labels(model: Model) -> tuple[str, ...]:

@@ -127,7 +127,7 @@ def _follow(system: Demography, model: Model, start: dict[str, Array]) -> tuple[
 
         change, rougher = _WEIGHTS @ jax.lax.map(euler, jnp.arange(1, _ORDER + 1))
         gap, moved = jax.lax.stop_gradient((abs(change - rougher), abs(change)))
-        error = (gap / (eps**0.5 * (abs(at) + moved + 1e-3 * size))).max()
+        error = (gap / (eps**0.57 * (abs(at) + moved + 1e-3 * size))).max()
         error = jnp.where(jnp.isnan(error), jnp.inf, error)
         moving = ~(moved <= eps**0.66 * (abs(at) + 1e-3 * size))
         quiet = (step >= longest / 2) & ~jnp.any(moving & live)

@@ -1,7 +1,8 @@
 """What `episim analyze` finds, as tables and sentences."""
 
+from collections import Counter
 from collections.abc import Sequence
-from itertools import zip_longest
+from itertools import groupby, pairwise, zip_longest
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,7 +27,7 @@ def print_analysis(model: "Model", content: Content, details: bool) -> None:
     if details:
         _matrices(content["next_generation"])
     _indices(model, "R0", content["sensitivity"], None, most)
-    _equilibria(content["equilibria"], most)
+    _equilibria(model, content["equilibria"], most)
     if details:
         _hurwitz(content["equilibria"])
     print_paragraph(content["positivity"]["summary"], content["population_bound"]["summary"])
@@ -108,12 +109,16 @@ def _names(points: list[Content]) -> list[str]:
     ]
 
 
-def _equilibria(points: list[Content], most: int | None) -> None:
-    names = _names(points)
+def _equilibria(model: "Model", points: list[Content], most: int | None) -> None:
+    names, title = _names(points), "Equilibria"
     labels = points[0]["state"] if points else ()
     rows = [(label, *(point["state"][label] for point in points)) for label in labels]
-    _table(("compartment", *names), rows, "Equilibria", most)
-    columns = ([_complex(z) for z in point["eigenvalues"] if z.imag >= 0] for point in points)
+    if model.structure.strata and most is not None and len(rows) > most:
+        title += f", summed over {model.structure.strata_name} (--details and --json give each)"
+        groups = groupby(rows, lambda row: row[0].partition("[")[0])
+        rows = [(name, *np.sum([row[1:] for row in group], axis=0)) for name, group in groups]
+    _table(("compartment", *names), rows, title, most)
+    columns = (_eigenvalues(point["eigenvalues"]) for point in points)
     _table(names, list(zip_longest(*columns)), "Eigenvalues", most)
     verdicts = []
     for name, point in zip(names, points, strict=True):
@@ -122,6 +127,12 @@ def _equilibria(points: list[Content], most: int | None) -> None:
     if not any(point["kind"] == "endemic" for point in points):
         verdicts.append("No endemic equilibrium was found.")
     print_paragraph(*verdicts)
+
+
+def _eigenvalues(values: np.ndarray) -> list[str]:
+    """Each conjugate pair once, and each repeated value once with its count."""
+    counts = Counter(_complex(value) for value in values if not value.imag < 0)
+    return [text + f" ({count} times)" * (count > 1) for text, count in counts.items()]
 
 
 def _complex(value: complex) -> str:
@@ -170,9 +181,14 @@ def _effective(model: "Model", time: np.ndarray, values: Any) -> None:
 def _bifurcation(found: Content) -> None:
     name = found["parameter"]
     stretches = []
-    for branch in found["branches"]:
-        turns = np.flatnonzero(np.diff(np.asarray(branch["stable"], int))) + 1
-        pieces = zip(*(np.split(branch[key], turns) for key in ("values", "stable")), strict=True)
-        stretches += [(branch["kind"], x.min(), x.max(), stable[0]) for x, stable in pieces]
+    changes = [point["value"] for point in found["points"]]
+    for count, branch in enumerate(found["branches"], start=1):
+        values, stable = branch["values"], branch["stable"]
+        turns = np.flatnonzero(stable[1:] != stable[:-1])
+        # The point at which stability changes ends one stretch and starts the next.
+        cuts = [0, *(k if values[k] in changes else k + 1 for k in turns), len(values) - 1]
+        for (first, last), verdict in zip(pairwise(cuts), stable[[0, *turns + 1]], strict=True):
+            if np.ptp(x := values[first : last + 1]) > 1e-9 * np.abs(x).max():
+                stretches.append((f"{count}: {branch['kind']}", x.min(), x.max(), verdict))
     _table(("branch", "from", "to", "stable"), stretches, f"Equilibria along {name}", None)
     print_paragraph(found["summary"])

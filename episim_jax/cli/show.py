@@ -142,7 +142,7 @@ def _print(model: "Model", content: dict[str, Any]) -> None:
 
 
 def _values(values: Any) -> Any:
-    return values[0] if len(values) == 1 else listed(map(cell, values), 6)
+    return values[0] if len(values) == 1 else listed((f"{x:.7g}" for x in values), 6)
 
 
 def _flow_rows(model: "Model") -> list[tuple[Any, ...]]:

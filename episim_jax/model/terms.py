@@ -23,9 +23,20 @@ def transfers(structure: Structure) -> tuple[Flow, ...]:
     """
     if not structure.equations:
         return structure.flows
+
+    def parts(flows: tuple[Flow, ...]) -> int:
+        return len(connected(structure.compartments, flows))
+
+    def imports(flows: tuple[Flow, ...]) -> int:
+        return sum(flow.source is None and flow.target in structure.infected for flow in flows)
+
     # Names such as N read better kept whole, but may hide a match.
     readings = (_inferred(structure, level) for level in (Varies.WITH_TIME, Varies.WITH_STATE))
-    return min(readings, key=lambda flows: len(connected(structure.compartments, flows)))
+    opened = min(readings, key=parts)
+    if not imports(opened):
+        return opened
+    # Written out, a death rate g = a - b would read as a loss at a and an inflow at b.
+    return min(opened, _inferred(structure, None), key=lambda flows: (parts(flows), imports(flows)))
 
 
 def connected(names: Iterable[str], flows: Iterable[Flow]) -> tuple[tuple[str, ...], ...]:
@@ -41,11 +52,11 @@ def connected(names: Iterable[str], flows: Iterable[Flow]) -> tuple[tuple[str, .
     return tuple(map(tuple, members.values()))
 
 
-def _inferred(structure: Structure, opened: Varies) -> tuple[Flow, ...]:
+def _inferred(structure: Structure, opened: Varies | None) -> tuple[Flow, ...]:
     """The flows found when derived names that vary no more than `opened` are written out."""
     known: dict[str, Polynomial] = {}
     for name, node in structure.derived:
-        if structure.variation[name] <= opened:
+        if opened is not None and structure.variation[name] <= opened:
             known[name] = expanded(node, known)
     new = _terms(structure, structure.new_infections, known)
     infectious = {*structure.infected}

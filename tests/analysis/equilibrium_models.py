@@ -1,5 +1,7 @@
 """Small models whose equilibria have closed forms. Tests share them, and so their compiles."""
 
+import numpy as np
+
 import episim_jax as epi
 
 
@@ -44,6 +46,20 @@ def two_strains():
             "recovery": {"from": ["I", "J"], "to": "S", "per_capita": 0.1},
         },
         infected=["I", "J"],
+    )
+
+
+def ages(count):
+    """SIS in groups of 100 to ten million people, who meet their own group most."""
+    return epi.Model(
+        strata={"age": [f"a{k}" for k in range(count)]},
+        compartments={"S": np.geomspace(100, 1e7, count) - 1, "I": 1},
+        parameters={"q": 0.1, "C": np.diag(np.linspace(1, 3, count)) + 0.1},
+        flows={
+            "infection": {"from": "S", "to": "I", "rate": "q * S * (C @ (I / (S + I)))"},
+            "recovery": {"from": "I", "to": "S", "per_capita": 0.1},
+        },
+        infected=["I"],
     )
 
 

@@ -125,3 +125,18 @@ def relapsing(infected=("I", "L")):
             "cure": moves("L", "R", "cure"),
         },
     )
+
+
+def rabies():
+    """Foxes with logistic growth. R0 = beta sigma K / ((sigma + a)(alpha + a))."""
+    return epi.Model(
+        infected=["E", "I"],
+        compartments={"S": 2, "E": 0, "I": 0.01},
+        parameters={"a": 1, "b": 0.5, "K": 4, "beta": 80, "sigma": 13, "alpha": 73},
+        derived={"N": "S + E + I", "g": "(a - b) / K"},
+        equations={
+            "S": "(a - b) * S - g * S * N - beta * S * I",
+            "E": "beta * S * I - (sigma + b + g * N) * E",
+            "I": "sigma * E - (alpha + b + g * N) * I",
+        },
+    )

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import episim_jax as epi
-from tests.analysis.equilibrium_models import births, predators, saturated, two_strains
+from tests.analysis.equilibrium_models import ages, births, predators, saturated, two_strains
 
 
 def points(found):
@@ -51,6 +51,14 @@ def test_coexistence_runs_between_the_invasions_of_two_strains():
     assert [point.value for point in found.points] == [near(1 / 12), near(0.5)]
     (both,) = (branch for branch in found.branches if branch.states.all(1).any())
     np.testing.assert_allclose(both.states[:, 0], both.values / (both.values + 0.25), rtol=1e-9)
+
+
+def test_of_the_modes_of_mixing_strata_only_the_first_has_a_branch():
+    model = ages(6)
+    modes = np.linalg.eigvalsh(np.asarray(model.parameters["C"]))
+    found = epi.bifurcation(model, "q", (0.02, 0.045))
+    assert 0.1 / modes[-2] < 0.045
+    assert points(found) == [("transcritical", near(0.1 / modes[-1]), "forward")]
 
 
 def test_a_hopf_point_has_its_period():

@@ -59,6 +59,12 @@ def test_the_text_reads_like_a_paper_and_i_and_e_are_plain_names():
     assert r"R_{0} &= \frac{\beta\,\sigma}{k_{1}\,k_{2}}" in forms.latex()
 
 
+def test_a_switch_prints_as_it_is_written_and_r0_has_no_leading_minus():
+    model = sir(derived={"N": "1000 if t < gamma else 5"})
+    assert "N = (1000 if gamma > t else 5)" in epi.closed_forms(model, seconds=0).text()
+    assert "= -" not in epi.closed_forms(kinds.relapsing()).text().rpartition("\n")[2]
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_printing_keeps_every_value(name):
     for _, _, right in epi.closed_forms(MODELS[name]).lines():

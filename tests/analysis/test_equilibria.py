@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import episim_jax as epi
-from tests.analysis.equilibrium_models import births, saturated, two_strains
+from tests.analysis.equilibrium_models import ages, births, saturated, two_strains
 from tests.builders import REFERENCE, SCENARIOS, sir
 
 
@@ -97,6 +97,21 @@ def test_separate_strata_are_endemic_in_every_combination():
     levels = [(point.state["I[a]"], point.state["I[b]"]) for point in found]
     np.testing.assert_allclose(levels, [(0, 0), (50, 0), (0, 7.5e8), (50, 7.5e8)], rtol=1e-12)
     assert [point.stable for point in found] == [False, False, False, True]
+
+
+@pytest.mark.parametrize("q", [0.04, 0.1, 100])
+def test_groups_of_very_different_sizes_reach_the_fixed_point_of_their_prevalence(q):
+    model, share = ages(6).replace(q=q), np.ones(6)
+    for _ in range(500):
+        force = q * np.asarray(model.parameters["C"]) @ share
+        share = force / (force + 0.1)
+    _, endemic = epi.equilibria(model)
+    healthy, ill = np.reshape([*endemic.state.values()], (2, 6))
+    np.testing.assert_allclose(ill / (healthy + ill), share, rtol=1e-11)
+
+
+def test_the_list_shows_as_one_table():
+    assert "<td>i</td><td>0</td><td>0.0135792</td>" in epi.equilibria(saturated())._repr_html_()
 
 
 def test_a_model_without_infected_has_unclassified_equilibria():

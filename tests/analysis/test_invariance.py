@@ -79,6 +79,16 @@ def test_separate_populations_have_a_bound_each():
     assert [part.bound for part in found.populations] == pytest.approx([1000, 5000])
 
 
+def test_what_hosts_shed_is_bounded_by_their_number():
+    model = epi.Model(
+        compartments={"v": 0, "h": 2000},
+        parameters={"shed": 30, "mu": 0.001},
+        equations={"v": "shed * h - 2 * v", "h": "1 - mu * h"},
+    )
+    virus, _ = epi.population_bound(model).populations
+    assert (virus.bound, virus.limit, virus.proven) == pytest.approx((30_000, 15_000, True))
+
+
 def test_logistic_growth_is_bounded_on_evidence_alone():
     found = epi.population_bound(growing("x * (1 - x / 500)"))
     assert found.bound == pytest.approx(500, rel=1e-6) and not found.proven

@@ -49,13 +49,18 @@ KNOWN = {
     "relapse": (kinds.relapsing, 0.3 * 0.25 / 0.02),
     "logistic": (kinds.logistic, 0.45 / 0.11),
     "one equation": (kinds.treatment, 0.5 / 0.6),
+    "a difference under a name": (kinds.rabies, 80 * 13 * 4 / (14 * 74)),
     "equations alone": (kinds.seir_equations, SEIR),
     "equations": (lambda: kinds.seir_equations(new_infections={"E": "beta * S * I / N"}), SEIR),
     "switch, table and function": (
         lambda: sir(
             parameters={"beta": {"times": [0, 9], "values": [0.4, 0.1]}},
             flows={
-                "infection": {"from": "S", "to": "I", "rate": lambda beta, S, I, N: beta * S * I / N},
+                "infection": {
+                    "from": "S",
+                    "to": "I",
+                    "rate": lambda beta, S, I, N: beta * S * I / N,
+                },
                 "vaccination": moves("S", "R", "0.1 if t > 5 else 0"),
             },
         ),
@@ -79,12 +84,6 @@ def test_many_strata_give_the_dominant_eigenvalue_from_a_program_of_the_same_siz
     assert len(many.params["jaxpr"].eqns) == len(few.params["jaxpr"].eqns)
 
 
-def test_an_unstratified_r0_is_plain_arithmetic():
-    program = jax.jit(epi.r0).lower(epi.load("booster")).as_text()
-    assert "custom_call" not in program
-    assert "while" not in program
-
-
 def test_a_cycle_with_a_nilpotent_part_has_first_and_second_derivatives():
     def found(x):
         contacts = jnp.zeros((5, 5)).at[(0, 1, 2, 3, 4), (1, 2, 0, 0, 3)].set([*x, 1.0, 2.0])
@@ -101,7 +100,7 @@ def test_derivatives_agree_with_finite_differences():
     model = kinds.host_vector()
 
     def function(x):
-        return epi.r0(model.replace(a=x[0], m=x[1], Sh=x[2]))
+        return epi.r0(model.replace(a=x[0] ** 2, m=x[1], Sh=x[2]))
 
     x = np.array([0.3, 0.08, 900.0])
     slope = jax.jit(jax.grad(function))
@@ -117,7 +116,7 @@ def test_tied_strains_warn_and_have_no_derivative():
     with pytest.warns(epi.EpisimWarning, match="tie"):
         assert np.isnan(epi.sensitivity(model)["b1"])
     with pytest.warns(epi.EpisimWarning, match="tie"):
-        assert_allclose(epi.r0(kinds.mixing([[5, 0], [1, 5]])), 1)
+        assert_allclose(epi.r0(kinds.mixing([[5, 1], [0, 5]])), 1)
     indices = epi.sensitivity(kinds.strains().replace(b1=0.3))
     assert indices == pytest.approx({"b1": 0, "b2": 1, "b3": 0, "gamma": -1}, abs=1e-12)
 

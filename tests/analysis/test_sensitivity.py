@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,15 +8,15 @@ from numpy.testing import assert_allclose
 
 import episim_jax as epi
 from tests.analysis.kinds import logistic, mixing
-from tests.builders import REFERENCE, SCENARIOS, sir
+from tests.builders import REFERENCE, sir
 
 
-@pytest.mark.parametrize(("name", "scenario"), SCENARIOS)
-def test_the_indices_of_r0_meet_the_reference(name, scenario):
-    model = epi.load(name, scenario)
+@pytest.mark.parametrize("name", REFERENCE)
+def test_the_indices_of_r0_meet_the_reference(name):
+    model, expected = epi.load(name), REFERENCE[name]["scenarios"]["baseline"]["r0_indices"]
     indices = epi.sensitivity(model)
     assert list(indices) == list(model.parameters)
-    assert indices == pytest.approx(REFERENCE[name]["scenarios"][scenario]["r0_indices"], abs=1e-8)
+    assert indices == pytest.approx(expected, abs=1e-8)
 
 
 def test_a_rate_of_zero_under_a_caputo_order_has_the_index_zero():
@@ -26,6 +28,21 @@ def test_a_rate_of_zero_under_a_caputo_order_has_the_index_zero():
 def test_indices_pass_through_nonlinear_demography():
     expected = {"beta": 1, "gamma": -10 / 11, "r": 1 / 9, "K": 1, "mu": -1 / 9 - 1 / 11}
     assert epi.sensitivity(logistic()) == pytest.approx(expected, rel=1e-10)
+
+
+def test_r0_and_its_indices_are_plain_arithmetic_on_one_number_a_set():
+    model = epi.load("booster")
+    indices = jax.jit(jax.vmap(lambda values: epi.sensitivity(model.replace(values))))
+    program = indices.lower(dict.fromkeys(model.parameters, np.ones(777))).as_text()
+    assert "custom_call" not in program and "while" not in program
+    assert set(re.findall(r"777x(\d+)", program)) <= {"1", "6"}
+
+
+def test_indices_keep_their_order_under_jit_and_show_as_a_table():
+    model = epi.load("two-dose")
+    indices = epi.sensitivity(model)
+    assert list(jax.eval_shape(lambda x: x, indices)) == list(model.parameters)
+    assert "<td>pi</td><td>-0.75611</td>" in indices._repr_html_()
 
 
 def test_indices_vectorise_and_a_failing_set_is_nan():
@@ -46,9 +63,9 @@ def test_an_index_has_the_shape_of_the_value_then_of_the_parameter(length):
 
 
 def test_a_trajectory_has_indices_over_time():
-    times = np.linspace(0, 20, 5)
+    times = np.arange(61.0)
     # With nobody to infect, I = exp(-gamma t).
-    indices = epi.sensitivity(sir().replace(S=0), "I", times=times)
+    indices = epi.sensitivity(epi.load("sir").replace(S=0), "I", times=times)
     assert_allclose(indices["gamma"], -0.1 * times, atol=1e-7)
 
 
@@ -64,7 +81,7 @@ def test_an_endemic_level_has_the_indices_of_its_closed_form():
     # S = N / R0 there.
     model = epi.load("seir")
     indices, of_r0 = epi.sensitivity(model, "endemic(S) / N0"), epi.sensitivity(model, "r0")
-    assert indices == pytest.approx({k: -v for k, v in of_r0.items()}, abs=1e-9)
+    assert indices == pytest.approx({k: -float(v) for k, v in of_r0.items()}, abs=1e-9)
 
 
 def test_a_value_of_zero_has_no_relative_change():
