@@ -34,13 +34,15 @@ class Balance(NamedTuple):
     """What a search needs besides the rates.
 
     `laws @ (x - start)` is zero at every state that the model can reach from `start`; `laws` is
-    a projector. `reach[i, j]` says that infection in `j` leads to infection in `i`.
+    a projector. `reach[i, j]` says that infection in `j` leads to infection in `i`. `paces` are typical
+    per-capita rates of the coordinates that can multiply.
     """
 
     start: Any
     sizes: Any
     laws: Any
     reach: Any
+    paces: Any
     infected: Any
     signed: Any
 
@@ -135,15 +137,17 @@ def turnover(f: Any, jacobian: Any, x: Any, xp: Any = np) -> Any:
     return xp.abs(terms).sum(-1) + xp.abs(f - terms.sum(-1))
 
 
-def rate_scales(f: Any, jacobian: Any, x: Any, laws: Any, xp: Any = np) -> Any:
+def rate_scales(f: Any, jacobian: Any, x: Any, balance: Balance, xp: Any = np) -> Any:
     """The turnover to divide each rate by. It is infinite where a law makes the rate redundant.
 
     Each law gives up the equation of its fullest coordinate, in which terms such as
     `mu * N - mu * S` cancel and leave little but rounding.
     """
-    together = xp.abs(laws).T @ xp.abs(laws) > 0
+    # Where a lone coordinate breeds as fast as it dies, the Jacobian shows neither flow.
+    gross = turnover(f, jacobian, x, xp) + 1e-3 * balance.paces * x
+    together = xp.abs(balance.laws).T @ xp.abs(balance.laws) > 0
     fullest = xp.where(together, x[..., None, :], -1.0).argmax(-1) == np.arange(x.shape[-1])
-    return xp.where(fullest & together.any(1), np.inf, nonzero(turnover(f, jacobian, x, xp), xp))
+    return xp.where(fullest & together.any(1), np.inf, nonzero(gross, xp))
 
 
 def closure(edges: Any, xp: Any = np) -> Any:
@@ -198,9 +202,14 @@ def balance_of(model: Model, resting: Any = None, xp: Any = np) -> Balance:
 
     random, size = np.random.default_rng(0), len(layout.kept)
     spread = 10 ** random.uniform(-4, 0, (2 * size + 16, size))
-    laws = conservation_laws(evaluate(spread * sizes), xp)
+    samples = evaluate(spread * sizes)
+    laws = conservation_laws(samples, xp)
+    # A geometric mean, since the ratios span many decades.
+    ratios = xp.abs(samples) / (spread * sizes)
+    paces = xp.exp(xp.log(xp.where(xp.isfinite(ratios) & (ratios > 0), ratios, 1e-30)).mean(0))
+    paces = xp.where(layout.infected | ~layout.infected.any(), paces, 0.0)
     reach = infection_paths(evaluate, sizes, layout.infected, xp)
-    return Balance(start, sizes, laws, reach, layout.infected, layout.signed)
+    return Balance(start, sizes, laws, reach, paces, layout.infected, layout.signed)
 
 
 def law_count(laws: np.ndarray) -> int:

@@ -102,7 +102,7 @@ class Family:
         matrix = np.column_stack(
             [np.vstack([rates, laws * weights]), self.speed(value) * np.r_[slope, laws @ drift]]
         )
-        scale = np.r_[rate_scales(f, jacobian, weights, laws), nonzero(np.abs(laws) @ weights)]
+        scale = np.r_[rate_scales(f, jacobian, weights, balance), nonzero(np.abs(laws) @ weights)]
         matrix, residual = matrix / scale[:, None], np.r_[f, laws @ (x - balance.start)] / scale
         empty = np.flatnonzero(~alive)
         matrix[empty], residual[empty] = np.eye(len(x) + 1)[empty], 0.0

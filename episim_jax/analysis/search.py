@@ -29,7 +29,7 @@ def newton_step(
     size = x.shape[-1]
     weights = xp.where(balance.signed, xp.maximum(xp.abs(x), 1e-3 * balance.sizes), x)
     alive = weights > 0
-    gross = rate_scales(f, jacobian, weights, balance.laws, xp)
+    gross = rate_scales(f, jacobian, weights, balance, xp)
     upstream = nonzero((reach * x[..., None, :]).sum(-1), xp)
     deflated = jacobian - (f / upstream)[..., None] * reach
     slopes = xp.where(alive[..., None, :], deflated, 0.0) * weights[..., None, :]
@@ -78,7 +78,7 @@ def _least_squares(system: Any, xp: Any) -> Any:
 def imbalance(x: Any, f: Any, jacobian: Any, balance: Balance, xp: Any = np) -> Any:
     """The worst net rate as a share of its turnover, or the worst drift of a conserved total."""
     weights = xp.where(balance.signed, xp.maximum(xp.abs(x), 1e-3 * balance.sizes), x)
-    net = xp.abs(f) / rate_scales(f, jacobian, weights, balance.laws, xp)
+    net = xp.abs(f) / rate_scales(f, jacobian, weights, balance, xp)
     totals = nonzero((weights + xp.abs(balance.start)) @ xp.abs(balance.laws).T, xp)
     # The laws come from samples, and hold to fewer digits than the rates do.
     drift = 1e-2 * xp.abs((x - balance.start) @ balance.laws.T) / totals

@@ -37,15 +37,18 @@ def test_sir_is_forward_whichever_way_r0_runs(parameter, span, value):
     assert list(found.to_pandas()) == ["branch", "kind", parameter, "S", "I", "R", "stable"]
 
 
+@pytest.mark.slow
 def test_a_conserved_total_that_is_the_parameter_moves_the_branch():
     _, branch = epi.bifurcation(epi.load("seir"), "N0", (1e3, 1e4)).branches
     np.testing.assert_allclose(branch.states.sum(1), branch.values, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_births_of_mu_n_reach_the_threshold():
     assert epi.bifurcation(epi.load("seir"), "beta").direction == "forward"
 
 
+@pytest.mark.slow
 def test_coexistence_runs_between_the_invasions_of_two_strains():
     found = epi.bifurcation(two_strains(), "s", (0, 1))
     assert [point.value for point in found.points] == [near(1 / 12), near(0.5)]
@@ -53,6 +56,7 @@ def test_coexistence_runs_between_the_invasions_of_two_strains():
     np.testing.assert_allclose(both.states[:, 0], both.values / (both.values + 0.25), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_of_the_modes_of_mixing_strata_only_the_first_has_a_branch():
     model = ages(6)
     modes = np.linalg.eigvalsh(np.asarray(model.parameters["C"]))

@@ -105,6 +105,7 @@ def test_logistic_growth_ends_at_its_capacity(values):
     assert_allclose(epi.disease_free_state(model), [5000 * (1 - mu / r), 0, 0], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_nonlinear_rates_that_compete_share_a_closed_population_and_its_derivative():
     model = sir(
         compartments={"X": 0},

@@ -4,6 +4,7 @@ import pytest
 
 import episim_jax as epi
 from tests.analysis.equilibrium_models import ages, births, saturated, two_strains
+from tests.analysis.kinds import treatment
 from tests.builders import REFERENCE, SCENARIOS, sir
 
 
@@ -49,6 +50,14 @@ def test_both_endemic_points_of_a_backward_bifurcation_are_found(b):
     roots = np.sort(np.roots([-20 * b, 19 * b - 2, b - 0.6]))
     assert [point.state["i"] for point in found] == pytest.approx([0, *roots], rel=1e-10)
     assert [point.stable for point in found] == [True, False, True]
+
+
+@pytest.mark.parametrize("gap", [1e-5, 1e-6, 1e-7, 1e-8])
+def test_a_lone_equation_has_its_small_point_beside_the_threshold(gap):
+    b = 0.6 - gap
+    found = epi.equilibria(treatment().replace(b=b))
+    roots = np.sort(np.roots([-20 * b, 19 * b - 2, b - 0.6]))
+    assert [x.state["i"] for x in found] == pytest.approx([0, *roots], rel=1e-15 / gap, abs=0)
 
 
 @pytest.mark.parametrize(("beta", "stable"), [(0.3, False), (0.05, True)])
@@ -162,6 +171,7 @@ def test_endemic_state_works_under_jit_vmap_and_grad():
     np.testing.assert_allclose(slopes, 0.01 / betas**2 * (betas > 0.11), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_endemic_state_prefers_the_stable_point_to_the_one_with_most_infection():
     model = two_strains()
     np.testing.assert_allclose(epi.endemic_state(model)[1:], [0.1, 0.4])

@@ -84,6 +84,7 @@ def test_many_strata_give_the_dominant_eigenvalue_from_a_program_of_the_same_siz
     assert len(many.params["jaxpr"].eqns) == len(few.params["jaxpr"].eqns)
 
 
+@pytest.mark.slow
 def test_a_cycle_with_a_nilpotent_part_has_first_and_second_derivatives():
     def found(x):
         contacts = jnp.zeros((5, 5)).at[(0, 1, 2, 3, 4), (1, 2, 0, 0, 3)].set([*x, 1.0, 2.0])

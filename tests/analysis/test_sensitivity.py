@@ -69,6 +69,7 @@ def test_a_trajectory_has_indices_over_time():
     assert_allclose(indices["gamma"], -0.1 * times, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_peak_has_the_indices_of_its_closed_form():
     level = 1000 / 3
     peak = 1000 - level * (1 + np.log(999 / level))
