@@ -34,8 +34,8 @@ class Balance(NamedTuple):
     """What a search needs besides the rates.
 
     `laws @ (x - start)` is zero at every state that the model can reach from `start`; `laws` is
-    a projector. `reach[i, j]` says that infection in `j` leads to infection in `i`. `paces` are typical
-    per-capita rates of the coordinates that can multiply.
+    a projector. `reach[i, j]` says that infection in `j` leads to infection in `i`. `paces` are
+    typical per-capita rates of the coordinates that can multiply.
     """
 
     start: Any
@@ -144,7 +144,7 @@ def rate_scales(f: Any, jacobian: Any, x: Any, balance: Balance, xp: Any = np) -
     `mu * N - mu * S` cancel and leave little but rounding.
     """
     # Where a lone coordinate breeds as fast as it dies, the Jacobian shows neither flow.
-    gross = turnover(f, jacobian, x, xp) + 1e-3 * balance.paces * x
+    gross = turnover(f, jacobian, x, xp) + 0.1 * balance.paces * x
     together = xp.abs(balance.laws).T @ xp.abs(balance.laws) > 0
     fullest = xp.where(together, x[..., None, :], -1.0).argmax(-1) == np.arange(x.shape[-1])
     return xp.where(fullest & together.any(1), np.inf, nonzero(gross, xp))

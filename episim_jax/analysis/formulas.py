@@ -23,7 +23,7 @@ class NoFormula(Exception):
 
 
 class Derivation:
-    """Formulas in short names. `meanings` gives each name in terms of parameters and other names."""
+    """Formulas in short names. `meanings` gives each in terms of parameters and other names."""
 
     def __init__(self, dynamics: SymbolicDynamics, state: np.ndarray) -> None:
         self.dynamics, self.structure = dynamics, dynamics.structure
