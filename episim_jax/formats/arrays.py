@@ -26,8 +26,8 @@ def _grid(path: Path, sheet: str | int | None, encoding: str | None, names: Sequ
         raise DataError(f"{path}: has several sheets. Choose one with --sheet: {titles}.")
     rows = [(line, row) for line, row in grid.rows if not is_comment(row)] or grid.rows
     filled = [sum(cell != "" for cell in row) for _, row in rows]
-    titles = (k for k, (_, row) in enumerate(rows) if filled[k] > 1 or row[0] == "")
-    first = next(titles, 0) if not readings(rows[0][1][0]) else 0
+    untitled = (k for k, (_, row) in enumerate(rows) if filled[k] > 1 or row[0] == "")
+    first = next(untitled, 0) if not readings(rows[0][1][0]) else 0
     rows = rows[first:]
     if rows[1:] and len(rows[0][1]) == len(rows[1][1]) - 1 and not readings(rows[1][1][0]):
         rows[0] = rows[0][0], ["", *rows[0][1]]  # R writes no name above the rows' labels.
@@ -129,7 +129,7 @@ def read_labels(
     if len(grid.rows) == 1 and column is None:
         return [str(cell) for cell in first]
     corner = words.folded(first[0])
-    headed = corner in ("", words.folded(name)) or _LABEL_HEADERS.fullmatch(corner)
+    headed = corner in ("", words.folded(name)) or bool(_LABEL_HEADERS.fullmatch(corner))
     numbers_below = len(first) > 1 and any(map(readings, grid.rows[-1][1][1:]))
     headed = column is not None or headed or (numbers_below and not any(map(readings, first)))
     table = table_at(grid, 0 if headed else None)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from episim_jax.model import limits, values
-from episim_jax.model.errors import DataError, warn
+from episim_jax.model.errors import DataError, Key, warn
 from episim_jax.model.resolution import Place
 
 STUDIES = ("fit", "sweep")
@@ -27,7 +27,7 @@ def with_files_read(sections: dict[str, Any], folder: Path) -> dict[str, Any]:
             entry = sections["strata"][name] = reader.labels(name, entry)
         reader.strata = [str(label).strip() for label in entry] if isinstance(entry, list) else []
     scenarios = table(sections.get("scenarios"))
-    holders = {(key,): sections.get(key) for key in ("compartments", "parameters")}
+    holders: dict[Key, Any] = {(key,): sections.get(key) for key in ("compartments", "parameters")}
     holders |= {("scenarios", name): changes for name, changes in scenarios.items()}
     for key, entries in holders.items():
         for name, entry in table(entries).items():

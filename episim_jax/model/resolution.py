@@ -3,10 +3,11 @@
 import datetime
 import math
 import numbers
+import sys
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NoReturn
+from typing import NoReturn, cast
 
 import numpy as np
 
@@ -51,7 +52,7 @@ class Place:
             return parse(value, self.words, self.key, start), replace(self, text=value)
         if isinstance(value, bool) or not isinstance(value, numbers.Real):
             self.fail(f"must be a number or an expression in quotes, not {value!r:.60}.")
-        if not abs(value) <= np.finfo(float).max:
+        if not -sys.float_info.max <= cast(float, value) <= sys.float_info.max:
             self.fail("must be a finite number.")
         return Number(float(value)), self
 

@@ -6,8 +6,7 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
-_SIGNS = str.maketrans({"−": "-", "–": "-", "‐": "-", "‑": "-", "’": "'"})
-_SIGNS |= str.maketrans("．，－＋％", ".,-+%")
+_SIGNS = str.maketrans("−–‐‑’．，－＋％", "----'.,-+%")
 _WHOLE = r"\d+|[1-9]\d{{0,2}}(?:[{0} ']\d{{3}})+|[1-9]\d?(?:{0}\d\d)+{0}\d{{3}}"
 _FORMS = {
     mark: re.compile(

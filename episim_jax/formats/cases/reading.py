@@ -23,9 +23,8 @@ Moment = str | float | dt.date | None
 
 def _choice(value: str | None, flag: str, choices: Iterable[str]) -> str | None:
     if value is not None and words.folded(value) not in choices:
-        raise DataError(
-            f'{flag} takes one of {listed(filter(str.isalpha, choices))}: not "{value}".'
-        )
+        spelled = listed(choice for choice in choices if choice.isalpha())
+        raise DataError(f'{flag} takes one of {spelled}: not "{value}".')
     return None if value is None else words.folded(value)
 
 

@@ -61,7 +61,7 @@ def times(a: Expression, b: Expression) -> Expression:
 
 def every(tests: Iterable[Expression]) -> Expression:
     """Whether all of the tests hold."""
-    return functools.reduce(lambda a, b: make("and", a, b), tests, ONE)
+    return functools.reduce(functools.partial(make, "and"), [ONE, *tests])
 
 
 def substituted(node: Expression, change: Callable[[Name | Time], Expression]) -> Expression:

@@ -43,7 +43,8 @@ def read_reactions(model: Any, system: System, math: MathReader) -> dict[str, Ch
 
 
 def _changes(reaction: Any, system: System, math: MathReader) -> Changes:
-    model, net = reaction.getModel(), {}
+    model = reaction.getModel()
+    net: dict[str, list[tuple[Expression, float]]] = {}
     for reference, side in participants(reaction):
         name = reference.getSpecies()
         if (species := model.getSpecies(name)) is None:
@@ -77,7 +78,8 @@ def add_flows(
     read = _read_by(system, list(changes))
     names = set(changes)
     for reaction, changed in changes.items():
-        losses, gains = [], []
+        losses: list[tuple[str, Expression]] = []
+        gains: list[tuple[str, Expression]] = []
         # A product that no rate reads is a tally, so it is paired last.
         for name in sorted(changed, key=lambda name: name not in read):
             count, side = changed[name]
