@@ -1,7 +1,7 @@
 """Nisardi, Kasbawati and Khaeruddin (2024): active cases by order, vaccination rate and efficacy.
 
 Redraws Figures 1 and 3 to 5 with the paper's Grünwald-Letnikov scheme, without its case counts.
-The paper gives no initial values, so the curves have its shapes but not its heights.
+The paper gives no initial values, so the curves start from assumed ones.
 """
 
 import matplotlib.pyplot as plt

@@ -1,6 +1,7 @@
 """Musafir, Suryanto and Darti (2021): the first wave and the long run under each measure.
 
-Redraws Figures 1 to 6. Only without further measures does infection come back and stay.
+Redraws Figures 1 to 6, with all 70,000 days where the paper shows their end. Only without
+further measures does infection come back and stay.
 """
 
 import matplotlib.pyplot as plt
@@ -21,6 +22,6 @@ for name, (early, late) in zip(SCENARIOS, rows, strict=True):
     run = epi.simulate(case, np.linspace(0, 300, 1401))
     epi.plot.trajectories(run, ["E", "I", "A", "Q"], ax=early).set_title(title)
     run = epi.simulate(case, np.linspace(0, 70_000, 1401))
-    epi.plot.trajectories(run, ["S", "P", "V", "E", "I", "A", "Q"], ax=late)
-    late.set(yscale="log", ylim=(10, 1e7), xlim=(55_000, 70_000), title="The long run")
+    epi.plot.trajectories(run, ["S", "P", "V", "E", "I", "A", "Q"], scale="log", ax=late)
+    late.set(ylim=(1, 1e8), title="The long run")
 epi.plot.save_figure(figure, "protection-runs.png")

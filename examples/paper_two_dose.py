@@ -17,13 +17,12 @@ for name, ax in zip(model.scenarios, top, strict=True):
     epi.plot.trajectories(epi.simulate(case, days), scale="linear", ax=ax)
     ax.set_title(f"{name}: R₀ = {epi.r0(case):.4f}")
 
-endemic = model.scenario("endemic")
-cases = {f"pi = {pi}": endemic.replace(pi=pi) for pi in (0.01, 0.02, 0.035, 0.06, 0.09)}
+cases = {f"pi = {pi}": model.replace(pi=pi) for pi in (0.01, 0.02, 0.035, 0.06, 0.09)}
 for label, case in cases.items():
     print(f"{label}: R0 = {epi.r0(case):.10f}")
 for output, ax in zip(("Is", "Ia"), middle, strict=True):
     epi.plot.scenarios(cases, output, times=days, ax=ax)
 
 epi.plot.sensitivity(model, ax=bottom[0])
-epi.plot.bifurcation(endemic, "pi", ax=bottom[1])
+epi.plot.bifurcation(model, "pi", ax=bottom[1])
 epi.plot.save_figure(figure, "two-dose-runs.png")

@@ -1,7 +1,8 @@
 """Anggriani and others (2021): what waning immunity and quarantine do to the epidemic.
 
-Redraws Figures 1, 2 and 4 to 9. The fit of Figure 3 needs the case counts of West Java. Q peaks
-far lower and later than in the paper; `episim reproduce waning` lists such differences.
+Redraws Figures 1, 2, 4, 5a, 6 and 8, and slices of the surfaces in 7 and 9. The fit of Figure 3
+needs the case counts of West Java. Q peaks far lower and later than in the paper;
+`episim reproduce waning` lists such differences.
 """
 
 import matplotlib.pyplot as plt

@@ -13,6 +13,7 @@ from episim_jax.analysis.reproduction import NextGeneration, next_generation
 from episim_jax.analysis.sensitivity import sensitivity
 from episim_jax.model.errors import EpisimError, ModelError, SolveError, warn
 from episim_jax.model.model import Model
+from episim_jax.model.structure import Structure
 from episim_jax.model.terms import transfers
 from episim_jax.reports.levers import Lever, ending, levers
 from episim_jax.solvers.simulate import simulate
@@ -25,6 +26,8 @@ Result = TypeVar("Result")
 
 MOST_SEARCHED = 100
 _STRONGEST, _DECISIVE = 5, 3
+# An index below this share of the largest is not called strong.
+_SLIGHT = 0.01
 
 
 def _once(compute: Callable[["Facts"], Result]) -> Callable[["Facts"], Result]:
@@ -48,6 +51,16 @@ def attempted(compute: Callable[[], Result]) -> Result | None:
         return compute()
     except EpisimError:
         return None
+
+
+def _turnover(structure: Structure) -> set[str]:
+    """The names that set births and natural deaths. A share, as of infants vaccinated, is none."""
+    names = structure.needed(
+        flow.rate
+        for flow in transfers(structure)
+        if None in (flow.source, flow.target) and flow.source not in structure.infected
+    )
+    return {name for name in names if structure.note(name).bounds != (0, 1)}
 
 
 @dataclass
@@ -112,13 +125,10 @@ class Facts:
         """
         structure = self.model.structure
         orders = structure.needed(node for _, node in structure.orders)
-        turnover = structure.needed(
-            flow.rate
-            for flow in transfers(structure)
-            if None in (flow.source, flow.target) and flow.source not in structure.infected
-        )
+        turnover = _turnover(structure)
         ranked = [lever for lever in self.levers() if lever.name not in orders]
-        strongest = [lever for lever in ranked if lever.index][:_STRONGEST]
+        least = _SLIGHT * max((abs(lever.index) for lever in ranked), default=0.0)
+        strongest = [lever for lever in ranked if abs(lever.index) > least][:_STRONGEST]
         others = [x for x in ranked if x.threshold is not None and x not in strongest]
         wanted = _DECISIVE - sum(lever.threshold is not None for lever in strongest)
         further = sorted(others, key=lambda x: x.name in turnover)[: max(wanted, 0)]

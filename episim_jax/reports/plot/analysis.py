@@ -50,16 +50,22 @@ def sensitivity(
         raise ModelError("there are no indices to draw: none is a finite number.")
     values = [totals[name] for name in names]
     ax = style.axes(ax, (style.SIZE[0], 0.8 + 0.21 * max(len(names), 4)))
-    bars = ax.barh(
-        range(len(names)), values, 0.7, color=[style.RED if v > 0 else style.BLUE for v in values]
-    )
-    ax.bar_label(bars, [f"{value:+z.2f}".replace("-", "−") for value in values], padding=3, size=8)
+    colours = [style.RED if value > 0 else style.BLUE for value in values]
+    ax.barh(range(len(names)), values, 0.7, color=colours)
+    for row, value in enumerate(values):
+        # Across the axis from its bar, a figure has room however narrow the plot.
+        shift, side = (-4, "right") if value > 0 else (4, "left")
+        text = f"{value:+.2f}".replace("-", "−") if round(value, 2) else "0.00"
+        place: dict[str, Any] = {"textcoords": "offset points", "ha": side, "va": "center"}
+        ax.annotate(text, (0, row), (shift, 0), size=8, **place)
     ax.axvline(0, color=style.GREY, linewidth=0.8)
     ax.set_yticks(range(len(names)), [style.plain(name, 28) for name in names])
-    reach = 1.22 * max(map(abs, values)) or 1.0
+    reach = 1.05 * max(map(abs, values)) or 1.0
     ax.set(xlim=(-reach, reach), ylim=(len(names) - 0.4, -0.6))
     ax.set_xlabel(f"Change in {style.plain(of or 'the result')} for a rise of 1% (%)")
     ax.set_ylabel("Parameter" + f" ({len(names)} of {len(totals)})" * (len(names) < len(totals)))
+    style.numbered(ax.xaxis)
+    ax.locator_params(axis="x", nbins=6)
     ax.grid(False, axis="y")
     ax.tick_params(axis="y", length=0)
     return ax
