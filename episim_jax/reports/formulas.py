@@ -5,16 +5,17 @@ from typing import Any
 import sympy
 
 from episim_jax.model.expression import Apply, Expression, Name, Number, apply
+from episim_jax.model.parser import POWER_OF
 from episim_jax.model.structure import Structure
 from episim_jax.reports import typesetting
-from episim_jax.reports.typesetting import THIN, Math, Typesetter, row, word
+from episim_jax.reports.typesetting import THIN, Math, Typesetter, row, sign, word
 
 Line = tuple[Math, list[Math]]
 
 _OPERATORS = {"And": "and", "Or": "or", "Not": "not", "Mod": "%", "MatrixProduct": "@"}
 _FUNCTIONS = {"Abs": "abs", "Min": "min", "Max": "max", "ceiling": "ceil"}
 # About as many letters as a printed line holds.
-_LINE = 60
+_LINE = 48
 
 
 def equation_lines(structure: Structure) -> list[Line]:
@@ -28,14 +29,14 @@ def equation_lines(structure: Structure) -> list[Line]:
             left = row(typesetting.raised(word("D"), typeset(orders[name])), THIN, symbol)
         else:
             left = typesetting.fraction(row(d, symbol), row(d, word("t")))
-        lines.append((left, typeset.terms(rate)))
+        lines.append((left, _breakable(typeset, rate)))
     return lines
 
 
 def derived_lines(structure: Structure) -> list[Line]:
     """The derived names that the equations use."""
     typeset, needed = Typesetter(structure.shape_of), structure.needed(structure.rates)
-    return [(typeset.name(k), typeset.terms(node)) for k, node in structure.derived if k in needed]
+    return [(typeset.name(k), _breakable(typeset, x)) for k, x in structure.derived if k in needed]
 
 
 def _net(structure: Structure, name: str) -> Expression:
@@ -65,15 +66,24 @@ def _breakable(typeset: Typesetter, node: Expression) -> list[Math]:
         return typeset.terms(node)
     if node.op == "/" and len(typeset(node.args[0]).text) > _LINE:
         node = apply("*", apply("/", Number(1.0), node.args[1]), node.args[0])
+    if node.op == "if":
+        test, yes, no = node.args
+        first = row(typeset(yes, POWER_OF["if"]), sign("if"), typeset(test, POWER_OF["if"]))
+        return [row(first, sign("else")), *_breakable(typeset, no)]
     if node.op != "*":
         return typeset.terms(node)
     parts = []
     for factor in node.args:
-        inner = _breakable(typeset, factor)
-        if isinstance(factor, Apply) and factor.op == "+":
+        op = factor.op if isinstance(factor, Apply) else None
+        if op in ("+", "*", "/"):
+            inner = _breakable(typeset, factor)
+        else:
+            inner = [typeset(factor, POWER_OF["*"])]
+        if op == "+":
             inner[0] = row(typesetting.bracket("("), inner[0])
             inner[-1] = row(inner[-1], typesetting.bracket(")"))
-        parts += [row(THIN, inner[0]), *inner[1:]]
+        gap = sign("·") if parts and inner[0].text[:1].isdecimal() else THIN
+        parts += [row(gap, inner[0]), *inner[1:]]
     return parts
 
 

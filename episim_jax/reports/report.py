@@ -16,7 +16,7 @@ from episim_jax.formats.text import FilePath
 from episim_jax.model.errors import DataError, EpisimError, EpisimWarning, ModelError, listed
 from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
-from episim_jax.reports.content import Block, Section, Text
+from episim_jax.reports.content import Block, Finding, Section, Text
 from episim_jax.reports.exports import export, write_text
 from episim_jax.reports.facts import Facts, attempted
 from episim_jax.reports.findings import findings
@@ -99,6 +99,7 @@ def report(
 
     begin("Findings", total - 2, total)
     lead: list[Block] = []
+    found: list[Finding] = []
     with _noting(lead, caveats):
         found = findings(facts)
         lead += [reproduction.lever_table(facts)] if attempted(facts.strongest) else []

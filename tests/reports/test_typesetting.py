@@ -26,6 +26,21 @@ def test_brackets_keep_the_meaning_of_a_formula(rate, shown):
     assert re.sub("<[^>]*>", "", "".join(term.mathml for term in terms)) == shown
 
 
+@pytest.mark.parametrize(
+    ("rate", "parts"),
+    [
+        ("L if t < 1 else L if t < 2 else x", ["L if t<1 else ", "L if t<2 else x"]),
+        ("L * (x - L) * (x if t < 1 else 0)", ["L", "(x", " − L)", "(x if t<1 else 0)"]),
+    ],
+)
+def test_a_formula_too_long_for_a_line_can_break(rate, parts):
+    name = "a_name_as_long_as_those_in_sbml"
+    equations = {"x": rate.replace("L", name)}
+    model = epi.Model(compartments={"x": 1}, parameters={name: 1}, equations=equations)
+    ((_, terms),) = equation_lines(model.structure)
+    assert [term.text.replace(name, "L") for term in terms] == parts
+
+
 def test_two_names_are_never_set_alike():
     names = ["beta1", "beta_1", "beta", "β", "gamma_a"]
     shown = [Typesetter(names).name(name).text for name in names]

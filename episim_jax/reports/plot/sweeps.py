@@ -74,6 +74,7 @@ def prcc(result: "xr.Dataset", output: str, *, most: int = 7, ax: Axes | None = 
         colours = [style.RED if value > 0 else style.BLUE for value in values[order, 0]]
         ax.barh(range(len(order)), values[order, 0], 0.7, color=colours, tick_label=labels)
         ax.set(xlim=(-1, 1), ylim=(len(order) - 0.4, -0.6), xlabel=title, ylabel="Parameter")
+        style.numbered(ax.xaxis)
         return ax
     times = _times(ax, result)
     ax.axhspan(-limit, limit, **chance)  # type: ignore[arg-type]
