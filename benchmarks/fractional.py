@@ -71,7 +71,7 @@ def beside_pycaputo(model, exact, solver, rounds, method, **options):
 
     first, states = timed(lambda: solve(model, solver, STEPS))
     ours = Contestant("episim_jax", calls, CALLS, np.abs(states - exact).max(), first)
-    theirs = peer(model, exact, method, STEPS, TARGET, **options)
+    theirs = peer(model, exact, method, STEPS, TARGET if SHRINK == 1 else None, **options)
     race(f"{STEPS:,} steps of {solver}", ours, [theirs], rounds)
 
 

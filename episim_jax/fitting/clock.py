@@ -46,7 +46,7 @@ class Clock(NamedTuple):
         seconds = np.rint(times * (self.unit / np.timedelta64(1, "s")))
         return self.origin + seconds.astype("timedelta64[s]")
 
-    def index(self, times: np.ndarray) -> Any:
+    def row_index(self, times: np.ndarray) -> Any:
         """A pandas index of these model times."""
         import pandas as pd
 
@@ -56,7 +56,7 @@ class Clock(NamedTuple):
         """The length of the reporting interval that ends at each time."""
         if self.interval != "month":
             return np.full(len(times), self.interval or 0.0)
-        return times - self.times(_months_on(self.index(times), -1))
+        return times - self.times(_months_on(self.row_index(times), -1))
 
     def following(self, last: float, span: float) -> np.ndarray:
         """The times of the rows that would come in the `span` after the row at `last`."""
@@ -64,7 +64,7 @@ class Clock(NamedTuple):
             gap = float(self.interval or 1.0)
             return last + gap * np.arange(1, np.ceil(span / gap - 1e-9) + 1)
         months = range(1, int(np.ceil(span * (self.unit / _DAY) / 31)) + 1)
-        row = self.index(np.array([last]))
+        row = self.row_index(np.array([last]))
         return self.times(np.concatenate([_months_on(row, count) for count in months]))
 
 

@@ -55,7 +55,7 @@ def _named(fits: Mapping[str, Fit] | Sequence[Fit]) -> dict[str, Fit]:
 
 def _check_comparable(first_name: str, first: Fit, name: str, fit: Fit) -> None:
     pair = f'the fits "{first_name}" and "{name}"'
-    if not np.array_equal(*(one._objective.sample() for one in (first, fit))):
+    if not np.array_equal(first._objective.sample(), fit._objective.sample()):
         raise DataError(
             f"{pair} use different values or weights ({first.metrics['points']} and "
             f"{fit.metrics['points']} points), so their likelihoods cannot be compared. Fit the "

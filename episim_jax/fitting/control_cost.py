@@ -89,7 +89,7 @@ def check_times(ts: np.ndarray, task: Task) -> np.ndarray:
     if not task.capped:
         return ts[[0, -1]]
     counts = np.ceil(np.diff(ts) / (ts[-1] - ts[0]) * _CHECKS).astype(int)
-    pieces = (np.linspace(*ts[k : k + 2], count + 1)[1:] for k, count in enumerate(counts))
+    pieces = (np.linspace(ts[k], ts[k + 1], count + 1)[1:] for k, count in enumerate(counts))
     return np.concatenate([ts[:1], *pieces])
 
 

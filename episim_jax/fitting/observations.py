@@ -140,7 +140,7 @@ def _weighted(asked: Request, columns: list[str]) -> tuple[Rows, np.ndarray]:
             given[column] = np.asarray(entry, dtype=float)
         except (TypeError, ValueError):
             named[column] = entry
-        if not isinstance(named.get(column, ""), str) or np.ndim(given.get(column)) > 1:
+        if not isinstance(named.get(column, ""), str) or np.ndim(given.get(column, 1.0)) > 1:
             raise ModelError(
                 f'the weight of "{column}" must be a number, a number for each row, or the name '
                 f"of a column, not {entry!r:.60}."

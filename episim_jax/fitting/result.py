@@ -112,7 +112,9 @@ class Fit:
     def _frame(self, values: np.ndarray) -> "pd.DataFrame":
         import pandas as pd
 
-        return pd.DataFrame(values.T.copy(), self._data.clock.index(self.times), list(self.observe))
+        return pd.DataFrame(
+            values.T.copy(), self._data.clock.row_index(self.times), list(self.observe)
+        )
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
         """The profile-likelihood interval of a free name, or of `r0`.
@@ -173,7 +175,7 @@ class Fit:
         parts = ["fitted", "low", "high", "noisy_low", "noisy_high"]
         values = np.stack([drawn.fitted, *bands], axis=1).reshape(-1, len(ts))
         columns = pd.MultiIndex.from_product([list(self.observe), parts])
-        return pd.DataFrame(values.T, clock.index(ts), columns)
+        return pd.DataFrame(values.T, clock.row_index(ts), columns)
 
     def score(
         self, table: Any = None, *, level: float = 0.95, draws: int = 200

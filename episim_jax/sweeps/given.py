@@ -127,7 +127,8 @@ def _csv_columns(model: Model, path: FilePath) -> list[tuple[str, np.ndarray]]:
         if not _ROW_NUMBERS.fullmatch(name) or name in model.structure.shape_of:
             plain_label(model, name)
             numbers = [
-                _cell(model, *cell, name, separator) for cell in zip(texts, rows, strict=True)
+                _cell(model, text, row, name, separator)
+                for text, row in zip(texts, rows.tolist(), strict=True)
             ]
             columns.append((name, np.array(numbers)))
     return columns

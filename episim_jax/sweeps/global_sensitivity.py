@@ -79,7 +79,7 @@ def _partial(inputs: np.ndarray, outputs: np.ndarray, names: list[str]) -> np.nd
     freedom = inputs.shape[1] - len(live) - 1
     p_values = special.betaincc(0.5, freedom / 2, squares)
     coefficients = np.sign(slopes) * np.sqrt(squares) + 0.0
-    found[np.ix_(moving, [0, 1], live)] = np.stack([coefficients, p_values], axis=1)
+    found[np.ix_(moving, np.arange(2), live)] = np.stack([coefficients, p_values], axis=1)
     return found
 
 

@@ -114,7 +114,7 @@ def layout_of(model: Model, design: Design, engine: "Engine", outputs: tuple[str
         varied=varied,
         outputs=[output_name(k) for k in sorted((*engine.series, *engine.scalars), key=rank)],
         series=[output_name(label) for label in engine.series],
-        dtype=engine.settings["dtype"],
+        dtype=engine.dtype.name,
         times=times.tolist(),
         dates=[] if dates is None else np.datetime_as_string(dates).tolist(),
         scenarios=list(design.scenarios),

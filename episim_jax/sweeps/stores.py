@@ -154,7 +154,7 @@ def _table(layout: Layout, arrays: Arrays, first: int, last: int) -> "pd.DataFra
     at = dict(zip(("scenario", "sample", "time"), _positions(layout, first, last), strict=True))
     labels = {"scenario": [inert(name) for name in layout.scenarios]}
     labels |= {"time": layout.times, "date": [d.removesuffix("T00:00:00") for d in layout.dates]}
-    columns = {"scenario": None, "sample": at["sample"]}
+    columns: dict[str, Any] = {"scenario": None, "sample": at["sample"]}
     columns |= {k: np.array(v)[at.get(k, at["time"])] for k, v in labels.items() if v}
     columns |= {k: arrays[k][tuple(at[dim] for dim in layout.dims(k))] for k in layout.dtypes()}
     columns |= {"ok": columns[STATUS] == 0, "failure": reasons_of(columns[STATUS])}

@@ -133,7 +133,8 @@ def _vary(entry: Any) -> tuple[dict[str, Any], str | None]:
     """The ranges that are given by name, and the percentage for every other parameter."""
     if isinstance(entry, Mapping):
         return dict(entry), None
-    named, spread = {}, None
+    named: dict[str, str] = {}
+    spread = None
     for item in entry if isinstance(entry, list) else [entry]:
         name, equals, span = (part.strip() for part in str(item).partition("="))
         if not equals and name.endswith("%") and spread is None:

@@ -74,7 +74,8 @@ def _solve_lane(model: Model, plan: Outputs, ts: Array, rows: Array, settings: S
     dynamics, start, end = Dynamics(model).hoisted(), ts[0], ts[-1]
     system = _of_block(system_of(model, start, end, settings.atol))
     recorder = Recorder(plan, dynamics)
-    times, saved = ts if recorder.kept else jnp.stack([start, end]), slice(None)
+    times = ts if recorder.kept else jnp.stack([start, end])
+    saved: slice | Array = slice(None)
     if recorder.followed and settings.step is None:
         checks = jnp.linspace(start, end, _CHECKS)[1:-1]
         times = jnp.sort(jnp.concatenate([times, checks]))

@@ -28,7 +28,7 @@ class _Iterate(NamedTuple):
     ys: Array
     slopes: Array
     change: Array
-    count: Array
+    passes: Array
 
 
 def radau_collocation(system: System, length: Array) -> Scheme:
@@ -67,7 +67,7 @@ def _newton(
     tolerance = max(1e-10, 100 * float(jnp.finfo(y.dtype).eps))
 
     def unsettled(now: _Iterate, most: int) -> Array:
-        return jnp.any(now.change > 1) & (now.count < most)
+        return jnp.any(now.change > 1) & (now.passes < most)
 
     def with_new_jacobian(outer: _Iterate) -> _Iterate:
         jacobians = jax.vmap(lambda t, y: _jacobian(derivative, t, y))(times, outer.ys)
@@ -77,7 +77,7 @@ def _newton(
 
         def improve(now: _Iterate) -> _Iterate:
             # Only the first guess has states that do not follow from its slopes.
-            gap = jnp.where(first & (now.count == 0), past - now.ys, 0.0)
+            gap = jnp.where(first & (now.passes == 0), past - now.ys, 0.0)
             residual = slopes_at(times, now.ys) - now.slopes + jnp.sum(jacobians * gap[:, None], 2)
             update = jnp.sum(inverse * residual.reshape(1, -1, *sets), axis=1)
             slopes = now.slopes + update.reshape(past.shape)
@@ -86,13 +86,13 @@ def _newton(
             scale = scale + 1e-4 * jnp.max(scale, axis=1, keepdims=True) + jnp.finfo(y.dtype).tiny
             change = jnp.max(jnp.abs(ys - now.ys) / scale, axis=(0, 1)) / tolerance
             # Second derivatives need a second pass even where the values are at rest.
-            change = jnp.where(now.count == 0, jnp.inf, jax.lax.stop_gradient(change))
-            return _Iterate(ys, slopes, change, now.count + 1)
+            change = jnp.where(now.passes == 0, jnp.inf, jax.lax.stop_gradient(change))
+            return _Iterate(ys, slopes, change, now.passes + 1)
 
-        first = outer.count == 0
-        fresh = outer._replace(count=jnp.int32(0))
+        first = outer.passes == 0
+        fresh = outer._replace(passes=jnp.int32(0))
         inner = jax.lax.while_loop(lambda now: unsettled(now, _ITERATIONS), improve, fresh)
-        return inner._replace(count=outer.count + 1)
+        return inner._replace(passes=outer.passes + 1)
 
     ys = jnp.broadcast_to(y, past.shape)
     guess = _Iterate(ys, jnp.zeros_like(ys), jnp.full(sets, jnp.inf, y.dtype), jnp.int32(0))

@@ -19,10 +19,10 @@ _SLIVER = 1e-3
 
 
 class Position(NamedTuple):
-    """`index` steps past `origin`, on the way to `stop`."""
+    """`taken` steps past `origin`, on the way to `stop`."""
 
     origin: Array
-    index: Array
+    taken: Array
     stop: Array
 
 
@@ -59,8 +59,8 @@ class Mesh:
 
     def after(self, t: Array, position: Position) -> tuple[Array, Position]:
         """The end of the step that starts at `t`, and the position there."""
-        moved = position._replace(index=position.index + 1)
-        next_t = moved.origin + self._offset(moved.index)
+        moved = position._replace(taken=position.taken + 1)
+        next_t = moved.origin + self._offset(moved.taken)
         arrives = next_t + _SLIVER * (next_t - t) + self.system.margin >= moved.stop
         next_t = jnp.where(arrives, moved.stop, next_t)
         if self.system.next_jump is None:

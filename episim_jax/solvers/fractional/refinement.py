@@ -58,7 +58,8 @@ def at_step(
     settings: Settings,
 ) -> Refined:
     """`solve(step, wanted)` at the given step, or else at one that meets rtol."""
-    method, (step, rtol, atol) = METHODS[settings.solver], jax.lax.stop_gradient(settings[1:])
+    accuracy: tuple[Any, ...] = jax.lax.stop_gradient(settings[1:])
+    method, (step, rtol, atol) = METHODS[settings.solver], accuracy
     if step is None:
         return _refined(solve, structure, system, method, ts, rtol, atol)
     step = jnp.asarray(step, ts.dtype)
