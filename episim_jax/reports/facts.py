@@ -130,7 +130,9 @@ class Facts:
         least = _SLIGHT * max((abs(lever.index) for lever in ranked), default=0.0)
         strongest = [lever for lever in ranked if abs(lever.index) > least][:_STRONGEST]
         others = [x for x in ranked if x.threshold is not None and x not in strongest]
-        wanted = _DECISIVE - sum(lever.threshold is not None for lever in strongest)
+        wanted = _DECISIVE - sum(
+            x.threshold is not None and x.name not in turnover for x in strongest
+        )
         further = sorted(others, key=lambda x: x.name in turnover)[: max(wanted, 0)]
         return sorted(strongest + further, key=lambda x: x.name in turnover)
 

@@ -90,7 +90,9 @@ def _fate(facts: Facts, points: list[Equilibrium]) -> tuple[str, str]:
     structure = facts.model.structure
     endemic = [point for point in points if point.kind == "endemic"]
     free = next((point for point in points if point.kind == "disease-free"), None)
-    levels = [amount(structure, infected_at(structure, p)) for p in endemic if p.stable]
+    levels = dict.fromkeys(
+        amount(structure, infected_at(structure, p)) for p in endemic if p.stable
+    )
     held = f"endemic equilibrium with {joined(levels, 'or')} infected" if levels else ""
     if levels and free and free.stable:
         return (
@@ -217,8 +219,8 @@ def _strongest(facts: Facts) -> Finding:
     )
 
 
-def _move(lever: Lever, value: float, past: bool = True) -> str:
-    side = ("above " if value > lever.value else "below ") * past
+def _move(lever: Lever, value: float) -> str:
+    side = "above " if value > lever.value else "below "
     digits = next((k for k in range(3, 9) if number(value, k) != number(lever.value, k)), 9)
     if lever.whole:
         return f"all of {lever.name} to {side}{number(value, digits)} times its values"
@@ -232,7 +234,9 @@ def persists(facts: Facts) -> bool:
 
 
 def _remedies(facts: Facts) -> Finding:
-    leading, spreads = facts.leading(), float(facts.generation().r0) > 1
+    leading, r0 = facts.leading(), float(facts.generation().r0)
+    if abs(r0 - 1) < _AT_THRESHOLD:
+        return Finding("The least change in one of them takes R₀ to one side of 1.", "")
     crossings = [_move(x, x.threshold) for x in leading if x.threshold is not None]
     if not persists(facts):
         if not crossings:
@@ -247,7 +251,7 @@ def _remedies(facts: Facts) -> Finding:
         )
     moves = [_move(x, end) for x in leading if (end := endings[x.name]) is not None]
     detail = f"{'; '.join(moves)}." if moves else ""
-    if spreads and any(x.threshold is not None and endings[x.name] != x.threshold for x in leading):
+    if r0 > 1 and any(x.threshold is not None and endings[x.name] != x.threshold for x in leading):
         detail += (
             " Bringing R₀ just below 1 is not always enough, as an endemic state can outlast it."
         )

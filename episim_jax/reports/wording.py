@@ -10,6 +10,7 @@ from episim_jax.model.structure import Structure
 from episim_jax.solvers.settings import dates_of
 
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_OPENINGS = {"the", "a", "an", "this", "these", "there", "no", "some", "only", "two", "without"}
 
 
 def number(value: Any, digits: int = 4) -> str:
@@ -55,17 +56,7 @@ def sentence(text: object) -> str:
     """The first line of a message, as a sentence of its own."""
     line = str(text).strip().partition("\n")[0]
     # A message may begin with one of the user's names, whose case matters.
-    common = line.split(" ")[0] in (
-        "the",
-        "a",
-        "an",
-        "this",
-        "these",
-        "there",
-        "no",
-        "some",
-        "only",
-    )
+    common = line.split(" ")[0] in _OPENINGS
     return (line[0].upper() + line[1:] if common else line) + "." * (not line.endswith((".", "?")))
 
 
@@ -81,7 +72,9 @@ def moment(structure: Structure, time: float) -> str:
 def amount(structure: Structure, value: float) -> str:
     """The size of a compartment, with the model's unit."""
     unit = re.sub("^fraction (?=of )", "", structure.unit)
-    return f"{bare_amount(structure, value)} {unit}".strip()
+    text = bare_amount(structure, value)
+    # A unit is given in the plural, and "1 people" would not do.
+    return text if text == "1" else f"{text} {unit}".strip()
 
 
 def bare_amount(structure: Structure, value: float) -> str:

@@ -31,6 +31,16 @@ def test_an_r0_near_one_is_not_rounded_to_one():
     assert words(vaccination().replace(beta=0.15626))[0].startswith("R₀ is 1.0001, so")
 
 
+def test_at_the_threshold_no_lever_is_given_a_value():
+    found = words(vaccination().replace(beta=0.15625))
+    assert found[0].startswith("R₀ is 1. ")
+    assert "from" not in found[4]
+
+
+def test_a_measure_that_is_not_yet_in_use_is_named_though_its_index_is_0():
+    assert "v from 0 to above 0.75;" in words(vaccination().replace(v=0))[4]
+
+
 def test_a_wave_that_comes_with_r0_below_1_is_explained():
     found = words(vaccination().replace(v=0.8, S=999, R=0))
     assert found[0].startswith("R₀ is 0.8,")
