@@ -99,8 +99,8 @@ class Facts:
     @_once
     def first_r(self) -> float:
         """The effective reproduction number at the start of the run."""
-        start = np.asarray(self.run().ys)[:1]
-        return np.asarray(along_run(self.model, self.times[:1], start)).item()
+        start: Any = self.times[:1], np.asarray(self.run().ys)[:1]
+        return np.asarray(along_run(self.model, *start)).item()
 
     @_once
     def equilibria(self) -> list[Equilibrium]:

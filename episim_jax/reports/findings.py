@@ -113,7 +113,7 @@ def _fate(facts: Facts, points: list[Equilibrium]) -> tuple[str, str]:
             "Every equilibrium found is unstable"
             + (", so expect recurring waves." if spirals else "."),
         )
-    if burns_out(structure) and attempted(facts.generation):
+    if burns_out(structure) and attempted(facts.generation) is not None:
         return (
             "In the long run infection dies out.",
             "Nobody is born or becomes susceptible again, so an outbreak runs out of people to "

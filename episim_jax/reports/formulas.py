@@ -72,7 +72,7 @@ def _breakable(typeset: Typesetter, node: Expression) -> list[Math]:
         return [row(first, sign("else")), *_breakable(typeset, no)]
     if node.op != "*":
         return typeset.terms(node)
-    parts = []
+    parts: list[Math] = []
     for factor in node.args:
         op = factor.op if isinstance(factor, Apply) else None
         if op in ("+", "*", "/"):

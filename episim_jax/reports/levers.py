@@ -2,8 +2,9 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,8 @@ _JUST_PAST = 1e-3
 _FARTHEST_FOLD = 1e3
 
 
-class Lever(NamedTuple):
+@dataclass(frozen=True)
+class Lever:
     """A parameter, its sensitivity index, and the value at which it alone makes R0 equal 1.
 
     A list, a matrix or a table moves as a `whole`: its `value` is then the factor 1.
@@ -48,7 +50,7 @@ def levers(model: Model, indices: Mapping[str, Any]) -> list[Lever]:
         raise ModelError("the model has no parameters. Give its numbers names under [parameters].")
     if np.isnan([*totals.values()]).all():
         raise ModelError("R0 has no sensitivity indices here: it is 0, or two strains tie for it.")
-    found = []
+    found: list[Lever] = []
     for name in sorted(totals, key=lambda name: -round(np.nan_to_num(abs(totals[name])), 9)):
         value = np.asarray(model.parameters[name])
         index = totals[name] if abs(totals[name]) > _NEGLIGIBLE else 0.0
@@ -56,7 +58,7 @@ def levers(model: Model, indices: Mapping[str, Any]) -> list[Lever]:
         # A parameter at 0 has an index of 0 and may still matter.
         if len(found) < MOST_THRESHOLDS and (index or not lever.value):
             critical = _critical_factor(model, lever) if lever.whole else threshold(model, name)
-            lever = lever._replace(threshold=None if critical is None else float(critical))
+            lever = replace(lever, threshold=None if critical is None else float(critical))
         found.append(lever)
     return found
 

@@ -61,9 +61,10 @@ def flow_diagram(model: Model, *, labels: str | None = "rates", ax: Axes | None 
     drawing = _arranged(model.structure, labels)
     size = np.ptp(drawing.corners(), axis=0)
     ax = style.axes(ax, tuple(size + _MARGIN))
-    room = ax.get_position(original=True).size * ax.figure.bbox.size / ax.figure.dpi
+    inches = np.array(ax.figure.bbox.size) / ax.figure.dpi
+    room = ax.get_position(original=True).size * inches
     if ax.figure.figure.get_layout_engine() and len(ax.figure.axes) == 1:
-        room = ax.figure.bbox.size / ax.figure.dpi - _MARGIN
+        room = inches - _MARGIN
     _draw(ax, model.structure, drawing, float(min(room / size)))
     return ax
 
@@ -171,17 +172,28 @@ def _draw(ax: Axes, structure: Structure, drawing: _Drawing, scale: float) -> No
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     ax.set_axis_off()
     for k, note in enumerate(reversed(drawing.notes)):
-        corner = low + _MARGIN + (0, _LINE * (k + 0.2))
-        ax.text(*corner, note, size=8.5 * scale, color="#4B5563")
+        x, y = low + _MARGIN + (0, _LINE * (k + 0.2))
+        ax.text(x, y, note, size=8.5 * scale, color="#4B5563")
     centred: dict[str, Any] = {"ha": "center", "va": "center_baseline"}
     for name, centre, half in zip(structure.compartments, sheet.centres, sheet.halves, strict=True):
         edge, fill = (
             (style.RED, "#FBE5D6") if name in structure.infected else (style.BLUE, "#E1EFF8")
         )
         shape = "round,pad=0,rounding_size=0.06"
-        ax.add_artist(FancyBboxPatch(centre - half, *2 * half, shape, fc=fill, ec=edge, lw=scale))
+        width, height = 2 * half
+        ax.add_artist(
+            FancyBboxPatch(centre - half, width, height, shape, fc=fill, ec=edge, lw=scale)
+        )
         text = "\n".join(map(style.plain, _lines(name)))
-        ax.text(*centre, text, size=_NAME * scale, color=style.INK, ha="center", va="center")
+        ax.text(
+            centre[0],
+            centre[1],
+            text,
+            size=_NAME * scale,
+            color=style.INK,
+            ha="center",
+            va="center",
+        )
     for curve, infects in drawing.arrows:
         arrow = FancyArrowPatch(
             path=Path(curve, [Path.MOVETO, Path.CURVE3, Path.CURVE3]),
@@ -191,6 +203,6 @@ def _draw(ax: Axes, structure: Structure, drawing: _Drawing, scale: float) -> No
             linewidth=(1.4 if infects else 1.0) * scale,
         )
         ax.add_artist(arrow)
-    for place, text, infects in drawing.labels:
+    for (x, y), text, infects in drawing.labels:
         colour = "#A34700" if infects else style.INK
-        ax.text(*place, text, size=_RATE * scale, color=colour, **centred)
+        ax.text(x, y, text, size=_RATE * scale, color=colour, **centred)

@@ -153,7 +153,8 @@ def _arrows(ax: Axes, path: np.ndarray, reach: np.ndarray, colour: Any) -> None:
     if travelled.size and travelled[-1] > 0.05:
         head = {"arrowstyle": "-|>", "color": colour, "shrinkA": 0, "shrinkB": 0, "linewidth": 0}
         for k in np.searchsorted(travelled, travelled[-1] * np.array([0.25, 0.7])):
-            ax.annotate("", path[:, k + 1], path[:, k], arrowprops=head | {"mutation_scale": 15})
+            tail, tip = map(tuple, path.T[k : k + 2])
+            ax.annotate("", tip, tail, arrowprops=head | {"mutation_scale": 15})
 
 
 def _checked(run: Any) -> Trajectory:

@@ -128,9 +128,10 @@ def draw_map(
         line = ax.contour(x.values, y.values, r0.T, [1.0], colors="white", linewidths=2)
         outline = [patheffects.withStroke(linewidth=3.2, foreground=style.INK)]
         line.set_path_effects(outline)  # type: ignore[arg-type]
-        path = line.get_paths()[0].vertices
+        path = np.asarray(line.get_paths()[0].vertices)
+        across, up = path[len(path) // 2]
         box = {"boxstyle": "round,pad=0.25", "fc": "white", "ec": "none"}
-        ax.text(*path[len(path) // 2], "R₀ = 1", size=9, ha="center", va="center", bbox=box)
+        ax.text(across, up, "R₀ = 1", size=9, ha="center", va="center", bbox=box)
     style.numbered(ax.xaxis)
     style.numbered(ax.yaxis)
     return ax

@@ -96,7 +96,7 @@ def sensitivities(facts: Facts) -> Iterator[Block]:
         yield Text(f"The index is 0 for {listed(still)}.")
     if len(pair := [lever for lever in facts.leading() if lever.index][:2]) == 2:
         caption = f"R₀ over {pair[0].name} and {pair[1].name}. The dot marks the present values."
-        yield picture("map", caption, lambda ax: _map(facts, *pair, ax), 3.6)
+        yield picture("map", caption, lambda ax: _map(facts, pair[0], pair[1], ax), 3.6)
 
 
 def _critical(lever: Lever, value: float | None) -> tuple[float | str, str | None]:

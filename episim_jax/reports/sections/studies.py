@@ -81,7 +81,7 @@ def _differences(base: Model, model: Model) -> str:
             model.structure.compartments, dynamics.split(dynamics.initial_state()), strict=True
         )
         found = {k: np.asarray(value) for k, value in model.parameters.items()}
-        found |= {f"{name}(0)": value for name, value in starts}
+        found |= {f"{name}(0)": np.asarray(value) for name, value in starts}
         orders = np.unique(dynamics.orders())
         is_named = bool(model.structure.needed(node for _, node in model.structure.orders))
         return found if is_named else found | {"order": orders.squeeze()}
@@ -90,7 +90,7 @@ def _differences(base: Model, model: Model) -> str:
     changes = [
         f"other values of {name}" if np.ndim(value) else f"{name}\u00a0=\u00a0{number(value)}"
         for name, value in numbers(model).items()
-        if not np.array_equal(value, before.get(name))
+        if name not in before or not np.array_equal(value, before[name])
     ]
     if changes or model.structure != base.structure:
         return listed(changes, 6) or "other times or rules"
