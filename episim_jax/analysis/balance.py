@@ -89,7 +89,7 @@ def rates_and_jacobian(model: Model, x: Array) -> tuple[Array, Array]:
 
 
 @compiled
-def _linearised(model: Model, points: Array, count: Array, chosen: Array) -> Array:
+def _linearised(model: Model, points: Array, count: Array, chosen: Any) -> Array:
     """Rates and their derivatives at the first `count` rows: a state, then a parameter's value.
 
     `chosen` marks that parameter among all the elements of all parameters, or marks none. It is
@@ -103,7 +103,7 @@ def _linearised(model: Model, points: Array, count: Array, chosen: Array) -> Arr
             jnp.where(mark.reshape(leaf.shape), point[-1], leaf)
             for mark, leaf in zip(marks, leaves, strict=False)
         ]
-        value = rates(with_parts(model, parameters=tree.unflatten(moved)), point[:-1])
+        value = rates(with_parts(model, parameters=jax.tree.unflatten(tree, moved)), point[:-1])
         return value, value
 
     def fill(row: Array, found: Array) -> Array:
@@ -126,7 +126,7 @@ def linearised(
     points = np.column_stack([states, np.broadcast_to(value, count)])
     points = np.resize(points, (-(-count // width), width, size + 1))
     used = np.minimum(width, count - width * np.arange(len(points)))
-    blocks = [_linearised(model, *block, chosen) for block in zip(points, used, strict=True)]
+    blocks = [_linearised(model, block, n, chosen) for block, n in zip(points, used, strict=True)]
     found = np.concatenate(blocks)[:count]
     return found[..., -1], found[..., :size], found[..., size]
 

@@ -62,7 +62,7 @@ class Family:
             return setting
         dynamics, kept = Dynamics(self.model_at(value), np), layout_of(self.model.structure).kept
         balance = setting.balance._replace(start=dynamics.initial_state()[kept])
-        return setting._replace(balance=balance, orders=dynamics.orders()[kept])
+        return setting._replace(balance=balance, orders=np.asarray(dynamics.orders())[kept])
 
     def moved(self, value: float, distance: float) -> float:
         """The value that lies `distance` on from `value`."""

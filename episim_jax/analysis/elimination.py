@@ -57,7 +57,7 @@ def solve(
         for i, entry in column.items():
             factor = -entry / pivots[name]
             for j, value in row.items():
-                add(*((pivots, i) if i == j else (links, (i, j))), factor * value)
+                add(pivots if i == j else links, i if i == j else (i, j), factor * value)
             for unit, value in sides[name].items():
                 add(sides[i], unit, factor * value)
     for name, row in reversed(rows):

@@ -133,7 +133,8 @@ class Setting(NamedTuple):
         if missing := [label for label in labels if label not in state]:
             raise ModelError(f"the equilibrium needs a value for {listed(missing)}.")
         x = np.array([state[label] for label in labels], float)
-        if not (np.array_equal(x, self.resting) or self.at_rest(x)):
+        is_free = self.resting is not None and np.array_equal(x, self.resting)
+        if not (is_free or self.at_rest(x)):
             raise ModelError(
                 "that state is no equilibrium of this model. Take one from equilibria(model), "
                 "at the same parameter values."

@@ -86,7 +86,7 @@ class Derivation:
 def disease_free_formulas(work: Derivation) -> dict[Any, Any]:
     """The formula of each uninfected coordinate, tallies apart, in order of evaluation."""
     dynamics, structure = work.dynamics, work.structure
-    system, start = demography(structure), {}
+    system, start = demography(structure), dict[Any, Any]()
     for name, values in starting_state(dynamics).items():
         if name not in (*structure.infected, *system.tallies):
             symbols = map(work.resting.get, work.labels([name]))
@@ -142,7 +142,7 @@ def _nonlinear(work: Derivation, changes: dict[Any, Any], start: dict[Any, Any])
     empty = {x: sympy.S.Zero for x in changes if work.numbers[x] == 0}
     rates = [sympy.cancel(rate.xreplace(empty)) for rate in changes.values()]
     if sympy.cancel(sum(rates)) == 0:
-        rates.append(sum(x - start[x] for x in changes).xreplace(empty))
+        rates.append(sympy.Add(*(x - start[x] for x in changes)).xreplace(empty))
     unknowns = [x for x in changes if x not in empty]
     try:
         roots = sympy.solve(rates, unknowns, dict=True, simplify=False) if unknowns else [{}]

@@ -37,7 +37,7 @@ def _characteristic(matrix: np.ndarray) -> list[Decimal]:
     """Reduce to Hessenberg form by similarities, then expand along the last column."""
     size = len(matrix)
     for k in range(1, size - 1):
-        pivot = k + np.argmax(np.abs(matrix[k:, k - 1]))
+        pivot = k + int(np.argmax(np.abs(matrix[k:, k - 1])))
         matrix[[k, pivot]] = matrix[[pivot, k]]
         matrix[:, [k, pivot]] = matrix[:, [pivot, k]]
         if matrix[k, k - 1]:

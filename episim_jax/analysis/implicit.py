@@ -51,7 +51,7 @@ def _implicit_function(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> t
 
 
 @compiled
-def attached(model: Model, x: Array, laws: Array) -> tuple[Array, ...]:
+def attached(model: Model, x: Any, laws: Array) -> tuple[Array, ...]:
     """Each coordinate of the equilibrium `x`, with the derivative that it has in the model."""
     return tuple(_root(model, x, laws))
 
@@ -120,12 +120,13 @@ def _ends(linearise: Any, states: Array, balance: Balance) -> Array:
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, x, done = carry
         early = count < search.SETTLING
-        moved, change = search.newton_step(x, *linearise(x), balance, balance.reach, early, jnp)
+        f, jacobian = linearise(x)
+        moved, change = search.newton_step(x, f, jacobian, balance, balance.reach, early, jnp)
         over = ((change < 1e-10) & ~early) | ~((moved > 0) & balance.infected).any(1)
         return count + 1, jnp.where(done[:, None], x, moved), done | over
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
         return (carry[0] < search.ITERATIONS) & ~carry[2].all()
 
-    first = jnp.asarray(0), states, jnp.zeros(len(states), bool)
+    first: tuple[Array, ...] = jnp.asarray(0), states, jnp.zeros(len(states), bool)
     return jax.lax.while_loop(unfinished, step, first)[1]

@@ -23,8 +23,8 @@ def range_scope(model: Model, empty: int | None = None) -> Scope:
     """Every name over all times from 0 and all states, with the coordinate `empty` at zero."""
     structure = model.structure
     values = {}
-    for name, value in model.parameters.items():
-        value = np.asarray(value)
+    for name, leaf in model.parameters.items():
+        value = np.asarray(leaf)
         is_table = name in structure.table_of
         values[name] = _between(value.min(), value.max()) if is_table else _between(value, value)
     states = np.tile([0.0, np.inf], (len(structure.labels), 1))

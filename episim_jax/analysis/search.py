@@ -8,7 +8,7 @@ import numpy as np
 
 from episim_jax.analysis.balance import Balance, nonzero, rate_scales
 
-Linearise = Callable[[np.ndarray], tuple[np.ndarray, ...]]
+Linearise = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 ITERATIONS = 60
 # For this many steps a start keeps its level of infection while the rest settles around it.

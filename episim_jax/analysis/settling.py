@@ -32,7 +32,7 @@ _WEIGHTS = np.array(
 class _Progress(NamedTuple):
     x: Array
     step: Array
-    count: Array
+    taken: Array
     quiet: Array
     moving: Array
 
@@ -111,7 +111,7 @@ def _follow(system: Demography, model: Model, start: dict[str, Array]) -> tuple[
         fastest = jnp.maximum(abs(jnp.diag(slopes)).max(), (abs(speed) / size).max())
         fastest = jnp.where(fastest > 0, fastest, 1.0)
         longest = eps**-0.66 / fastest
-        step = jnp.where(now.count == 0, 0.01 / fastest, jnp.minimum(now.step, longest))
+        step = jnp.where(now.taken == 0, 0.01 / fastest, jnp.minimum(now.step, longest))
 
         def euler(count: Array) -> Array:
             matrix = (sums * count / step - jacobian) * size
@@ -134,13 +134,13 @@ def _follow(system: Demography, model: Model, start: dict[str, Array]) -> tuple[
         return _Progress(
             jnp.where(error <= 1, now.x + change, now.x),
             step * jnp.clip(0.8 * error ** (-1 / _ORDER), 0.1, 10.0),
-            now.count + 1,
+            now.taken + 1,
             jnp.where(quiet, now.quiet + 1, 0),
             moving,
         )
 
     def unfinished(now: _Progress) -> Array:
-        return (now.quiet < _QUIET_STEPS) & (now.count < _MOST_STEPS) & (now.step > 0)
+        return (now.quiet < _QUIET_STEPS) & (now.taken < _MOST_STEPS) & (now.step > 0)
 
     zero = jnp.zeros((), int)
     first = _Progress(x0, jnp.ones((), x0.dtype), zero, zero, jnp.ones(x0.shape, bool))

@@ -83,12 +83,12 @@ def _extreme(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *args: _each(function)(*args) if args[1:] else function(*np.ravel(args[0]))
 
 
-_WHOLE = _SCALAR | {
+_WHOLE: dict[str, Any] = _SCALAR | {
     "@": MatrixProduct,
     "sum": lambda *args: sympy.Add(*map(sympy.Function("sum"), args)),
     **{name: _over_strata(name, _SCALAR[name]) for name in ("min", "max")},
 }
-_ELEMENTWISE = {name: _each(function) for name, function in _SCALAR.items()} | {
+_ELEMENTWISE: dict[str, Any] = {name: _each(function) for name, function in _SCALAR.items()} | {
     "@": np.matmul,
     "sum": lambda *args: sympy.Add(*(x for arg in args for x in np.ravel(arg))),
     **{name: _extreme(_SCALAR[name]) for name in ("min", "max")},

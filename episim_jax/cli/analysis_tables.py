@@ -184,10 +184,11 @@ def _bifurcation(found: Content) -> None:
     changes = [point["value"] for point in found["points"]]
     for count, branch in enumerate(found["branches"], start=1):
         values, stable = branch["values"], branch["stable"]
-        turns = np.flatnonzero(stable[1:] != stable[:-1])
+        turns = np.flatnonzero(stable[1:] != stable[:-1]).tolist()
         # The point at which stability changes ends one stretch and starts the next.
         cuts = [0, *(k if values[k] in changes else k + 1 for k in turns), len(values) - 1]
-        for (first, last), verdict in zip(pairwise(cuts), stable[[0, *turns + 1]], strict=True):
+        verdicts = stable[[0, *(k + 1 for k in turns)]]
+        for (first, last), verdict in zip(pairwise(cuts), verdicts, strict=True):
             if np.ptp(x := values[first : last + 1]) > 1e-9 * np.abs(x).max():
                 stretches.append((f"{count}: {branch['kind']}", x.min(), x.max(), verdict))
     _table(("branch", "from", "to", "stable"), stretches, f"Equilibria along {name}", None)
