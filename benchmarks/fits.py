@@ -78,7 +78,8 @@ def main():
         return Contestant(name, run, 1, abs(excess), max(first - timed(run)[0], 0), target)
 
     def ours(starts):
-        fit = epi.fit(model, table, observe={name: name for name in SEEN}, free=FREE, starts=starts)
+        observe = {name: name for name in SEEN}
+        fit = epi.fit(model, table, observe, FREE, starts=starts, spread="shared")
         return np.array([fit.estimates[name] for name in FREE])
 
     race(

@@ -115,20 +115,22 @@ class Predictor(NamedTuple):
 
     def _arguments(self, grid: Grid) -> tuple[tuple[Any, ...], dict[str, Any]]:
         solver, step, _, atol = self.solving
-        static = {"labels": self.labels, "outputs": self.outputs, "solver": solver}
+        static = {"task": _Task(self.labels, self.outputs, solver)}
         return (self.model, grid, (step, self.rtol, atol, self.budget)), static
 
 
+class _Task(NamedTuple):
+    """What is static in a prediction."""
+
+    labels: tuple[str, ...]
+    outputs: tuple[str, ...]
+    solver: Any
+
+
 def _predict(
-    x: Array,
-    model: Model,
-    grid: Grid,
-    accuracy: tuple[Any, ...],
-    *,
-    labels: tuple[str, ...],
-    outputs: tuple[str, ...],
-    solver: Any,
+    x: Array, model: Model, grid: Grid, accuracy: tuple[Any, ...], task: _Task
 ) -> tuple[Float[Array, "series time"], Array]:
+    labels, outputs, solver = task
     plan, ts = read_outputs(model.structure, outputs), jnp.asarray(grid.ts)
     model = plan.counting(model.replace({label: x[k] for k, label in enumerate(labels)}))
     ending: Any
@@ -147,26 +149,22 @@ def _predict(
 
 @compiled
 def _with_jacobians(
-    xs: Any,
-    count: Any,
-    model: Model,
-    grid: Grid,
-    accuracy: tuple[Any, ...],
-    *,
-    labels: tuple[str, ...],
-    outputs: tuple[str, ...],
-    solver: Any,
+    xs: Any, count: Any, model: Model, grid: Grid, accuracy: tuple[Any, ...], *, task: _Task
 ) -> tuple[Float[Array, "trial derivative series time"], Array]:
+    """The predictions for the first `count` rows of `xs`, and zeros for the rest."""
+
     def predict(x: Array) -> tuple[Array, Array]:
-        return _predict(x, model, grid, accuracy, labels=labels, outputs=outputs, solver=solver)
+        return _predict(x, model, grid, accuracy, task)
 
-    def trial(k: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+    def trial(x: Array) -> tuple[Array, Array]:
         def along(direction: Array) -> tuple[Array, Array, Array]:
-            return jax.jvp(predict, (xs[k],), (direction,), has_aux=True)
+            return jax.jvp(predict, (x,), (direction,), has_aux=True)
 
-        values, jacobian, steps = jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(labels)))
-        stacked = jnp.concatenate([values[None], jacobian])
-        return found[0].at[k].set(stacked), found[1].at[k].set(steps.astype(jnp.int32))
+        values, jacobian, steps = jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(x)))
+        return jnp.concatenate([values[None], jacobian]), steps.astype(jnp.int32)
 
-    shape = len(xs), 1 + len(labels), len(outputs), grid.rows.shape[1]
-    return jax.lax.fori_loop(0, count, trial, (jnp.zeros(shape), jnp.zeros(len(xs), jnp.int32)))
+    def idle(x: Array) -> tuple[Array, Array]:
+        return jnp.zeros((1 + len(x), len(task.outputs), grid.rows.shape[1])), jnp.int32(0)
+
+    # Not a while loop, in which JAX would keep Diffrax's unused host callbacks.
+    return jax.lax.map(lambda k: jax.lax.cond(k < count, trial, idle, xs[k]), jnp.arange(len(xs)))

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.solvers.recording import Parts, Within
 from episim_jax.solvers.tolerances import Tolerances
+from episim_jax.solvers.xla import held
 
 Field = Callable[[Any, Parts], Parts]
 
@@ -47,8 +48,8 @@ class UnrolledSteps:
             return [a + b for a, b in zip(y, _combined(length, weights, slopes), strict=True)]
 
         for share, weights in zip(tableau.c, tableau.a_lower, strict=True):
-            stage = moved(weights)
-            slopes.append(self.field(next_t if share == 1 else t + float(share) * length, stage))
+            stage = held(moved(weights))
+            slopes.append(held(self.field(next_t if share == 1 else t + float(share) * length, stage)))
 
         def within(share: ArrayLike) -> Parts:
             if isinstance(share, float) and share in (0.0, 1.0):

@@ -17,7 +17,7 @@ from episim_jax.model.model import Model
 from episim_jax.model.outputs import Outputs
 from episim_jax.solvers.compiled import compiled
 from episim_jax.solvers.jumps import Jumps, has_jumps, rounding_margin
-from episim_jax.solvers.lanes import over_lanes
+from episim_jax.solvers.lanes import largest, over_lanes, product
 from episim_jax.solvers.recording import LANES, Block, Parts, Recorder
 from episim_jax.solvers.stepping import Status, growth, longest_step, shortest_step
 from episim_jax.solvers.tolerances import tolerances
@@ -93,6 +93,7 @@ class _Run:
         structure, self.ts, self.fixed = model.structure, ts, step is not None
         self.patient = patient or self.fixed
         self.dynamics = dynamics = Dynamics(model).hoisted()
+        dynamics.constants.operations = {**dynamics.constants.operations, "@": product}
         self.y0 = dynamics.initial_state()
         self.allowed = tolerances(structure, self.y0, rtol, atol)
         self.floors = dynamics.split(self.allowed.floor)
@@ -155,7 +156,7 @@ class _Run:
         taken, arrives = next_t - s.t, next_t >= s.stop
         step = self.steps.step(s.t, next_t, s.y, s.carried)
         share = jnp.where(s.status == 0, self.error_share(s.y, step.y, step.error), -1.0)
-        worst = jax.lax.pmax(share, LANES)
+        worst = largest(share)
         count, reviewed_at = s.tries + 1, s.reviewed_at
 
         if self.fixed:

@@ -7,8 +7,8 @@ from typing import Any
 
 import jax
 
-# The older emitters compile in half the time.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# The older emitters compile in half the time, and XLA would leave the widest vectors unused.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
 
 _FLAG = "--xla_backend_extra_options="
 _OPTION = "xla_cpu_small_while_loop_byte_threshold"
@@ -43,3 +43,19 @@ def _known_options() -> dict[str, Any]:
                 probe.compile({name: value})
                 known[name] = value
     return known
+
+
+def held(values: Any) -> Any:
+    """The same arrays, computed once. XLA would otherwise repeat their sums in every reader.
+
+    Before JAX 0.12 a barrier is gone by the time that is decided. But a division is never
+    repeated, and one by a 1 that XLA cannot recognise lasts until LLVM removes it.
+    """
+    if jax.__version_info__ >= (0, 12):
+        return jax.lax.optimization_barrier(values)
+
+    def divided(x: Any) -> Any:
+        bits = jax.lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}")
+        return x / ((bits | 1) & 1).astype(x.dtype)
+
+    return jax.tree.map(divided, values)

@@ -11,7 +11,8 @@ import jax
 Task = TypeVar("Task")
 
 # On a CPU the stages of a block should stay in the first levels of cache.
-_CPU_BLOCK_VALUES = 768
+_CPU_BLOCK_VALUES = 512
+_CPU_BATCH_SAMPLES, _CPU_BATCH_VALUES = 512, 2**21
 _WIDEST_ACCELERATOR_BLOCK = 2**16
 
 
@@ -30,11 +31,21 @@ def block_width(state_size: int, values_held: int, device: Any) -> int:
     """How many samples share a solve: a power of two, by the model's size and the memory."""
     sample_bytes = 8 * values_held
     if device.platform == "cpu":
-        widest = min(max(_CPU_BLOCK_VALUES // state_size, 16), 256, 2**28 // sample_bytes)
+        widest = min(max(_CPU_BLOCK_VALUES // state_size, 8), 256, 2**28 // sample_bytes)
     else:
         free = (device.memory_stats() or {}).get("bytes_limit", 2**31)
         widest = min(_WIDEST_ACCELERATOR_BLOCK, free // 4 // sample_bytes)
-    return 1 << (max(widest, 1).bit_length() - 1)
+    return _power_of_two(widest)
+
+
+def batch_depth(width: int, values_saved: int, device: Any) -> int:
+    """How many blocks one call solves: a power of two, with results of 16 MB at most."""
+    samples = min(_CPU_BATCH_SAMPLES, _CPU_BATCH_VALUES // max(values_saved, 1))
+    return _power_of_two(samples // width) if device.platform == "cpu" else 1
+
+
+def _power_of_two(most: int) -> int:
+    return 1 << (max(most, 1).bit_length() - 1)
 
 
 def spread(work: Callable[[Task], None], tasks: Sequence[Task], x64: bool) -> None:

@@ -1,5 +1,6 @@
 """Turns rows of parameter values into outputs: blocks, second tries, and outputs of the model."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -15,7 +16,6 @@ from episim_jax.model.expression import Element, Name, names_in
 from episim_jax.model.model import Model
 from episim_jax.model.outputs import SUMMARIES, read_outputs
 from episim_jax.model.values import is_traced
-from episim_jax.solvers.blocks import solve_block
 from episim_jax.solvers.compiled import compiled
 from episim_jax.solvers.observe import window_times
 from episim_jax.solvers.recording import Block, is_plain
@@ -24,6 +24,7 @@ from episim_jax.solvers.simulate import check_model
 from episim_jax.solvers.stepping import Status
 from episim_jax.solvers.tolerances import DEFAULT_RTOL
 from episim_jax.sweeps import devices
+from episim_jax.sweeps.batches import in_blocks, solve_batch
 
 # Samples give the same bits however they are split, if each part starts at a multiple of this.
 ALIGNMENT = 1024
@@ -93,8 +94,7 @@ class Engine:
         values = np.asarray(values, self.dtype)
         count, plan = len(values), self.plan
         status = np.where(np.isfinite(values).all(axis=1), Status.OK, Status.BAD_INPUT)
-        # Time runs down the rows, as in a block, so each block is copied in whole cache lines.
-        series = np.empty((len(self.series), len(self.times), count), self.dtype)
+        series = np.empty((len(self.series), count, len(self.times)), self.dtype)
         quantities = {q.name: np.empty(count, self.dtype) for q in plan.quantities}
         found = Results(
             dict(zip(self.series, series, strict=True)), quantities, status.astype("i1")
@@ -105,9 +105,9 @@ class Engine:
         if progress is not None and not self.solves:
             progress(count)
         if (failed := np.flatnonzero(found.status)).size:
-            for array in (series, *scalars.values()):
-                array[..., failed] = np.nan
-        return Results({label: a.T for label, a in found.series.items()}, scalars, found.status)
+            for array in (*series, *scalars.values()):
+                array[failed] = np.nan
+        return found._replace(scalars=scalars)
 
     def _solve_all(
         self, values: np.ndarray, found: Results, progress: Callable[[int], None] | None
@@ -117,50 +117,52 @@ class Engine:
         saved = len(self.solved) * size if self.series or self.plan.increments else 0
         # A Caputo set carries its memory, and the implicit solver its matrices.
         working = size * (400 + 30 * size if structure.orders else 40)
-        width = devices.block_width(size, saved + working, devices.workers()[0])
-        if structure.orders and jax.default_backend() == "cpu":
-            width = min(width, _WIDEST_CAPUTO_BLOCK)
+        workers = devices.workers()
+        width = devices.block_width(size, saved + working, workers[0])
+        depth = devices.batch_depth(width, saved, workers[0])
+        if structure.orders and workers[0].platform == "cpu":
+            width, depth = min(width, _WIDEST_CAPUTO_BLOCK), 1
+        stride = width * min(depth, math.ceil(len(values) / width / len(workers)) or 1)
         unsound = found.status.copy()
+        solver, step, rtol, atol = self.options
+        static = {"labels": self.labels, "outputs": self.outputs, "solver": solver}
+        # With several devices, each call takes these to its own.
+        shared = self.model, self.solved, self.rows
+        model, ts, rows = jax.device_put(shared) if x64 and jax.device_count() == 1 else shared
+
+        def solve(samples: slice, width: int, depth: int, atol: Any = atol, **changes: Any) -> None:
+            blocks = in_blocks(values[samples], width, depth)
+            count = math.ceil((samples.stop - samples.start) / width)
+            arrays, options = (ts, rows, step, rtol, atol), tuple((static | changes).items())
+            self._store(solve_batch(model, blocks, count, arrays, options=options), samples, found)
 
         def first_try(start: int) -> None:
-            samples = slice(start, min(start + width, len(values)))
-            self._store(self._block(values[samples], width), samples, found)
-            found.status[samples] = np.where(
-                unsound[samples], unsound[samples], found.status[samples]
-            )
+            samples = slice(start, min(start + stride, len(values)))
+            solve(samples, width, depth)
+            np.copyto(found.status[samples], unsound[samples], where=unsound[samples] != 0)
             if progress is not None:
                 progress(samples.stop - start)
 
         def second_try(sample: int) -> None:
-            samples, changes = slice(sample, sample + 1), dict[str, Any](patient=True)
+            changes = dict[str, Any](patient=True)
             remedies: dict[int, dict[str, Any]] = {
                 Status.STEP_LIMIT: {"solver": "kvaerno5"} if self.may_switch_solver else {},
                 Status.UNRESOLVED: {"atol": 0.0},
             }
             while found.status[sample] in remedies:
                 changes |= remedies.pop(found.status[sample])
-                self._store(self._block(values[samples], 1, **changes), samples, found)
+                solve(slice(sample, sample + 1), 1, 1, **changes)
 
-        devices.spread(first_try, range(0, len(values), width), x64)
+        devices.spread(first_try, range(0, len(values), stride), x64)
         if not structure.orders:
             again = np.isin(found.status, (Status.STEP_LIMIT, Status.UNRESOLVED))
             devices.spread(second_try, np.flatnonzero(again).tolist(), x64)
 
-    def _block(self, values: np.ndarray, width: int, **changes: Any) -> Block:
-        solve: Callable[..., Block] = solve_block
-        if self.plan.structure.orders:
-            from episim_jax.solvers.fractional.blocks import solve_fractional_block as solve
-
-        solver, step, rtol, atol = self.options
-        atol, solver = changes.pop("atol", atol), changes.pop("solver", solver)
-        arrays = self.model, _columns(values, width), self.solved, self.rows, step, rtol, atol
-        return solve(*arrays, labels=self.labels, outputs=self.outputs, solver=solver, **changes)
-
-    def _store(self, block: Block, samples: slice, found: Results) -> None:
+    def _store(self, batch: Block, samples: slice, found: Results) -> None:
         used = samples.stop - samples.start
-        block = jax.tree.map(lambda array: np.asarray(array)[..., :used], block)
-        found.status[samples] = block.status
-        for name, value in block.quantities.items():
+        batch = jax.tree.map(lambda array: np.asarray(array)[:used], batch)
+        found.status[samples] = batch.status
+        for name, value in batch.quantities.items():
             found.scalars[name][samples] = value
         rows = (
             slice(None)
@@ -170,10 +172,10 @@ class Engine:
         for label, node in self.plan.series:
             if isinstance(node, Name | Element) and is_plain(self.plan, node):
                 stratum = node.positions if isinstance(node, Element) else ()
-                value = block.saved[node.name][(rows, *stratum)]
+                value = batch.saved[node.name][:, *stratum][:, rows]
             else:
-                value = block.series[label]
-            found.series[label][:, samples] = value
+                value = batch.series[label]
+            found.series[label][samples] = value
 
     def _scalars(self, values: np.ndarray, found: Results) -> dict[str, np.ndarray]:
         """The one-number outputs, from the summaries of the runs and from the model itself."""
@@ -193,8 +195,8 @@ class Engine:
 
         def compute(start: int) -> None:
             samples = slice(start, min(start + width, len(values)))
-            given = {name: _columns(array[samples], width) for name, array in summaries.items()}
-            columns = _columns(values[samples], width)
+            given = {name: in_blocks(array[samples, None], width, 1)[0, 0] for name, array in summaries.items()}
+            columns = in_blocks(values[samples], width, 1)[0]
             computed = _model_outputs(
                 self.model, columns, given, labels=self.labels, outputs=self.outputs, wanted=rest
             )
@@ -223,13 +225,6 @@ def _with_leaves(model: Model, labels: tuple[str, ...]) -> Model:
             raise ModelError(f'"{label}" is varied twice, under two names.')
     ruled = {name for name, _ in places if name not in model.parameters | model.initial}
     return model.replace({name: value_of(model, name) for name in ruled}) if ruled else model
-
-
-def _columns(rows: np.ndarray, width: int) -> np.ndarray:
-    """Samples on the last axis, the last one repeated to fill a block of the usual width."""
-    if len(rows) < width:
-        rows = np.concatenate([rows, np.repeat(rows[-1:], width - len(rows), axis=0)])
-    return np.ascontiguousarray(rows.T)
 
 
 @compiled
