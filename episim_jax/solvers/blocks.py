@@ -122,7 +122,8 @@ class _Run:
         status = _first(last.status, last.row < len(self.ts), Status.STEP_LIMIT)
         for depth in last.depth:
             status = _first(status, jnp.any(depth == 3), Status.UNRESOLVED)
-        return self.recorder.finish(last.saved, last.running, last.y, self.ts, rows, status)
+        saved = {name: jnp.moveaxis(buffer, 1, -1) for name, buffer in last.saved.items()}
+        return self.recorder.finish(saved, last.running, last.y, self.ts, rows, status)
 
     def start(self) -> _State:
         t, y = self.ts[0], self.dynamics.split(self.y0)

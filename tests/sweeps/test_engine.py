@@ -164,12 +164,12 @@ import jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 3)
 from episim_jax.sweeps import devices, engine
 from tests.builders import sir
-used, solve = set(), engine.solve_block
+used, solve = set(), engine.solve_batch
 def watched(*args, **options):
     block = solve(*args, **options)
     used.update(block.status.devices())
     return block
-engine.solve_block = watched
+engine.solve_batch = watched
 single = engine.Engine(sir(), ["beta"], [0, 200], ["final(R)"], dtype="float32")
 found = single.run(np.full((4096, 1), 0.3))
 values = found.scalars["final(R)"]
