@@ -7,13 +7,22 @@ import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-import jax
 
-from episim_jax.solvers.xla import compile_loops_whole as _compile_loops_whole
+def _prepare() -> None:
+    from episim_jax.cli.interrupts import end_at_once_while_importing
 
-_compile_loops_whole()
-if "JAX_ENABLE_X64" not in os.environ:
-    jax.config.update("jax_enable_x64", True)
+    end_at_once_while_importing()
+
+    import jax
+
+    from episim_jax.solvers.xla import compile_loops_whole
+
+    compile_loops_whole()
+    if "JAX_ENABLE_X64" not in os.environ:
+        jax.config.update("jax_enable_x64", True)
+
+
+_prepare()
 
 __version__ = "0.1.0"
 

@@ -1,5 +1,6 @@
 """The commands, and what becomes of errors and warnings on their way to the terminal."""
 
+import gc
 import os
 import sys
 import warnings
@@ -9,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import episim_jax
+from episim_jax.cli import interrupts
 from episim_jax.model.errors import EpisimError, SolveError
 
 # Each is the function `command` in the module of that name.
@@ -59,7 +61,7 @@ def run(arguments: list[str]) -> int:
             print(f"error: {error}", file=sys.stderr)
             return 1 if isinstance(error, SolveError) else 2
         except KeyboardInterrupt:
-            return 130
+            return interrupts.INTERRUPTED
     return 0
 
 
@@ -70,4 +72,9 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     # Failures come back as values, and Equinox's own checks would keep programs out of the cache.
     os.environ.setdefault("EQX_ON_ERROR", "off")
-    sys.exit(run(sys.argv[1:]))
+    # Imports and tracing make many lasting objects, which the collector would keep visiting.
+    gc.set_threshold(200_000, 50, 100)
+    interrupts.raise_from_now_on()
+    if (status := run(sys.argv[1:])) == interrupts.INTERRUPTED:
+        interrupts.leave()
+    sys.exit(status)

@@ -49,7 +49,9 @@ class UnrolledSteps:
 
         for share, weights in zip(tableau.c, tableau.a_lower, strict=True):
             stage = held(moved(weights))
-            slopes.append(held(self.field(next_t if share == 1 else t + float(share) * length, stage)))
+            slopes.append(
+                held(self.field(next_t if share == 1 else t + float(share) * length, stage))
+            )
 
         def within(share: ArrayLike) -> Parts:
             if isinstance(share, float) and share in (0.0, 1.0):

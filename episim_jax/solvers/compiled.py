@@ -28,11 +28,13 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     """`jax.jit` for a module-level function, with its programs kept on disk between processes.
 
     Positional arguments are trees of arrays, such as models. Keyword-only arguments are static:
-    they must be hashable, and have a `repr` that tells them apart.
+    they must be hashable, and have a `repr` that tells them apart. A first argument named
+    `spent` gives its memory to the result, and must not be used again.
     """
     arguments = inspect.signature(function).parameters.values()
     names = {argument.name for argument in arguments if argument.kind is argument.KEYWORD_ONLY}
-    jitted = jax.jit(function, static_argnames=sorted(names))
+    spends = next(iter(arguments)).name == "spent"
+    jitted = jax.jit(function, static_argnames=sorted(names), donate_argnums=(0,) * spends)
     programs: OrderedDict[Hashable, Any] = OrderedDict()
     lock = threading.Lock()
 
@@ -53,7 +55,8 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
                     portable = portable and not re.search("<function | at 0x", description)
                     program = cache.fetch(description) if portable else None
                     if program is None:
-                        program = _compile(jitted, leaves, tree, static)
+                        spent = len(jax.tree.leaves(args[0])) if spends else 0
+                        program = _compile(jitted, leaves, tree, static, spent)
                         if portable:
                             cache.store(description, program)
                     programs[key] = program
@@ -64,13 +67,13 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     return call
 
 
-def _compile(jitted: Any, leaves: list[Any], tree: Any, static: dict[str, Any]) -> Any:
+def _compile(jitted: Any, leaves: list[Any], tree: Any, static: dict[str, Any], spent: int) -> Any:
     def flat(*leaves: Any) -> Any:
         args, kwargs = tree.unflatten(leaves)
         return jitted(*args, **kwargs, **static)
 
     flat.__name__ = jitted.__name__
-    return xla.compile_lowered(jax.jit(flat).lower(*leaves))
+    return xla.compile_lowered(jax.jit(flat, donate_argnums=range(spent)).lower(*leaves))
 
 
 def _kinds(leaves: list[Any]) -> tuple[Any, ...] | None:

@@ -13,39 +13,53 @@ from episim_jax.solvers.blocks import solve_block
 from episim_jax.solvers.compiled import compiled
 from episim_jax.solvers.recording import Block
 
+Blocks = Float[np.ndarray, "block label lane"]
+Options = tuple[tuple[str, Any], ...]
 
-def in_blocks(rows: np.ndarray, width: int, depth: int) -> Float[np.ndarray, "block label lane"]:
+
+def in_blocks(rows: np.ndarray, width: int, depth: int) -> Blocks:
     """`depth` blocks of `width` samples, the last sample repeated to fill them."""
     filled = rows[np.minimum(np.arange(width * depth), len(rows) - 1)]
     return np.ascontiguousarray(filled.reshape(depth, width, rows.shape[1]).mT)
 
 
-@compiled
-def solve_batch(
-    model: Model,
-    values: Float[np.ndarray, "block label lane"],
-    count: Any,
-    arrays: tuple[Any, ...],
-    *,
-    options: tuple[tuple[str, Any], ...],
-) -> Block:
-    """The first `count` blocks as one, with its axes turned round: samples first and time last.
-
-    `arrays` and `options` are the other arguments of `solve_block`.
-    """
+def _block(model: Model, values: Any, arrays: tuple[Any, ...], options: Options) -> Block:
     solve: Callable[..., Block] = solve_block
     if model.structure.orders:
         from episim_jax.solvers.fractional.blocks import solve_fractional_block as solve
 
-    def block(k: Any) -> Block:
-        return jax.tree.map(jnp.transpose, solve(model, values[k], *arrays, **dict(options)))
+    return jax.tree.map(jnp.transpose, solve(model, values, *arrays, **dict(options)))
+
+
+@compiled
+def empty_batch(
+    model: Model, values: Blocks, arrays: tuple[Any, ...], *, options: Options
+) -> Block:
+    """Room for the results of `solve_batch`."""
+    shapes = jax.eval_shape(lambda: _block(model, values[0], arrays, options))
+    return jax.tree.map(lambda x: jnp.zeros((len(values) * len(x), *x.shape[1:]), x.dtype), shapes)
+
+
+@compiled
+def solve_batch(
+    spent: Block,
+    count: Any,
+    model: Model,
+    values: Blocks,
+    arrays: tuple[Any, ...],
+    *,
+    options: Options,
+) -> Block:
+    """The first `count` blocks as one, with its axes turned round: samples first and time last.
+
+    It takes over the memory of an earlier batch, since fresh memory can cost as much as the solve.
+    `arrays` and `options` are the other arguments of `solve_block`.
+    """
 
     def add(k: Array, batch: Block) -> Block:
-        return jax.tree.map(lambda whole, part: whole.at[k].set(part), batch, block(k))
+        def put(whole: Array, part: Array) -> Array:
+            return jax.lax.dynamic_update_slice_in_dim(whole, part, k * len(part), 0)
 
-    if len(values) == 1:
-        return block(0)
-    shapes = jax.eval_shape(block, 0)
-    empty = jax.tree.map(lambda part: jnp.zeros((len(values), *part.shape), part.dtype), shapes)
-    batch = jax.lax.fori_loop(0, count, add, empty)
-    return jax.tree.map(lambda whole: whole.reshape(-1, *whole.shape[2:]), batch)
+        return jax.tree.map(put, batch, _block(model, values[k], arrays, options))
+
+    return jax.lax.fori_loop(0, count, add, spent)

@@ -27,11 +27,13 @@ def workers() -> list[Any]:
     return [devices[k % len(devices)] for k in range(count)]
 
 
-def block_width(state_size: int, values_held: int, device: Any) -> int:
+def block_width(state_size: int, strata: int, values_held: int, device: Any) -> int:
     """How many samples share a solve: a power of two, by the model's size and the memory."""
     sample_bytes = 8 * values_held
     if device.platform == "cpu":
-        widest = min(max(_CPU_BLOCK_VALUES // state_size, 8), 256, 2**28 // sample_bytes)
+        # Strata can fill the vectors in place of samples.
+        cached = max(_CPU_BLOCK_VALUES // state_size, 8) if strata < 8 else 4
+        widest = min(cached, 256, 2**28 // sample_bytes)
     else:
         free = (device.memory_stats() or {}).get("bytes_limit", 2**31)
         widest = min(_WIDEST_ACCELERATOR_BLOCK, free // 4 // sample_bytes)

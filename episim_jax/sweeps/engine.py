@@ -1,6 +1,7 @@
 """Turns rows of parameter values into outputs: blocks, second tries, and outputs of the model."""
 
 import math
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -24,7 +25,7 @@ from episim_jax.solvers.simulate import check_model
 from episim_jax.solvers.stepping import Status
 from episim_jax.solvers.tolerances import DEFAULT_RTOL
 from episim_jax.sweeps import devices
-from episim_jax.sweeps.batches import in_blocks, solve_batch
+from episim_jax.sweeps.batches import empty_batch, in_blocks, solve_batch
 
 # Samples give the same bits however they are split, if each part starts at a multiple of this.
 ALIGNMENT = 1024
@@ -118,7 +119,7 @@ class Engine:
         # A Caputo set carries its memory, and the implicit solver its matrices.
         working = size * (400 + 30 * size if structure.orders else 40)
         workers = devices.workers()
-        width = devices.block_width(size, saved + working, workers[0])
+        width = devices.block_width(size, len(structure.strata), saved + working, workers[0])
         depth = devices.batch_depth(width, saved, workers[0])
         if structure.orders and workers[0].platform == "cpu":
             width, depth = min(width, _WIDEST_CAPUTO_BLOCK), 1
@@ -129,12 +130,16 @@ class Engine:
         # With several devices, each call takes these to its own.
         shared = self.model, self.solved, self.rows
         model, ts, rows = jax.device_put(shared) if x64 and jax.device_count() == 1 else shared
+        spares: dict[Any, Block] = {}
 
         def solve(samples: slice, width: int, depth: int, atol: Any = atol, **changes: Any) -> None:
             blocks = in_blocks(values[samples], width, depth)
             count = math.ceil((samples.stop - samples.start) / width)
             arrays, options = (ts, rows, step, rtol, atol), tuple((static | changes).items())
-            self._store(solve_batch(model, blocks, count, arrays, options=options), samples, found)
+            key = threading.get_ident(), width, depth, jax.config.jax_default_device
+            spent = spares.pop(key, None) or empty_batch(model, blocks, arrays, options=options)
+            spares[key] = solve_batch(spent, count, model, blocks, arrays, options=options)
+            self._store(spares[key], samples, found)
 
         def first_try(start: int) -> None:
             samples = slice(start, min(start + stride, len(values)))
@@ -195,7 +200,10 @@ class Engine:
 
         def compute(start: int) -> None:
             samples = slice(start, min(start + width, len(values)))
-            given = {name: in_blocks(array[samples, None], width, 1)[0, 0] for name, array in summaries.items()}
+            given = {
+                name: in_blocks(array[samples, None], width, 1)[0, 0]
+                for name, array in summaries.items()
+            }
             columns = in_blocks(values[samples], width, 1)[0]
             computed = _model_outputs(
                 self.model, columns, given, labels=self.labels, outputs=self.outputs, wanted=rest

@@ -1,3 +1,5 @@
+import os
+import signal
 import subprocess
 import sys
 
@@ -72,3 +74,23 @@ def test_help_and_version_import_nothing_heavy():
     )
     lines = subprocess.check_output([sys.executable, "-c", script], text=True).splitlines()
     assert lines[-2:] == [f"episim-jax {epi.__version__}", "set()"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+@pytest.mark.parametrize("loaded", ["jaxlib", "diffrax"])
+def test_ctrl_c_leaves_no_traceback_and_keeps_the_old_file(tmp_path, loaded):
+    (tmp_path / "run.csv").write_text("old")
+    command = [sys.executable, "-X", "importtime", "-m", "episim_jax", "simulate", "booster"]
+    with subprocess.Popen(
+        [*command, "--solver", "rk4", "--step", "4e-6", "--out", "run.csv"],
+        cwd=tmp_path,
+        env=os.environ | {"EPISIM_CACHE": "off"},
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        next(line for line in process.stderr if line.split()[-1] == loaded)
+        process.send_signal(signal.SIGINT)
+        assert "Traceback" not in process.stderr.read()
+    assert process.returncode in (130, -signal.SIGINT)
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("run.csv", "old")]
