@@ -78,7 +78,10 @@ def test_help_and_version_import_nothing_heavy():
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 @pytest.mark.parametrize("loaded", ["jaxlib", "diffrax"])
-def test_ctrl_c_leaves_no_traceback_and_keeps_the_old_file(tmp_path, loaded):
+def test_ctrl_c_leaves_no_traceback_and_keeps_the_old_file(tmp_path, request, loaded):
+    # A job in the background ignores the signal, and so would its children.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     (tmp_path / "run.csv").write_text("old")
     command = [sys.executable, "-X", "importtime", "-m", "episim_jax", "simulate", "booster"]
     with subprocess.Popen(
@@ -87,7 +90,6 @@ def test_ctrl_c_leaves_no_traceback_and_keeps_the_old_file(tmp_path, loaded):
         env=os.environ | {"EPISIM_CACHE": "off"},
         stderr=subprocess.PIPE,
         text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         next(line for line in process.stderr if line.split()[-1] == loaded)
         process.send_signal(signal.SIGINT)

@@ -76,7 +76,8 @@ def test_another_process_runs_stored_programs_without_tracing(folder):
 import sys, jax.numpy as jnp, numpy as np, episim_jax as epi
 from episim_jax.solvers.compiled import compiled
 inverse = compiled(lambda a: jnp.linalg.inv(a))(np.diag([2.0, 4, 5]))
-print(float(np.trace(inverse)), epi.simulate(epi.load("sir"), [0, 9]).ys[1, 0], "diffrax" in sys.modules)
+run = epi.simulate(epi.load("sir"), [0, 9])
+print(float(np.trace(inverse)), run.ys[1, 0], "diffrax" in sys.modules)
 """
     env = {key: value for key, value in os.environ.items() if "JAX_COMPILATION" not in key}
     first, second = (
