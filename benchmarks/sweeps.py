@@ -2,10 +2,12 @@
 
 The error is the largest over 64 of the sets, as a share of the population, against heyoka at
 machine precision. Each peer runs on every core, at the tightest tolerance at which its error is
-no smaller than ours.
+no smaller than ours. heyoka's error falls in large steps, so a second race gives us the loosest
+tolerance at which ours is still no larger than its own.
 """
 
 import copy
+import itertools
 import multiprocessing
 import os
 import sys
@@ -22,6 +24,7 @@ from benchmarks import translate
 from benchmarks.timing import Contestant, around, at_our_error, print_memory, race, timed
 
 SETS, CHECKED, CORES = 4096, 64, len(os.sched_getaffinity(0))
+ROUNDS = 11
 DAYS = np.arange(301.0)
 LADDER = 10 ** -np.arange(3, 12, 0.5)
 
@@ -143,18 +146,24 @@ def scipy_peer(model, columns, ours, error_of, pool):
     return at_our_error(build, ours, LADDER[4:])
 
 
-def our_sweep(model, columns, outputs, error_of):
+def our_sweep(model, columns, outputs, error_of, rtol=1e-6):
     population = float(model.initial_state.sum())
 
     def run():
-        options = {"rtol": 1e-6, "atol": 1e-9 * population, "progress": False}
+        options = {"rtol": rtol, "atol": 1e-3 * rtol * population, "progress": False}
         return epi.sweep(model, columns, DAYS, outputs, **options)
 
     first, result = timed(run)
     assert result["ok"].all()
     values = np.stack([result[name].values[:CHECKED].T for name in outputs], axis=-2)
-    print_memory("peak memory after our sweep")
-    return Contestant("episim_jax", run, SETS, error_of(values), first - timed(run)[0])
+    name = f"episim_jax, rtol {rtol:.1e}"
+    return Contestant(name, run, SETS, error_of(values), max(first - timed(run)[0], 0))
+
+
+def race_at_their_error(model, columns, outputs, error_of, peer, their_error):
+    looser = (our_sweep(model, columns, outputs, error_of, 10**x) for x in np.arange(-5.8, -4, 0.2))
+    for ours in list(itertools.takewhile(lambda ours: ours.error <= their_error, looser))[-1:]:
+        race("The same, at heyoka's error", ours, [peer], ROUNDS)
 
 
 def trajectories(title, model, names=None, target=1.0, every_peer=False):
@@ -165,12 +174,14 @@ def trajectories(title, model, names=None, target=1.0, every_peer=False):
         return np.abs(states - exact[..., : states.shape[-1]]).max() / population
 
     ours = our_sweep(model, columns, model.compartments, error_of)
+    print_memory("peak memory after our sweep")
     peers = [heyoka_peer(model, columns, ours, error_of, target)]
     with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
         if every_peer:
             peers.append(vmap_peer(model, columns, ours, error_of))
             peers.append(scipy_peer(model, columns, ours, error_of, pool))
-        race(f"Sweep of {title}, full trajectories", ours, peers)
+        race(f"Sweep of {title}, full trajectories", ours, peers, ROUNDS)
+    race_at_their_error(model, columns, model.compartments, error_of, peers[0], peers[0].error)
 
 
 def summaries(model):
@@ -186,12 +197,15 @@ def summaries(model):
     def error_of(values):
         return np.abs(values - exact).max()
 
-    ours = our_sweep(model, columns, ["peak(Is)", "final(R)"], error_of)
+    outputs = ["peak(Is)", "final(R)"]
+    ours = our_sweep(model, columns, outputs, error_of)
     # heyoka takes its peak from the daily grid, which is quicker for it than an event but far
     # less exact. So its tolerance is matched on the final value alone.
     peer = heyoka_peer(model, columns, ours, lambda v: np.abs(v - exact)[1].max(), 2, reduce)
+    in_final = peer.error
     peer.error = error_of(np.concatenate(peer.run(), axis=-1)[:, :CHECKED])
-    race("Sweep of booster, peak and final only", ours, [peer])
+    race("Sweep of booster, peak and final only", ours, [peer], ROUNDS)
+    race_at_their_error(model, columns, outputs, error_of, peer, in_final)
 
 
 ROWS = {

@@ -60,7 +60,6 @@ def attributes():
             if kind.__module__ != module.__name__:
                 continue
             members = {*dir(kind), *getattr(kind, "__annotations__", ())}
-            members |= set(kind.__init__.__code__.co_names if title == "Fit" else ())
             for name in members:
                 member = inspect.getattr_static(kind, name, None)
                 member = getattr(kind, name) if callable(member) else None

@@ -37,6 +37,13 @@ class Fit:
         holdout: How many of the last rows were kept from the fit.
     """
 
+    estimates: dict[str, float]
+    converged: bool
+    observe: dict[str, str]
+    likelihood: str
+    times: np.ndarray
+    holdout: int
+
     def __init__(self, outcome: Outcome, asked: Request) -> None:
         self._outcome, self._asked = outcome, asked
         self._objective, self._point = outcome.objective, outcome.best.point
@@ -44,7 +51,7 @@ class Fit:
         self._profiles: dict[tuple[str, float, int], profiles.Profile] = {}
         unknowns, self._data = self._objective.unknowns, self._objective.data
         values = unknowns.values(self._point.z).tolist()
-        self.estimates: dict[str, float] = dict(zip(unknowns.labels, values, strict=True))
+        self.estimates = dict(zip(unknowns.labels, values, strict=True))
         self.converged, self.likelihood = outcome.best.converged, asked.likelihood.name
         self.observe, self.times, self.holdout = asked.observe, self._data.times, asked.holdout
 

@@ -11,7 +11,9 @@ import jax
 Task = TypeVar("Task")
 
 # On a CPU the stages of a block should stay in the first levels of cache.
-_CPU_BLOCK_VALUES = 512
+_CPU_BLOCK_VALUES = 384
+# Before JAX 0.12 a loop over a shorter array is unrolled, which triples the time to compile.
+_SHORTEST_ARRAY = 16 if jax.__version_info__ >= (0, 12) else 64
 _CPU_BATCH_SAMPLES, _CPU_BATCH_VALUES = 512, 2**21
 _WIDEST_ACCELERATOR_BLOCK = 2**16
 
@@ -31,9 +33,8 @@ def block_width(state_size: int, strata: int, values_held: int, device: Any) -> 
     """How many samples share a solve: a power of two, by the model's size and the memory."""
     sample_bytes = 8 * values_held
     if device.platform == "cpu":
-        # Strata can fill the vectors in place of samples.
-        cached = max(_CPU_BLOCK_VALUES // state_size, 8) if strata < 8 else 4
-        widest = min(cached, 256, 2**28 // sample_bytes)
+        wanted = max(_CPU_BLOCK_VALUES // state_size, _SHORTEST_ARRAY // max(strata, 1), 4)
+        widest = min(wanted, 256, 2**28 // sample_bytes)
     else:
         free = (device.memory_stats() or {}).get("bytes_limit", 2**31)
         widest = min(_WIDEST_ACCELERATOR_BLOCK, free // 4 // sample_bytes)
