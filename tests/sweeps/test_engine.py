@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 from scipy.optimize import brentq
 
 import episim_jax as epi
@@ -192,3 +193,19 @@ def test_blocks_and_gradients_lower_for_cuda(engine):
     for program in (block, gradient):
         lowered = jax.jit(program).trace(np.ones((1, 1024))).lower(lowering_platforms=("cuda",))
         assert "stablehlo.while" in lowered.as_text()
+
+
+@pytest.mark.parametrize("solver", ["tsit5", "kvaerno5"])
+def test_a_matrix_product_keeps_its_sides_in_a_block(solver):
+    matrix = np.array([[0.0, 0.3, 0.1], [0.05, 0.0, 0.0], [0.2, 0.4, 0.0]])
+    model = epi.Model(
+        strata={"place": ["a", "b", "c"]},
+        compartments={"x": [1, 2, 3], "y": [1, 2, 3]},
+        parameters={"M": matrix},
+        equations={"x": "M @ x", "y": "y @ M"},
+    )
+    engine = Engine(model, ["M[a,b]"], [0, 2], ["x", "y"], solver)
+    found = engine.run(np.linspace(0.1, 0.3, 300)[:, None]).series
+    ends = np.array([values[-1, -1] for values in found.values()])
+    grown = expm(2 * matrix)
+    np.testing.assert_allclose(ends, [*grown @ [1, 2, 3], *[1, 2, 3] @ grown], rtol=1e-6)
