@@ -83,9 +83,7 @@ def heyoka_peer(model, columns, ours, error_of, target, reduce=None):
         run, compiling = heyoka_sweep(model, columns, tolerance, width, reduce)
         error = error_of(np.concatenate(run(CHECKED), axis=-1))
         name = f"heyoka, batch {width}, tol {tolerance:.0e}"
-        peer = Contestant(name, lambda: run(SETS), SETS, error, compiling, target)
-        peer.tolerance = tolerance
-        return peer
+        return Contestant(name, lambda: run(SETS), SETS, error, compiling, target, tolerance)
 
     native = heyoka.recommended_simd_size()
     peer = at_our_error(lambda tolerance: build(tolerance, native), ours, LADDER)
@@ -93,7 +91,9 @@ def heyoka_peer(model, columns, ours, error_of, target, reduce=None):
     return min([peer, *wider], key=lambda c: min(timed(c.run)[0] for _ in range(3)))
 
 
-def vmap_peer(model, columns, ours, error_of):
+def vmap_peers(model, columns, ours, error_of):
+    """Plain Diffrax with a thread for each core, and in one call as it is mostly written."""
+
     def solve(values, rtol):
         own = model.replace(values)
         return diffrax.diffeqsolve(
@@ -119,11 +119,16 @@ def vmap_peer(model, columns, ours, error_of):
 
         states = np.stack([part[: CHECKED // CORES] for part in run()], axis=1)
         error = error_of(states.reshape(-1, *states.shape[2:]).transpose(1, 2, 0))
-        return Contestant(
-            f"jit(vmap(diffeqsolve)), rtol {rtol:.0e}", run, SETS, error, compiling, 12
-        )
+        name = f"jit(vmap(diffeqsolve)), rtol {rtol:.0e}"
+        return Contestant(name, run, SETS, error, compiling, 12, float(rtol))
 
-    return at_our_error(build, ours, LADDER[4:])
+    def in_one_call():
+        return np.asarray(batch(columns, spread.tolerance))
+
+    spread = at_our_error(build, ours, LADDER[4:])
+    in_one_call()
+    plain = Contestant("the same in one call", in_one_call, SETS, spread.error, compiling, 8)
+    return [spread, plain]
 
 
 def _scipy_share(model, rows, rtol):
@@ -178,7 +183,7 @@ def trajectories(title, model, names=None, target=1.0, every_peer=False):
     peers = [heyoka_peer(model, columns, ours, error_of, target)]
     with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
         if every_peer:
-            peers.append(vmap_peer(model, columns, ours, error_of))
+            peers += vmap_peers(model, columns, ours, error_of)
             peers.append(scipy_peer(model, columns, ours, error_of, pool))
         race(f"Sweep of {title}, full trajectories", ours, peers, ROUNDS)
     race_at_their_error(model, columns, model.compartments, error_of, peers[0], peers[0].error)

@@ -20,6 +20,7 @@ class Contestant:
     error: float
     compiling: float = 0.0
     target: float | None = None
+    tolerance: float | None = None
 
 
 def timed(function):

@@ -130,13 +130,13 @@ class Engine:
         # With several devices, each call takes these to its own.
         shared = self.model, self.solved, self.rows
         model, ts, rows = jax.device_put(shared) if x64 and jax.device_count() == 1 else shared
-        spares: dict[Any, Block] = {}
+        spares: dict[int, Block] = {}
 
         def solve(samples: slice, width: int, depth: int, atol: Any = atol, **changes: Any) -> None:
             blocks = in_blocks(values[samples], width, depth)
             count = math.ceil((samples.stop - samples.start) / width)
             arrays, options = (ts, rows, step, rtol, atol), tuple((static | changes).items())
-            key = threading.get_ident(), width, depth, jax.config.jax_default_device
+            key = threading.get_ident()
             spent = spares.pop(key, None) or empty_batch(model, blocks, arrays, options=options)
             spares[key] = solve_batch(spent, count, model, blocks, arrays, options=options)
             self._store(spares[key], samples, found)
@@ -159,6 +159,7 @@ class Engine:
                 solve(slice(sample, sample + 1), 1, 1, **changes)
 
         devices.spread(first_try, range(0, len(values), stride), x64)
+        spares.clear()
         if not structure.orders:
             again = np.isin(found.status, (Status.STEP_LIMIT, Status.UNRESOLVED))
             devices.spread(second_try, np.flatnonzero(again).tolist(), x64)
