@@ -5,6 +5,7 @@ the user's alone, and is otherwise left unused. Any trouble with it costs only a
 """
 
 import contextlib
+import copyreg
 import functools
 import hashlib
 import os
@@ -78,6 +79,18 @@ def fetch(description: str) -> Any:
     return program
 
 
+def _default_layout() -> Any:
+    return getattr(jax.typeof(0.0), "layout", None)
+
+
+@functools.cache
+def _keep_layout_unique() -> None:
+    """JAX 0.12 knows its default layout by identity, and a copy would taint a program's results."""
+    layout = _default_layout()
+    if pickle.loads(pickle.dumps(layout)) != layout:
+        copyreg.pickle(type(layout), lambda _: (_default_layout, ()))
+
+
 def store(description: str, program: Any) -> None:
     """Keep a program if it can be kept, and drop the least recently used past the size limit."""
     # A program that came out of JAX's own cache cannot be written a second time.
@@ -88,6 +101,7 @@ def store(description: str, program: Any) -> None:
             return
         from jax.experimental.serialize_executable import serialize
 
+        _keep_layout_unique()
         payload = pickle.dumps(serialize(program))
         if b"python_cpu_callback" in payload:
             return

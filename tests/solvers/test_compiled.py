@@ -43,6 +43,16 @@ def test_a_stored_program_serves_new_values_but_no_other_structure(folder):
     assert run_afresh(sir(flows=squared)) == (pytest.approx(0.02), 1)
 
 
+def test_the_result_of_a_stored_program_has_the_type_of_any_other_array(folder):
+    def doubled(x):
+        return 2 * x
+
+    fresh, stored = (compiled(doubled)(np.ones(3)) for _ in range(2))
+    assert len(list(folder.iterdir())) == 1
+    assert jax.typeof(stored) == jax.typeof(fresh)
+    assert jax.lax.fori_loop(0, 2, lambda k, x: np.ones(3), stored).sum() == 3
+
+
 def test_a_users_own_function_is_never_stored(folder):
     model = sir(flows={"recovery": {"from": "I", "to": "R", "rate": lambda I: 3 * I}})
     assert run_afresh(model) == run_afresh(model) == (6, 1)
