@@ -1,4 +1,4 @@
-"""One step of one parameter set, laid out so that `vmap` turns it into vector instructions."""
+"""One step of a block, from the `field` of one lane. Compartments have their lanes gathered."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ import optimistix
 from jaxtyping import Array, ArrayLike
 
 from episim_jax.model.dynamics import Dynamics
+from episim_jax.solvers.lanes import gathered, own
 from episim_jax.solvers.recording import Parts, Within
 from episim_jax.solvers.tolerances import Tolerances
 from episim_jax.solvers.xla import held
@@ -34,7 +35,8 @@ class UnrolledSteps:
     """
 
     def __init__(self, method: diffrax.AbstractERK, field: Field) -> None:
-        self.method, self.field = method, field
+        self.method = method
+        self.field: Field = lambda t, y: gathered(field(t, own(y)))
         self.order: Any = method.error_order(diffrax.ODETerm(lambda t, y, args: y))
 
     def start(self, t: Array, y: Parts) -> Parts:
@@ -90,12 +92,14 @@ class DiffraxSteps:
         self.order = method.error_order(self.term)
 
     def start(self, t: Array, y: Parts) -> Any:
-        return self.method.init(self.term, t, t, self.dynamics.join(y), None)
+        return self.method.init(self.term, t, t, self.dynamics.join(own(y)), None)
 
     def step(self, t: Array, next_t: Array, y: Parts, carried: Any) -> Step:
-        split, flat = self.dynamics.split, self.dynamics.join(y)
+        def split(flat: Array) -> Parts:
+            return gathered(self.dynamics.split(flat))
+
         after, error, dense, carried, _ = self.method.step(
-            self.term, t, next_t, flat, None, carried, False
+            self.term, t, next_t, self.dynamics.join(own(y)), None, carried, False
         )
         curve = self.method.interpolation_cls(t0=t, t1=next_t, **dense)
         error = jnp.zeros_like(after) if error is None else error

@@ -17,10 +17,11 @@ from episim_jax.model.model import Model
 from episim_jax.model.outputs import Outputs
 from episim_jax.solvers.compiled import compiled
 from episim_jax.solvers.jumps import Jumps, has_jumps, rounding_margin
-from episim_jax.solvers.lanes import largest, over_lanes, product
+from episim_jax.solvers.lanes import gathered, over_lanes, own, product
 from episim_jax.solvers.recording import LANES, Block, Parts, Recorder
 from episim_jax.solvers.stepping import Status, growth, longest_step, shortest_step
 from episim_jax.solvers.tolerances import tolerances
+from episim_jax.solvers.xla import held
 
 # Every so many steps, a block that at its present pace needs more steps than its patience allows
 # drops the sets that set the pace.
@@ -65,7 +66,7 @@ class _State(NamedTuple):
     reviewed_at: Array
     alive: Array
     saved: dict[str, Array]
-    # One for each set.
+    # One for each set, all but `running` with the lanes gathered.
     y: Parts
     carried: Any
     status: Array
@@ -96,8 +97,8 @@ class _Run:
         dynamics.constants.operations = {**dynamics.constants.operations, "@": product}
         self.y0 = dynamics.initial_state()
         self.allowed = tolerances(structure, self.y0, rtol, atol)
-        self.floors = dynamics.split(self.allowed.floor)
-        self.deepest = dynamics.split(self.allowed.deepest)
+        self.floors = gathered(dynamics.split(self.allowed.floor))
+        self.deepest = gathered(dynamics.split(self.allowed.deepest))
         self.margin = rounding_margin(ts[0], ts[-1])
         self.longest = longest_step(structure, ts) if step is None else jnp.asarray(step, ts.dtype)
         self.jumps = Jumps(dynamics, ts[-1], self.margin) if has_jumps(structure) else None
@@ -121,13 +122,13 @@ class _Run:
         )
         status = _first(last.status, last.row < len(self.ts), Status.STEP_LIMIT)
         for depth in last.depth:
-            status = _first(status, jnp.any(depth == 3), Status.UNRESOLVED)
-        saved = {name: jnp.moveaxis(buffer, 1, -1) for name, buffer in last.saved.items()}
-        return self.recorder.finish(saved, last.running, last.y, self.ts, rows, status)
+            status = _first(status, _highest(depth) == 3, Status.UNRESOLVED)
+        y, status = own((last.y, status))
+        return self.recorder.finish(last.saved, last.running, y, self.ts, rows, status)
 
     def start(self) -> _State:
-        t, y = self.ts[0], self.dynamics.split(self.y0)
-        sound = jnp.all(jnp.isfinite(self.y0) & (self.y0 >= -self.allowed.deepest))
+        t, y = self.ts[0], gathered(self.dynamics.split(self.y0))
+        sound = gathered(jnp.all(jnp.isfinite(self.y0) & (self.y0 >= -self.allowed.deepest)))
         first = self.longest if self.fixed else jnp.minimum(1e-4 * (self.ts[-1] - t), self.longest)
         return _State(
             t=t,
@@ -142,7 +143,7 @@ class _Run:
             carried=self.steps.start(t, y),
             status=jnp.where(sound, float(Status.OK), float(Status.BAD_INPUT)).astype(t.dtype),
             depth=[(jnp.abs(y[k]) > self.floors[k]).astype(t.dtype) for k in self.watched],
-            running=self.recorder.start(t, y),
+            running=self.recorder.start(t, own(y)),
         )
 
     def next_stop(self, t: Array) -> Array:
@@ -157,8 +158,8 @@ class _Run:
         taken, arrives = next_t - s.t, next_t >= s.stop
         step = self.steps.step(s.t, next_t, s.y, s.carried)
         share = jnp.where(s.status == 0, self.error_share(s.y, step.y, step.error), -1.0)
-        worst = largest(share)
-        count, reviewed_at = s.tries + 1, s.reviewed_at
+        worst = _from_bits(jnp.max(_bits(share)))
+        tries, reviewed_at = s.tries + 1, s.reviewed_at
 
         if self.fixed:
             keep, length = jnp.bool_(True), s.length
@@ -171,14 +172,13 @@ class _Run:
             status = _first(s.status, stalled & (share >= worst), Status.STALLED)
             length = jnp.where(stalled, 1e-6 * (self.ts[-1] - self.ts[0]) + self.margin, length)
         if not self.patient:
-            due = count % _REVIEW == 0
+            due = tries % _REVIEW == 0
             slow = due & ((self.ts[-1] - s.t) * _REVIEW > _PATIENCE * (s.t - reviewed_at))
             status = _first(
                 status, slow & (share > jnp.maximum(worst / 30, 1e-4)), Status.STEP_LIMIT
             )
             reviewed_at = jnp.where(due, s.t, reviewed_at)
-        below = (jnp.any(y < -deep) for y, deep in zip(step.y, self.deepest, strict=True))
-        status = _first(status, keep & functools.reduce(jnp.logical_or, below), Status.NEGATIVE)
+        status = _first(status, keep & self.is_negative(step.y), Status.NEGATIVE)
 
         def save(carry: tuple[Array, dict[str, Array]]) -> tuple[Array, dict[str, Array]]:
             row, saved = carry
@@ -194,8 +194,10 @@ class _Run:
             row, saved = jnp.where(keep & (next_t >= self.ts[-1]), len(self.ts), s.row), s.saved
 
         t, stop = jnp.where(keep, next_t, s.t), s.stop
+        # XLA copies the state unless it sees that the saving, which reads it, comes first.
+        moves = keep & (row >= 0)
         y, carried = jax.tree.map(
-            lambda new, old: jnp.where(keep, new, old),
+            lambda new, old: jnp.where(moves, new, old),
             (list(step.y), step.carried),
             (s.y, s.carried),
         )
@@ -211,7 +213,7 @@ class _Run:
             length=length,
             stop=stop,
             row=row,
-            tries=count,
+            tries=tries,
             reviewed_at=reviewed_at,
             alive=worst >= 0,
             saved=saved,
@@ -222,18 +224,46 @@ class _Run:
                 _deeper(depth, jnp.abs(y[k]), self.floors[k])
                 for depth, k in zip(s.depth, self.watched, strict=True)
             ],
-            running=self.recorder.follow(s.running, s.t, taken, step.within, keep),
+            running=self.recorder.follow(
+                s.running, s.t, taken, lambda x: own(step.within(x)), keep
+            ),
         )
 
     def error_share(self, y: Parts, next_y: Parts, error: Parts) -> Array:
         """The largest error as a share of its tolerance; infinite if anything is not finite."""
-        shares = (
-            # The product by zero turns an infinite value into NaN, which the maximum keeps.
-            jnp.abs(e + 0 * b) / (floor + self.allowed.rtol * jnp.maximum(jnp.abs(a), jnp.abs(b)))
-            for a, b, e, floor in zip(y, next_y, error, self.floors, strict=True)
-        )
-        share = jnp.max(functools.reduce(jnp.maximum, shares))
+        shares = []
+        for a, b, e, floor in zip(y, next_y, error, self.floors, strict=True):
+            size = _from_bits(jnp.maximum(_bits(jnp.abs(a)), _bits(jnp.abs(b))))
+            # The product by zero turns an infinite value into NaN, whose bits are the largest.
+            shares.append(_bits(jnp.abs((e + 0 * b) / (floor + self.allowed.rtol * size))))
+        share = _from_bits(_highest(functools.reduce(jnp.maximum, shares)))
         return jnp.where(jnp.isnan(share), jnp.inf, share)
+
+    def is_negative(self, y: Parts) -> Array:
+        """Whether some compartment of a set lies too far below zero."""
+        excesses = (_bits(-deep - part) for part, deep in zip(y, self.deepest, strict=True))
+        return _highest(functools.reduce(jnp.maximum, excesses)) > 0
+
+
+def _bits(x: Array) -> Array:
+    """Integers with the sign of `x`, in its order where that is positive.
+
+    Unlike a maximum or a test of floats, those of integers always run on vector instructions.
+    """
+    return jax.lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}")
+
+
+def _from_bits(bits: Array) -> Array:
+    return jax.lax.bitcast_convert_type(bits, f"float{8 * bits.dtype.itemsize}")
+
+
+def _highest(x: Array) -> Array:
+    """The largest over the strata of each set."""
+    if x.ndim == 1:
+        return x
+    # With two readers, `x` is computed in a loop of its own, on vector instructions.
+    x, half = held(x), (len(x) + 1) // 2
+    return jnp.maximum(x[:half], x[-half:]).max(axis=0)
 
 
 def _first(status: Array, happened: Array, cause: Status) -> Array:
@@ -243,5 +273,6 @@ def _first(status: Array, happened: Array, cause: Status) -> Array:
 
 def _deeper(depth: Array, size: Array, floor: Array) -> Array:
     """1 once resolved, 2 once sunk below the tolerance since, and 3 once back from there."""
-    moves = jnp.where(depth == 1, size < floor, (depth < 3) & (size > 1e3 * floor))
-    return jnp.where(moves, depth + 1, depth)
+    sunk = jnp.where(depth == 1, 2.0, depth)
+    risen = jnp.where(depth < 2, 1.0, 3.0)
+    return jnp.where(size < floor, sunk, jnp.where(size > 1e3 * floor, risen, depth))

@@ -1,6 +1,7 @@
 """Runs a solver written for one parameter set on a block of them, each in a vector lane."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,25 +30,46 @@ def over_lanes(
     plan = read_outputs(model.structure, outputs)
 
     def lane(column: Array) -> Block:
-        own = model.replace({label: column[k] for k, label in enumerate(labels)})
-        return solve(plan.counting(own), plan)
+        changed = model.replace({label: column[k] for k, label in enumerate(labels)})
+        return solve(plan.counting(changed), plan)
 
     axes = Block(None, -1, -1, -1)  # type: ignore[arg-type]
     return jax.vmap(lane, in_axes=1, out_axes=axes, axis_name=LANES)(values)
 
 
-def any_lane(condition: Array) -> Array:
-    """Whether a condition holds in any lane."""
-    return jax.lax.pmax(condition.astype(jnp.int8), LANES) > 0
+def gathered(tree: Any) -> Any:
+    """A lane's values joined with those of the others, on a new last axis.
 
-
-def largest(x: Array) -> Array:
-    """The largest in any lane, of numbers that are not NaN, and are -1 if negative.
-
-    Such numbers rise with their bits, and only a maximum of integers runs on vector instructions.
+    `vmap` would put the lanes first, and only a last axis is sure of vector instructions.
     """
-    bits = jax.lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}")
-    return jax.lax.bitcast_convert_type(jax.lax.pmax(bits, LANES), x.dtype)
+    return jax.tree.map(lambda x: jax.lax.all_gather(x, LANES, axis=jnp.ndim(x)), tree)
+
+
+def own(tree: Any) -> Any:
+    """This lane's part of gathered values."""
+    return _at(jax.lax.axis_index(LANES), tree)
+
+
+@jax.custom_batching.custom_vmap
+def _indexed(lane: Array, tree: Any) -> Any:
+    return jax.tree.map(lambda x: x[..., lane], tree)
+
+
+@_indexed.def_vmap
+def _indexed_each(size: int, batched: list[Any], lane: Array, tree: Any) -> tuple[Any, Any]:
+    """Over all lanes it only moves an axis. XLA does not see that in an index, and halves speed."""
+    by_lane, within_tree = batched
+    if not by_lane:
+        return _indexed(lane, tree), within_tree
+    if any(jax.tree.leaves(within_tree)):
+        raise TypeError("these values differ between lanes, so they were not gathered.")
+    moved = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tree)
+    return moved, jax.tree.map(lambda x: True, tree)
+
+
+# JAX's own derivative of a `custom_vmap` would call the rule above without end.
+_at = jax.custom_jvp(_indexed)
+_at.defjvp(lambda primals, tangents: (_at(*primals), _at(primals[0], tangents[1])))
 
 
 def product(left: Array, right: Array) -> Array:
@@ -58,5 +80,6 @@ def product(left: Array, right: Array) -> Array:
     matrix, vector = (left, right) if jnp.ndim(left) == 2 else (right, left)
     if (jnp.ndim(matrix), jnp.ndim(vector)) != (2, 1) or len(vector) > _WIDEST_INLINE_PRODUCT:
         return jnp.matmul(left, right)
-    rows, vector = held((matrix.T if matrix is left else matrix, vector))
-    return held(sum((rows[k] * vector[k] for k in range(1, len(vector))), rows[0] * vector[0]))
+    rows, vector = gathered(matrix.T if matrix is left else matrix), held(gathered(vector))
+    terms = [rows[k] * vector[k][None] for k in range(len(vector))]
+    return own(held(sum(terms[1:], terms[0])))

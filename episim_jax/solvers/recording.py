@@ -48,8 +48,7 @@ class Recorder:
     """Gathers the outputs of `plan` from a run of its counting model.
 
     A solver fills the buffers of `buffers` through `save`, folds `follow` over its steps from
-    `start`, and hands both to `finish`, the buffers with their lanes last. It may skip `follow`
-    where `followed` is empty.
+    `start`, and hands both to `finish`. It may skip `follow` where `followed` is empty.
     """
 
     def __init__(
@@ -67,15 +66,13 @@ class Recorder:
 
     def buffers(self, times: int) -> dict[str, Array]:
         """Room for the kept compartments of every lane at this many times."""
-        shape = (times, jax.lax.axis_size(LANES), *self.plan.structure.compartment_shape)
+        shape = (times, *self.plan.structure.compartment_shape, jax.lax.axis_size(LANES))
         return {name: jnp.zeros(shape) for name in self.kept}
 
     def save(self, buffers: dict[str, Array], row: Array, y: Parts) -> dict[str, Array]:
-        """Write one time. The lanes are gathered, so each write is one run of memory."""
+        """Write one time, from the compartments of all lanes gathered."""
         return {
-            name: jax.lax.dynamic_update_index_in_dim(
-                buffers[name], jax.lax.all_gather(y[k], LANES), row, 0
-            )
+            name: jax.lax.dynamic_update_index_in_dim(buffers[name], y[k], row, 0)
             for name, k in self.kept.items()
         }
 

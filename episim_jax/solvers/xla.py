@@ -59,6 +59,6 @@ def held(values: Any) -> Any:
 
     def divided(x: Any) -> Any:
         bits = jax.lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}")
-        return x / ((bits | 1) & 1).astype(x.dtype)
+        return jax.lax.div(x, ((bits | 1) & 1).astype(x.dtype))
 
     return jax.tree.map(divided, values)

@@ -23,12 +23,22 @@ def in_blocks(rows: np.ndarray, width: int, depth: int) -> Blocks:
     return np.ascontiguousarray(filled.reshape(depth, width, rows.shape[1]).mT)
 
 
+def out_of_blocks(blocks: np.ndarray, into: np.ndarray) -> None:
+    """Copy [block, ..., lane] into [..., sample], as far as that reaches."""
+    width = blocks.shape[-1]
+    whole, rest = divmod(into.shape[-1], width)
+    front = into[..., : whole * width].reshape(*into.shape[:-1], whole, width)
+    front[...] = blocks[:whole].swapaxes(0, -2)
+    if rest:
+        into[..., -rest:] = blocks[whole, ..., :rest]
+
+
 def _block(model: Model, values: Any, arrays: tuple[Any, ...], options: Options) -> Block:
     solve: Callable[..., Block] = solve_block
     if model.structure.orders:
         from episim_jax.solvers.fractional.blocks import solve_fractional_block as solve
 
-    return jax.tree.map(jnp.transpose, solve(model, values, *arrays, **dict(options)))
+    return solve(model, values, *arrays, **dict(options))
 
 
 @compiled
@@ -37,7 +47,7 @@ def empty_batch(
 ) -> Block:
     """Room for the results of `solve_batch`."""
     shapes = jax.eval_shape(lambda: _block(model, values[0], arrays, options))
-    return jax.tree.map(lambda x: jnp.zeros((len(values) * len(x), *x.shape[1:]), x.dtype), shapes)
+    return jax.tree.map(lambda x: jnp.zeros((len(values), *x.shape), x.dtype), shapes)
 
 
 @compiled
@@ -50,7 +60,7 @@ def solve_batch(
     *,
     options: Options,
 ) -> Block:
-    """The first `count` blocks as one, with its axes turned round: samples first and time last.
+    """The first `count` blocks, stacked on a first axis.
 
     It takes over the memory of an earlier batch, since fresh memory can cost as much as the solve.
     `arrays` and `options` are the other arguments of `solve_block`.
@@ -58,7 +68,7 @@ def solve_batch(
 
     def add(k: Array, batch: Block) -> Block:
         def put(whole: Array, part: Array) -> Array:
-            return jax.lax.dynamic_update_slice_in_dim(whole, part, k * len(part), 0)
+            return jax.lax.dynamic_update_index_in_dim(whole, part, k, 0)
 
         return jax.tree.map(put, batch, _block(model, values[k], arrays, options))
 

@@ -33,7 +33,7 @@ def block_width(state_size: int, strata: int, values_held: int, device: Any) -> 
     """How many samples share a solve: a power of two, by the model's size and the memory."""
     sample_bytes = 8 * values_held
     if device.platform == "cpu":
-        wanted = max(_CPU_BLOCK_VALUES // state_size, _SHORTEST_ARRAY // max(strata, 1), 4)
+        wanted = max(_CPU_BLOCK_VALUES // state_size, _SHORTEST_ARRAY // max(strata, 1), 8)
         widest = min(wanted, 256, 2**28 // sample_bytes)
     else:
         free = (device.memory_stats() or {}).get("bytes_limit", 2**31)

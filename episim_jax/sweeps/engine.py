@@ -24,8 +24,8 @@ from episim_jax.solvers.settings import check_step_count, checked_settings, chec
 from episim_jax.solvers.simulate import check_model
 from episim_jax.solvers.stepping import Status
 from episim_jax.solvers.tolerances import DEFAULT_RTOL
-from episim_jax.sweeps import devices
-from episim_jax.sweeps.batches import empty_batch, in_blocks, solve_batch
+from episim_jax.sweeps import devices, reuse
+from episim_jax.sweeps.batches import empty_batch, in_blocks, out_of_blocks, solve_batch
 
 # Samples give the same bits however they are split, if each part starts at a multiple of this.
 ALIGNMENT = 1024
@@ -95,7 +95,8 @@ class Engine:
         values = np.asarray(values, self.dtype)
         count, plan = len(values), self.plan
         status = np.where(np.isfinite(values).all(axis=1), Status.OK, Status.BAD_INPUT)
-        series = np.empty((len(self.series), count, len(self.times)), self.dtype)
+        # Time comes first in memory, as in a block, so that storing one turns nothing round.
+        series = reuse.empty((len(self.series), len(self.times), count), self.dtype).mT
         quantities = {q.name: np.empty(count, self.dtype) for q in plan.quantities}
         found = Results(
             dict(zip(self.series, series, strict=True)), quantities, status.astype("i1")
@@ -165,11 +166,10 @@ class Engine:
             devices.spread(second_try, np.flatnonzero(again).tolist(), x64)
 
     def _store(self, batch: Block, samples: slice, found: Results) -> None:
-        used = samples.stop - samples.start
-        batch = jax.tree.map(lambda array: np.asarray(array)[:used], batch)
-        found.status[samples] = batch.status
+        batch = jax.tree.map(np.asarray, batch)
+        out_of_blocks(batch.status, found.status[samples])
         for name, value in batch.quantities.items():
-            found.scalars[name][samples] = value
+            out_of_blocks(value, found.scalars[name][samples])
         rows = (
             slice(None)
             if np.array_equal(self.solved, self.times.astype(self.dtype))
@@ -178,10 +178,10 @@ class Engine:
         for label, node in self.plan.series:
             if isinstance(node, Name | Element) and is_plain(self.plan, node):
                 stratum = node.positions if isinstance(node, Element) else ()
-                value = batch.saved[node.name][:, *stratum][:, rows]
+                value = batch.saved[node.name][:, :, *stratum][:, rows]
             else:
                 value = batch.series[label]
-            found.series[label][samples] = value
+            out_of_blocks(value, found.series[label][samples].T)
 
     def _scalars(self, values: np.ndarray, found: Results) -> dict[str, np.ndarray]:
         """The one-number outputs, from the summaries of the runs and from the model itself."""

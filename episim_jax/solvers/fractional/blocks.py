@@ -14,7 +14,7 @@ from episim_jax.solvers.fractional.marching import march
 from episim_jax.solvers.fractional.methods import METHODS, settled
 from episim_jax.solvers.fractional.refinement import Run, at_step
 from episim_jax.solvers.fractional.system import Step, System, system_of
-from episim_jax.solvers.lanes import over_lanes
+from episim_jax.solvers.lanes import gathered, over_lanes, own
 from episim_jax.solvers.recording import LANES, Block, Recorder
 from episim_jax.solvers.settings import Settings
 
@@ -45,28 +45,17 @@ def solve_fractional_block(
     return over_lanes(solve, model, values, labels, outputs)
 
 
-def _gathered(tree: Any) -> Any:
-    """A lane's values joined with those of the others, on a new last axis."""
-    return jax.tree.map(lambda x: jax.lax.all_gather(x, LANES, axis=jnp.ndim(x)), tree)
-
-
-def _own(tree: Any) -> Any:
-    """This lane's part of gathered values."""
-    lane = jax.lax.axis_index(LANES)
-    return jax.tree.map(lambda x: x.at[..., lane].get(mode="promise_in_bounds"), tree)
-
-
-def _of_block(own: System) -> System:
+def _of_block(lane: System) -> System:
     """The equations of all lanes as one, which stops at the switches of each."""
 
     def first_jump(t: Array) -> Array:
-        jump = own.next_jump(t) if own.next_jump else jnp.inf
-        return jax.lax.pmin(jnp.where(own.sound & (jump > t), jump, jnp.inf), LANES)
+        jump = lane.next_jump(t) if lane.next_jump else jnp.inf
+        return jax.lax.pmin(jnp.where(lane.sound & (jump > t), jump, jnp.inf), LANES)
 
-    return own._replace(
-        **{name: _gathered(getattr(own, name)) for name in ("y0", "orders", "deepest", "sound")},
-        derivative=lambda t, y: _gathered(own.derivative(t, _own(y))),
-        next_jump=own.next_jump and first_jump,
+    return lane._replace(
+        **{name: gathered(getattr(lane, name)) for name in ("y0", "orders", "deepest", "sound")},
+        derivative=lambda t, y: gathered(lane.derivative(t, own(y))),
+        next_jump=lane.next_jump and first_jump,
     )
 
 
@@ -88,13 +77,13 @@ def _solve_lane(model: Model, plan: Outputs, ts: Array, rows: Array, settings: S
             length = jnp.minimum(step.next_t, end) - step.t
 
             def within(share: Any) -> list[Array]:
-                return dynamics.split(_own(scheme.state_at(step, step.t + share * length)))
+                return dynamics.split(own(scheme.state_at(step, step.t + share * length)))
 
             return recorder.follow(running, step.t, length, within)
 
-        first = recorder.start(start, dynamics.split(_own(system.y0)))
+        first = recorder.start(start, dynamics.split(own(system.y0)))
         ys, progress, _ = march(system, scheme, times, wanted, first, follow)
-        running = _gathered(progress.running)
+        running = gathered(progress.running)
         pairs = zip(recorder.followed, running, strict=True)
         peaks = tuple(state.value for quantity, state in pairs if quantity.kind == "peak")
         return Run(ys, progress._replace(running=running), None, peaks)
@@ -102,5 +91,5 @@ def _solve_lane(model: Model, plan: Outputs, ts: Array, rows: Array, settings: S
     run = at_step(solve, plan.structure, system, times, settings).run
     shape = (len(run.ys), len(plan.structure.compartments), *plan.structure.compartment_shape, -1)
     buffers = {name: run.ys.reshape(shape)[saved, k] for name, k in recorder.kept.items()}
-    status, _, running = _own(run.progress)
-    return recorder.finish(buffers, running, dynamics.split(_own(run.ys[-1])), ts, rows, status)
+    status, _, running = own(run.progress)
+    return recorder.finish(buffers, running, dynamics.split(own(run.ys[-1])), ts, rows, status)
