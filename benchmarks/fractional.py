@@ -75,16 +75,34 @@ def beside_pycaputo(model, exact, solver, rounds, method, **options):
     race(f"{STEPS:,} steps of {solver}", ours, [theirs], rounds)
 
 
+def tenfold(model, solver, steps):
+    """The seconds for `steps` and for ten times as many, and their ratio.
+
+    Five short runs go before each long one and five after, so a drift in speed cancels.
+    """
+
+    def five():
+        return timed(lambda: [solve(model, solver, steps) for _ in range(5)])[0]
+
+    solve(model, solver, steps)
+    rounds = []
+    while len(rounds) < 3 or np.sum(rounds) < 1:
+        before, long, after = five(), timed(lambda: solve(model, solver, 10 * steps))[0], five()
+        rounds.append(((before + after) / 10, long))
+    short, long = np.transpose(rounds)
+    return np.median(short), np.median(long), np.median(long / short)
+
+
 def growth(model):
     counts = np.array([10**3, 10**4, 10**5, 10**6]) // SHRINK
     print(f"\nMilliseconds by steps, and the ratio to a tenth as many (target {MOST_GROWTH})")
     print(f"  {'':10}" + "".join(f"{count:>12,}{'':7}" for count in counts))
     for solver in STRETCH:
-        times = np.array([usual_time(lambda s=solver, n=n: solve(model, s, n), 1) for n in counts])
-        ratios = times[1:] / times[:-1]
+        pairs = [tenfold(model, solver, count) for count in counts[:-1]]
+        times, ratios = [pairs[0][0], *(pair[1] for pair in pairs)], [pair[2] for pair in pairs]
         notes = ["", *(f"{ratio:.1f}" for ratio in ratios)]
         cells = "".join(f"{1e3 * t:12,.2f}{note:>7}" for t, note in zip(times, notes, strict=True))
-        print(f"  {solver:10}{cells}" + "  missed" * bool(ratios.max() > MOST_GROWTH))
+        print(f"  {solver:10}{cells}" + "  missed" * (max(ratios) > MOST_GROWTH))
 
 
 def time_against_error(model, exact):

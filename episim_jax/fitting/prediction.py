@@ -1,19 +1,18 @@
-"""The one compiled program of a fit: the observed series and their Jacobian."""
+"""A model's observed series and their Jacobian, as a function of the free values."""
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from episim_jax.fitting.programs import Grid, Task, in_a_block, in_turn, predict
 from episim_jax.model import limits
+from episim_jax.model.changes import locate
 from episim_jax.model.model import Model
 from episim_jax.model.outputs import Outputs, read_outputs
-from episim_jax.solvers.compiled import compiled
 from episim_jax.solvers.derivatives import differentiable
-from episim_jax.solvers.observe import series_values
-from episim_jax.solvers.ordinary import solve_ordinary
+from episim_jax.solvers.jumps import timing_names
 from episim_jax.solvers.settings import Settings, check_output_size, check_step_count
 from episim_jax.solvers.simulate import simulate
 from episim_jax.solvers.tolerances import DEFAULT_RTOL
@@ -23,13 +22,8 @@ _PADDING = 32
 # One program takes any number of trials up to this, or fewer if their Jacobians are large.
 _BATCH = 8
 _BATCH_VALUES = 2**16
-
-
-class Grid(NamedTuple):
-    """The times to solve at, and among them the rows of each output and of each count's start."""
-
-    ts: np.ndarray
-    rows: np.ndarray
+# A block costs the same however many of its lanes are wanted.
+_FEWEST_IN_A_BLOCK = 5
 
 
 class Predictor(NamedTuple):
@@ -91,23 +85,39 @@ class Predictor(NamedTuple):
         return stacked[0], int(steps[0])
 
     def many(self, xs: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-        """The same for each row of `xs`. Each takes its own steps, so none spoils another."""
-        arguments, static = self._arguments(grid)
-        values = (1 + len(self.labels)) * len(self.outputs) * len(grid.ts)
-        width = min(max(_BATCH_VALUES // values, 1), _BATCH)
+        """The same for each row of `xs`, none spoiling another. A block counts no steps."""
+        (arguments, static), width = self._arguments(grid), self._width(grid)
         stacked, steps = [], []
         for start in range(0, len(xs), width):
-            count, batch = min(width, len(xs) - start), np.zeros((width, xs.shape[1]))
-            batch[:count] = xs[start : start + count]
-            found = _with_jacobians(batch, count, *arguments, **static)
+            count = min(width, len(xs) - start)
+            batch = xs[np.minimum(np.arange(start, start + width), len(xs) - 1)]
+            found: tuple[Any, Any]
+            if self.runs_as_block(count, grid):
+                found = in_a_block(batch, *arguments, **static), np.zeros(width, dtype=np.int32)
+            else:
+                found = in_turn(batch, count, *arguments, **static)
             stacked.append(np.asarray(found[0])[:count])
             steps.append(np.asarray(found[1])[:count])
         return np.concatenate(stacked, dtype=float), np.concatenate(steps)
 
+    def runs_as_block(self, count: int, grid: Grid) -> bool:
+        """Whether so many trials are solved as a block. Caputo runs share their steps anyway."""
+        full = min(count, self._width(grid)) >= _FEWEST_IN_A_BLOCK
+        return full and bool(self.model.structure.orders) and not self.sets_switches().any()
+
+    def sets_switches(self) -> np.ndarray:
+        """For each label, whether its value decides when a rate jumps or bends."""
+        timing = timing_names(self.model.structure)
+        return np.array([locate(self.model, label)[0] in timing for label in self.labels])
+
+    def _width(self, grid: Grid) -> int:
+        values = (1 + len(self.labels)) * len(self.outputs) * len(grid.ts)
+        return min(max(_BATCH_VALUES // values, 1), _BATCH)
+
     def traced(self, x: Array, grid: Grid) -> Float[Array, "series time"]:
         """The series, for use under any JAX transformation."""
         arguments, static = self._arguments(grid)
-        return differentiable(lambda x: _predict(x, *arguments, **static))(x)[0]
+        return differentiable(lambda x: predict(x, *arguments, **static))(x)[0]
 
     def explain(self, x: np.ndarray, grid: Grid) -> None:
         """Raise the error that says why a run with these values fails, if it does."""
@@ -115,56 +125,5 @@ class Predictor(NamedTuple):
 
     def _arguments(self, grid: Grid) -> tuple[tuple[Any, ...], dict[str, Any]]:
         solver, step, _, atol = self.solving
-        static = {"task": _Task(self.labels, self.outputs, solver)}
+        static = {"task": Task(self.labels, self.outputs, solver)}
         return (self.model, grid, (step, self.rtol, atol, self.budget)), static
-
-
-class _Task(NamedTuple):
-    """What is static in a prediction."""
-
-    labels: tuple[str, ...]
-    outputs: tuple[str, ...]
-    solver: Any
-
-
-def _predict(
-    x: Array, model: Model, grid: Grid, accuracy: tuple[Any, ...], task: _Task
-) -> tuple[Float[Array, "series time"], Array]:
-    labels, outputs, solver = task
-    plan, ts = read_outputs(model.structure, outputs), jnp.asarray(grid.ts)
-    model = plan.counting(model.replace({label: x[k] for k, label in enumerate(labels)}))
-    ending: Any
-    if model.structure.orders:
-        from episim_jax.solvers.fractional.solve import solve_fractional
-
-        ys, ending = solve_fractional(model, ts, *accuracy[:3], solver=solver)
-    else:
-        from diffrax import ForwardMode
-
-        ys, ending = solve_ordinary(model, ts, *accuracy, solver=solver, adjoint=ForwardMode())
-    values = series_values(plan, model, ts, ys, jnp.asarray(grid.rows))
-    series = dict(zip(dict(plan.series), values, strict=True))
-    return jnp.stack([series[text] for text in outputs]), ending.steps
-
-
-@compiled
-def _with_jacobians(
-    xs: Any, count: Any, model: Model, grid: Grid, accuracy: tuple[Any, ...], *, task: _Task
-) -> tuple[Float[Array, "trial derivative series time"], Array]:
-    """The predictions for the first `count` rows of `xs`, and zeros for the rest."""
-
-    def predict(x: Array) -> tuple[Array, Array]:
-        return _predict(x, model, grid, accuracy, task)
-
-    def trial(x: Array) -> tuple[Array, Array]:
-        def along(direction: Array) -> tuple[Array, Array, Array]:
-            return jax.jvp(predict, (x,), (direction,), has_aux=True)
-
-        values, jacobian, steps = jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(x)))
-        return jnp.concatenate([values[None], jacobian]), steps.astype(jnp.int32)
-
-    def idle(x: Array) -> tuple[Array, Array]:
-        return jnp.zeros((1 + len(x), len(task.outputs), grid.rows.shape[1])), jnp.int32(0)
-
-    # Not a while loop, in which JAX would keep Diffrax's unused host callbacks.
-    return jax.lax.map(lambda k: jax.lax.cond(k < count, trial, idle, xs[k]), jnp.arange(len(xs)))

@@ -1,5 +1,6 @@
 """The search for the best fit, from the model's values and from others around them."""
 
+import math
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, NoReturn
@@ -18,7 +19,6 @@ from episim_jax.fitting.optimizers import (
 from episim_jax.fitting.settings import Request
 from episim_jax.model import limits
 from episim_jax.model.errors import SolveError
-from episim_jax.solvers.jumps import switches
 from episim_jax.sweeps.devices import workers
 
 ITERATIONS = 300
@@ -27,6 +27,8 @@ _OPTAX_ITERATIONS = 5_000
 _ROUGH_RTOL = 1e-5
 _ROUGH_GAIN = 1e-3
 _BATCH_VALUES = 2**18
+# These optimisers take all their starts through each round of trials together.
+_TOGETHER = ("auto", "lm")
 # Further starts lie mostly within a factor of 10, and then of 1,000 if the fit is still poor.
 _REACHES = (1.3, 3.9)
 
@@ -49,7 +51,7 @@ def in_threads(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
 
 def search(objective: Objective, asked: Request) -> Outcome:
     """The best fit that `asked.starts` descents find."""
-    objective, first = _tuned(objective)
+    objective, first = _tuned(objective, asked)
     descend = _method(objective, asked)
     best, centres = descend(first), [first.z]
     if (lifted := _lifted(objective, first)) is not None:
@@ -73,11 +75,16 @@ def search(objective: Objective, asked: Request) -> Outcome:
     return Outcome(objective, best)
 
 
-def _tuned(objective: Objective) -> tuple[Objective, Point]:
+def _tuned(objective: Objective, asked: Request) -> tuple[Objective, Point]:
     """The objective with its step and step budget, and with scales for values that start at 0."""
     unknowns = objective.unknowns
     objective = objective.but(predictor=objective.predictor.settled(unknowns.start, objective.grid))
-    first = objective(unknowns.coordinates(unknowns.start))
+    start = unknowns.coordinates(unknowns.start)
+    together = min(math.ceil((asked.starts - 1) / len(workers())), 8)
+    if asked.optimizer in _TOGETHER and objective.predictor.runs_as_block(together, objective.grid):
+        # The block that the further starts will need is compiled beside the single run.
+        in_threads(objective.many, [np.tile(start, (count, 1)) for count in (1, together)])
+    first = objective(start)
     steps = first.steps if np.isfinite(first.loss) else 0
     budget = min(max(5_000, 20 * steps, 10 * len(objective.grid.ts)), limits.ADAPTIVE_STEPS)
     objective = objective.but(predictor=objective.predictor._replace(budget=budget))
@@ -187,7 +194,7 @@ def _rough_ends(
 
     def run(numbers: np.ndarray) -> list[Point]:
         zs, third = starts[numbers], numbers % 3 == 2
-        if asked.optimizer in ("auto", "lm"):
+        if asked.optimizer in _TOGETHER:
             zs[third] = _by_ratios(objective, zs[third])
             ends = descend_together(rough.many, rough.many(zs), rough.box, iterations, _ROUGH_GAIN)
         else:
@@ -210,7 +217,7 @@ def _spread_out(
     """
     from scipy.special import ndtri
 
-    unknowns, structure = objective.unknowns, objective.predictor.model.structure
+    unknowns = objective.unknowns
     random, size = np.random.default_rng(seed), len(unknowns.labels)
     ranks = random.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
     shares = (ranks + random.uniform(0.01, 0.99, ranks.shape)) / count
@@ -222,8 +229,7 @@ def _spread_out(
     z = np.where(z > high, np.minimum(2 * high, 1e3) - z, z)
     z = np.clip(np.where(z < low, np.maximum(2 * low, -1e3) - z, z), low, high)
 
-    timing = structure.needed(switch.gap for kind in switches(structure) for switch in kind)
-    times = np.array([label.partition("[")[0] in timing for label in unknowns.labels])
+    times = objective.predictor.sets_switches()
     least = np.where(times & np.isinf(unknowns.low), 0.0, unknowns.low)
     most = np.where(times & np.isinf(unknowns.high), objective.data.times[-1], unknowns.high)
     ranged = np.isfinite(most - least) & (least < most)

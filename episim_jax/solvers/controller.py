@@ -120,8 +120,8 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
             length = jnp.where(keep & (t1 >= before.stop), before.length, length)
             stalled = length < shortest_step(start, self.margin)
         negative = keep & jnp.any(next_y < -allowed.deepest)
-        count = before.tries + 1
-        status = jnp.where(count >= self.budget, Status.STEP_LIMIT, Status.OK)
+        tries = before.tries + 1
+        status = jnp.where(tries >= self.budget, Status.STEP_LIMIT, Status.OK)
         status = jnp.where(negative, Status.NEGATIVE, jnp.where(stalled, Status.STALLED, status))
 
         t, stop = jnp.where(keep, t1, t0), before.stop
@@ -135,7 +135,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         risen = (before.depth % 2 == 0) & (jnp.abs(next_y) > 1e3 * allowed.floor)
         depth = before.depth + (keep & (sunk | risen)).astype(jnp.int8)
         progress = Progress(
-            stop, length, status.astype(jnp.int32), start, y, end, next_y, depth, count
+            stop, length, status.astype(jnp.int32), start, y, end, next_y, depth, tries
         )
         result = diffrax.RESULTS.where(
             status == Status.OK, diffrax.RESULTS.successful, diffrax.RESULTS.dt_min_reached

@@ -99,6 +99,11 @@ def has_jumps(structure: Structure) -> bool:
     return bool(structure.tables) or any(switches(structure))
 
 
+def timing_names(structure: Structure) -> set[str]:
+    """The names whose values decide when a rate jumps or bends."""
+    return set(structure.needed(switch.gap for kind in switches(structure) for switch in kind))
+
+
 def rounding_margin(t0: ArrayLike, t1: ArrayLike) -> Array:
     """A time too short to matter in a run from `t0` to `t1`, yet longer than rounding error."""
     reach = jax.lax.stop_gradient(jnp.maximum(jnp.abs(t0), jnp.abs(t1)))

@@ -106,7 +106,6 @@ def _solve(
         allowed, jnp.asarray(longest, ts.dtype), margin, budget, step is not None, columns
     )
     jumps = Jumps(dynamics, end, margin) if has_jumps(structure) else None
-    forward = type(adjoint) is diffrax.ForwardMode
 
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(_derivative),
@@ -118,8 +117,8 @@ def _solve(
         args=(dynamics, jumps),
         saveat=diffrax.SaveAt(ts=ts, controller_state=True),
         stepsize_controller=controller,
-        adjoint=Forward(ts) if forward else adjoint,
-        max_steps=None if forward else _REVERSIBLE_STEPS,
+        adjoint=Forward(ts) if type(adjoint) is diffrax.ForwardMode else adjoint,
+        max_steps=None if isinstance(adjoint, diffrax.ForwardMode) else _REVERSIBLE_STEPS,
         throw=False,
     )
     last = jax.lax.stop_gradient(solution.controller_state)

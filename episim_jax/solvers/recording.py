@@ -44,6 +44,18 @@ def is_plain(plan: Outputs, node: Expression) -> bool:
     return isinstance(node, Name | Element) and node.name in plan.structure.compartments
 
 
+def series_in(block: Block, plan: Outputs, rows: Any) -> dict[str, Any]:
+    """Each series as [..., time, lane], from a block or a stack of them, at `rows` of its times."""
+    found = {}
+    for label, node in plan.series:
+        if isinstance(node, Name | Element) and is_plain(plan, node):
+            stratum = node.positions if isinstance(node, Element) else ()
+            found[label] = block.saved[node.name][..., *stratum, :][..., rows, :]
+        else:
+            found[label] = block.series[label]
+    return found
+
+
 class Recorder:
     """Gathers the outputs of `plan` from a run of its counting model.
 

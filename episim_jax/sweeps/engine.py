@@ -13,13 +13,13 @@ from jaxtyping import Array, Float
 from episim_jax.model.changes import locate, value_of
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.errors import ModelError
-from episim_jax.model.expression import Element, Name, names_in
+from episim_jax.model.expression import Name, names_in
 from episim_jax.model.model import Model
 from episim_jax.model.outputs import SUMMARIES, read_outputs
 from episim_jax.model.values import is_traced
 from episim_jax.solvers.compiled import compiled
 from episim_jax.solvers.observe import window_times
-from episim_jax.solvers.recording import Block, is_plain
+from episim_jax.solvers.recording import Block, series_in
 from episim_jax.solvers.settings import check_step_count, checked_settings, checked_times
 from episim_jax.solvers.simulate import check_model
 from episim_jax.solvers.stepping import Status
@@ -175,12 +175,7 @@ class Engine:
             if np.array_equal(self.solved, self.times.astype(self.dtype))
             else self.rows[0]
         )
-        for label, node in self.plan.series:
-            if isinstance(node, Name | Element) and is_plain(self.plan, node):
-                stratum = node.positions if isinstance(node, Element) else ()
-                value = batch.saved[node.name][:, :, *stratum][:, rows]
-            else:
-                value = batch.series[label]
+        for label, value in series_in(batch, self.plan, rows).items():
             out_of_blocks(value, found.series[label][samples].T)
 
     def _scalars(self, values: np.ndarray, found: Results) -> dict[str, np.ndarray]:

@@ -30,9 +30,9 @@ def empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
         if hasattr(mmap, "MADV_HUGEPAGE"):
             _advise(pages, mmap.MADV_HUGEPAGE)
     # Every view of the array keeps this owner alive, so its end is that of the last of them.
-    owner = (ctypes.c_char * size).from_buffer(pages)
+    owner = (ctypes.c_uint8 * size).from_buffer(pages)
     weakref.finalize(owner, _keep, pages).atexit = False
-    return np.frombuffer(owner, dtype).reshape(shape)
+    return np.ctypeslib.as_array(owner).view(dtype).reshape(shape)
 
 
 def release() -> mmap.mmap | None:

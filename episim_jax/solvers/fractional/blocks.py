@@ -46,10 +46,13 @@ def solve_fractional_block(
 
 
 def _of_block(lane: System) -> System:
-    """The equations of all lanes as one, which stops at the switches of each."""
+    """The equations of all lanes as one, which stops at the switches of each.
+
+    The mesh is shared, so it carries no derivative in the time of a switch.
+    """
 
     def first_jump(t: Array) -> Array:
-        jump = lane.next_jump(t) if lane.next_jump else jnp.inf
+        jump = jax.lax.stop_gradient(lane.next_jump(t)) if lane.next_jump else jnp.inf
         return jax.lax.pmin(jnp.where(lane.sound & (jump > t), jump, jnp.inf), LANES)
 
     return lane._replace(
