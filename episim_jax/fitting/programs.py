@@ -90,8 +90,9 @@ def in_a_block(
 
     def series(values: Array) -> Array:
         block = solve_fractional_block(model, values, ts, rows, *accuracy[:3], **task._asdict())
-        found = series_in(block, plan, rows[0])
-        stacked = jnp.stack([found[text] for text in task.outputs])
+        found = jnp.concatenate(series_in(block, plan, rows[0]), axis=1).swapaxes(0, 1)
+        by_label = dict(zip(dict(plan.series), found, strict=True))
+        stacked = jnp.stack([by_label[text] for text in task.outputs])
         return stacked * jnp.where(block.status == 0, 1.0, jnp.nan)
 
     def along(direction: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""One step of a block, from the `field` of one lane. Compartments have their lanes gathered."""
+"""One step of a block, from the `field` of one lane. Compartments are packed."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ import optimistix
 from jaxtyping import Array, ArrayLike
 
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.solvers.lanes import gathered, own
+from episim_jax.solvers.lanes import packed, unpacked
 from episim_jax.solvers.recording import Parts, Within
 from episim_jax.solvers.tolerances import Tolerances
 from episim_jax.solvers.xla import held
@@ -34,9 +34,9 @@ class UnrolledSteps:
     Each compartment is an array of its own, so no stage is stacked, sliced or copied.
     """
 
-    def __init__(self, method: diffrax.AbstractERK, field: Field) -> None:
+    def __init__(self, method: diffrax.AbstractERK, field: Field, shape: tuple[int, ...]) -> None:
         self.method = method
-        self.field: Field = lambda t, y: gathered(field(t, own(y)))
+        self.field: Field = lambda t, y: packed(field(t, unpacked(y, shape)))
         self.order: Any = method.error_order(diffrax.ODETerm(lambda t, y, args: y))
 
     def start(self, t: Array, y: Parts) -> Parts:
@@ -91,15 +91,18 @@ class DiffraxSteps:
         self.term = diffrax.ODETerm(lambda t, y, args: dynamics.join(field(t, dynamics.split(y))))
         self.order = method.error_order(self.term)
 
+    def joined(self, y: Parts) -> Array:
+        return self.dynamics.join(unpacked(y, self.dynamics.structure.compartment_shape))
+
     def start(self, t: Array, y: Parts) -> Any:
-        return self.method.init(self.term, t, t, self.dynamics.join(own(y)), None)
+        return self.method.init(self.term, t, t, self.joined(y), None)
 
     def step(self, t: Array, next_t: Array, y: Parts, carried: Any) -> Step:
         def split(flat: Array) -> Parts:
-            return gathered(self.dynamics.split(flat))
+            return packed(self.dynamics.split(flat))
 
         after, error, dense, carried, _ = self.method.step(
-            self.term, t, next_t, self.dynamics.join(own(y)), None, carried, False
+            self.term, t, next_t, self.joined(y), None, carried, False
         )
         curve = self.method.interpolation_cls(t0=t, t1=next_t, **dense)
         error = jnp.zeros_like(after) if error is None else error
@@ -116,5 +119,5 @@ def steps_of(
 ) -> UnrolledSteps | DiffraxSteps:
     """The fastest way to take this method's steps."""
     if isinstance(method, diffrax.AbstractERK) and getattr(method.tableau, "fsal", False):
-        return UnrolledSteps(method, field)
+        return UnrolledSteps(method, field, dynamics.structure.compartment_shape)
     return DiffraxSteps(method, field, dynamics, allowed)

@@ -17,8 +17,8 @@ from episim_jax.model.model import Model
 from episim_jax.model.outputs import Outputs
 from episim_jax.solvers.compiled import compiled
 from episim_jax.solvers.jumps import Jumps, has_jumps, rounding_margin
-from episim_jax.solvers.lanes import gathered, over_lanes, own, product
-from episim_jax.solvers.recording import LANES, Block, Parts, Recorder
+from episim_jax.solvers.lanes import gathered, over_lanes, own, packed, product, unpacked
+from episim_jax.solvers.recording import LANES, Block, Parts, Recorder, Room
 from episim_jax.solvers.stepping import Status, growth, longest_step, shortest_step
 from episim_jax.solvers.tolerances import tolerances
 from episim_jax.solvers.xla import held
@@ -38,6 +38,7 @@ def solve_block(
     step: ArrayLike | None,
     rtol: ArrayLike,
     atol: ArrayLike | None,
+    room: Room | None = None,
     *,
     labels: tuple[str, ...],
     outputs: tuple[str, ...],
@@ -47,11 +48,12 @@ def solve_block(
     """The outputs of `model` with `labels` set to each column of `values`.
 
     `ts` and `rows` come from `window_times`. Unless `patient`, a set that needs very many steps
-    ends as `STEP_LIMIT` early, to be solved again apart.
+    ends as `STEP_LIMIT` early, to be solved again apart. Given `room`, the compartments are written
+    straight into it, and the result's `saved` is its whole stack.
     """
 
     def solve(model: Model, plan: Outputs) -> Block:
-        return _Run(model, plan, ts, step, rtol, atol, solver, patient).to_the_end(rows)
+        return _Run(model, plan, ts, step, rtol, atol, solver, patient).to_the_end(rows, room)
 
     return over_lanes(solve, model, values, labels, outputs)
 
@@ -65,8 +67,8 @@ class _State(NamedTuple):
     tries: Array
     reviewed_at: Array
     alive: Array
-    saved: dict[str, Array]
-    # One for each set, all but `running` with the lanes gathered.
+    room: Room
+    # One for each set, packed or gathered but for `running`.
     y: Parts
     carried: Any
     status: Array
@@ -92,13 +94,13 @@ class _Run:
         from episim_jax.solvers.methods import method_of
 
         structure, self.ts, self.fixed = model.structure, ts, step is not None
-        self.patient = patient or self.fixed
+        self.patient, self.shape = patient or self.fixed, structure.compartment_shape
         self.dynamics = dynamics = Dynamics(model).hoisted()
         dynamics.constants.operations = {**dynamics.constants.operations, "@": product}
         self.y0 = dynamics.initial_state()
         self.allowed = tolerances(structure, self.y0, rtol, atol)
-        self.floors = gathered(dynamics.split(self.allowed.floor))
-        self.deepest = gathered(dynamics.split(self.allowed.deepest))
+        self.floors = packed(dynamics.split(self.allowed.floor))
+        self.deepest = packed(dynamics.split(self.allowed.deepest))
         self.margin = rounding_margin(ts[0], ts[-1])
         self.longest = longest_step(structure, ts) if step is None else jnp.asarray(step, ts.dtype)
         self.jumps = Jumps(dynamics, ts[-1], self.margin) if has_jumps(structure) else None
@@ -113,21 +115,26 @@ class _Run:
         self.steps = steps_of(method_of(solver, self.fixed), field, dynamics, self.allowed)
         self.recorder = Recorder(plan, dynamics, known)
 
-    def to_the_end(self, rows: Array) -> Block:
+    def own(self, y: Parts) -> Parts:
+        return unpacked(y, self.shape)
+
+    def to_the_end(self, rows: Array, room: Room | None) -> Block:
         most = 2 * limits.FIXED_STEPS if self.fixed else limits.ADAPTIVE_STEPS
         last = jax.lax.while_loop(
             lambda s: s.alive & (s.row < len(self.ts)) & (s.tries < most),
             self.advance,
-            self.start(),
+            self.start(room or Room(self.recorder.buffers(len(self.ts)), jnp.int32(0))),
         )
         status = _first(last.status, last.row < len(self.ts), Status.STEP_LIMIT)
         for depth in last.depth:
             status = _first(status, _highest(depth) == 3, Status.UNRESOLVED)
-        y, status = own((last.y, status))
-        return self.recorder.finish(last.saved, last.running, y, self.ts, rows, status)
+        saved = {name: stack[last.room.block] for name, stack in last.room.saved.items()}
+        y, status = self.own(last.y), own(status)
+        block = self.recorder.finish(saved, last.running, y, self.ts, rows, status)
+        return block._replace(saved=last.room.saved) if room else block
 
-    def start(self) -> _State:
-        t, y = self.ts[0], gathered(self.dynamics.split(self.y0))
+    def start(self, room: Room) -> _State:
+        t, y = self.ts[0], packed(self.dynamics.split(self.y0))
         sound = gathered(jnp.all(jnp.isfinite(self.y0) & (self.y0 >= -self.allowed.deepest)))
         first = self.longest if self.fixed else jnp.minimum(1e-4 * (self.ts[-1] - t), self.longest)
         return _State(
@@ -138,12 +145,12 @@ class _Run:
             tries=jnp.int32(0),
             reviewed_at=t,
             alive=jnp.bool_(True),
-            saved=self.recorder.buffers(len(self.ts)),
+            room=room,
             y=y,
             carried=self.steps.start(t, y),
             status=jnp.where(sound, float(Status.OK), float(Status.BAD_INPUT)).astype(t.dtype),
             depth=[(jnp.abs(y[k]) > self.floors[k]).astype(t.dtype) for k in self.watched],
-            running=self.recorder.start(t, own(y)),
+            running=self.recorder.start(t, self.own(y)),
         )
 
     def next_stop(self, t: Array) -> Array:
@@ -180,18 +187,18 @@ class _Run:
             reviewed_at = jnp.where(due, s.t, reviewed_at)
         status = _first(status, keep & self.is_negative(step.y), Status.NEGATIVE)
 
-        def save(carry: tuple[Array, dict[str, Array]]) -> tuple[Array, dict[str, Array]]:
-            row, saved = carry
+        def save(carry: tuple[Array, Room]) -> tuple[Array, Room]:
+            row, room = carry
             part = jnp.where(taken > 0, (self.ts[row] - s.t) / taken, 0.0)
-            return row + 1, self.recorder.save(saved, row, step.within(part))
+            return row + 1, self.recorder.save(room, row, step.within(part))
 
-        def due_to_save(carry: tuple[Array, dict[str, Array]]) -> Array:
+        def due_to_save(carry: tuple[Array, Room]) -> Array:
             return keep & (carry[0] < len(self.ts)) & (self.ts[carry[0]] <= next_t)
 
         if self.recorder.kept:
-            row, saved = jax.lax.while_loop(due_to_save, save, (s.row, s.saved))
+            row, room = jax.lax.while_loop(due_to_save, save, (s.row, s.room))
         else:
-            row, saved = jnp.where(keep & (next_t >= self.ts[-1]), len(self.ts), s.row), s.saved
+            row, room = jnp.where(keep & (next_t >= self.ts[-1]), len(self.ts), s.row), s.room
 
         t, stop = jnp.where(keep, next_t, s.t), s.stop
         # XLA copies the state unless it sees that the saving, which reads it, comes first.
@@ -216,7 +223,7 @@ class _Run:
             tries=tries,
             reviewed_at=reviewed_at,
             alive=worst >= 0,
-            saved=saved,
+            room=room,
             y=y,
             carried=carried,
             status=status,
@@ -225,7 +232,7 @@ class _Run:
                 for depth, k in zip(s.depth, self.watched, strict=True)
             ],
             running=self.recorder.follow(
-                s.running, s.t, taken, lambda x: own(step.within(x)), keep
+                s.running, s.t, taken, lambda x: self.own(step.within(x)), keep
             ),
         )
 
@@ -259,11 +266,11 @@ def _from_bits(bits: Array) -> Array:
 
 def _highest(x: Array) -> Array:
     """The largest over the strata of each set."""
-    if x.ndim == 1:
+    if len(x) == (lanes := jax.lax.axis_size(LANES)):
         return x
     # With two readers, `x` is computed in a loop of its own, on vector instructions.
-    x, half = held(x), (len(x) + 1) // 2
-    return jnp.maximum(x[:half], x[-half:]).max(axis=0)
+    x, half = held(x), (len(x) // lanes + 1) // 2 * lanes
+    return jnp.maximum(x[:half], x[-half:]).reshape(-1, lanes).max(axis=0)
 
 
 def _first(status: Array, happened: Array, cause: Status) -> Array:

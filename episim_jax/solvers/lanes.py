@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from episim_jax.model.model import Model
 from episim_jax.model.outputs import Outputs, read_outputs
-from episim_jax.solvers.recording import LANES, Block
+from episim_jax.solvers.recording import LANES, Block, Parts
 from episim_jax.solvers.xla import held
 
 _WIDEST_INLINE_PRODUCT = 32
@@ -43,6 +43,19 @@ def gathered(tree: Any) -> Any:
     `vmap` would put the lanes first, and only a last axis is sure of vector instructions.
     """
     return jax.tree.map(lambda x: jax.lax.all_gather(x, LANES, axis=jnp.ndim(x)), tree)
+
+
+def packed(parts: Parts) -> Parts:
+    """Compartments gathered, each as one flat array of its strata and lanes.
+
+    Over two short axes LLVM unrolls the inner one, and then loads its vectors number by number.
+    """
+    return [part.reshape(-1) for part in gathered(list(parts))]
+
+
+def unpacked(parts: Parts, shape: tuple[int, ...]) -> Parts:
+    """This lane's compartments, each of this shape, from packed ones."""
+    return own([part.reshape(*shape, -1) for part in parts])
 
 
 def own(tree: Any) -> Any:

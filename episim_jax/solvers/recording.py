@@ -3,6 +3,7 @@
 Everything here is written for one parameter set, and runs under `vmap` over the axis `LANES`.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -29,8 +30,8 @@ _QUARTIC = np.linalg.inv(np.vander(_NODES, increasing=True))
 class Block(NamedTuple):
     """The results of a block, each with the parameter sets on its last axis.
 
-    `saved` holds compartments over the solved times, `series` the outputs that are more than a
-    compartment, and `quantities` the summaries. A set whose `status` is not 0 holds no result.
+    `saved` holds packed compartments over the solved times, `series` the outputs that are more
+    than a compartment, and `quantities` the summaries. A set whose `status` is not 0 has no result.
     """
 
     saved: dict[str, Array]
@@ -39,28 +40,48 @@ class Block(NamedTuple):
     status: Array
 
 
+class Room(NamedTuple):
+    """The `saved` compartments of a stack of blocks, and which of them is being solved."""
+
+    saved: dict[str, Array]
+    block: Array
+
+
 def is_plain(plan: Outputs, node: Expression) -> bool:
     """Whether an output is a compartment as it stands, which `Block.saved` already holds."""
     return isinstance(node, Name | Element) and node.name in plan.structure.compartments
 
 
-def series_in(block: Block, plan: Outputs, rows: Any) -> dict[str, Any]:
-    """Each series as [..., time, lane], from a block or a stack of them, at `rows` of its times."""
-    found = {}
+def series_in(block: Block, plan: Outputs, rows: Any) -> list[Any]:
+    """The series of a block or a stack of them, in order, at `rows` of its times.
+
+    Each array is [..., time, series, lane]. Strata that follow each other share one.
+    """
+    found: list[Any] = []
+    spans: list[tuple[str, int, int]] = []
     for label, node in plan.series:
-        if isinstance(node, Name | Element) and is_plain(plan, node):
-            stratum = node.positions if isinstance(node, Element) else ()
-            found[label] = block.saved[node.name][..., *stratum, :][..., rows, :]
+        if not (isinstance(node, Name | Element) and is_plain(plan, node)):
+            spans.append((label, 0, 0))
+            continue
+        first = stratum = node.positions[0] if isinstance(node, Element) else 0
+        if stratum and spans and spans[-1][::2] == (node.name, stratum):
+            first = spans.pop()[1]
+        spans.append((node.name, first, stratum + 1))
+    for name, first, end in spans:
+        if end:
+            whole = block.saved[name]
+            whole = whole.reshape(*whole.shape[:-1], -1, block.status.shape[-1])
+            found.append(whole[..., first:end, :][..., rows, :, :])
         else:
-            found[label] = block.series[label]
+            found.append(block.series[name][..., None, :])
     return found
 
 
 class Recorder:
     """Gathers the outputs of `plan` from a run of its counting model.
 
-    A solver fills the buffers of `buffers` through `save`, folds `follow` over its steps from
-    `start`, and hands both to `finish`. It may skip `follow` where `followed` is empty.
+    A solver fills a `Room` of `buffers` through `save`, folds `follow` over its steps from
+    `start`, and hands its block of both to `finish`. It may skip `follow` if `followed` is empty.
     """
 
     def __init__(
@@ -77,16 +98,18 @@ class Recorder:
         self.kept = {name: k for k, name in enumerate(structure.compartments) if name in needed}
 
     def buffers(self, times: int) -> dict[str, Array]:
-        """Room for the kept compartments of every lane at this many times."""
-        shape = (times, *self.plan.structure.compartment_shape, jax.lax.axis_size(LANES))
-        return {name: jnp.zeros(shape) for name in self.kept}
+        """Room for the kept compartments, packed, at this many times of one block."""
+        size = math.prod(self.plan.structure.compartment_shape) * jax.lax.axis_size(LANES)
+        return {name: jnp.zeros((1, times, size)) for name in self.kept}
 
-    def save(self, buffers: dict[str, Array], row: Array, y: Parts) -> dict[str, Array]:
-        """Write one time, from the compartments of all lanes gathered."""
-        return {
-            name: jax.lax.dynamic_update_index_in_dim(buffers[name], y[k], row, 0)
+    def save(self, room: Room, row: Array, y: Parts) -> Room:
+        """Write one time, from the packed compartments."""
+        at = room.block, row, jnp.zeros_like(row)
+        saved = {
+            name: jax.lax.dynamic_update_slice(room.saved[name], y[k][None, None], at)
             for name, k in self.kept.items()
         }
+        return room._replace(saved=saved)
 
     def _values(self, nodes: Sequence[Expression], t: Array, y: Parts) -> list[Array]:
         scope = self.dynamics.scope(t, list(y), self.known(t))
@@ -160,7 +183,8 @@ class Recorder:
         self, nodes: Sequence[Expression], buffers: dict[str, Array], ts: Array, rows: Array
     ) -> list[Array]:
         structure, lane = self.plan.structure, jax.lax.axis_index(LANES)
-        own = {name: buffer[..., lane][rows] for name, buffer in buffers.items()}
+        shape = (len(ts), *structure.compartment_shape, -1)
+        own = {name: buffer.reshape(shape)[..., lane][rows] for name, buffer in buffers.items()}
         absent = jnp.zeros(structure.compartment_shape)
 
         def at(t: Array, saved: dict[str, Array]) -> list[Array]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from episim_jax.model.model import Model
 from episim_jax.solvers.blocks import solve_block
 from episim_jax.solvers.compiled import compiled
-from episim_jax.solvers.recording import Block
+from episim_jax.solvers.recording import Block, Room
 
 Blocks = Float[np.ndarray, "block label lane"]
 Options = tuple[tuple[str, Any], ...]
@@ -27,18 +27,22 @@ def out_of_blocks(blocks: np.ndarray, into: np.ndarray) -> None:
     """Copy [block, ..., lane] into [..., sample], as far as that reaches."""
     width = blocks.shape[-1]
     whole, rest = divmod(into.shape[-1], width)
-    front = into[..., : whole * width].reshape(*into.shape[:-1], whole, width)
-    front[...] = blocks[:whole].swapaxes(0, -2)
+    # With all its lanes as one element, NumPy copies a block in two thirds of the time.
+    lanes = np.dtype((np.void, width * into.itemsize))
+    source = np.asarray(blocks[:whole], into.dtype)
+    source = (source if source.strides[-1] == source.itemsize else source.copy()).view(lanes)
+    if whole:
+        into[..., : whole * width].view(lanes)[...] = source.swapaxes(0, -1)[0]
     if rest:
         into[..., -rest:] = blocks[whole, ..., :rest]
 
 
-def _block(model: Model, values: Any, arrays: tuple[Any, ...], options: Options) -> Block:
-    solve: Callable[..., Block] = solve_block
-    if model.structure.orders:
-        from episim_jax.solvers.fractional.blocks import solve_fractional_block as solve
+def _solver(model: Model) -> Callable[..., Block]:
+    if not model.structure.orders:
+        return solve_block
+    from episim_jax.solvers.fractional.blocks import solve_fractional_block
 
-    return solve(model, values, *arrays, **dict(options))
+    return solve_fractional_block
 
 
 @compiled
@@ -46,7 +50,7 @@ def empty_batch(
     model: Model, values: Blocks, arrays: tuple[Any, ...], *, options: Options
 ) -> Block:
     """Room for the results of `solve_batch`."""
-    shapes = jax.eval_shape(lambda: _block(model, values[0], arrays, options))
+    shapes = jax.eval_shape(lambda: _solver(model)(model, values[0], *arrays, **dict(options)))
     return jax.tree.map(lambda x: jnp.zeros((len(values), *x.shape), x.dtype), shapes)
 
 
@@ -65,11 +69,15 @@ def solve_batch(
     It takes over the memory of an earlier batch, since fresh memory can cost as much as the solve.
     `arrays` and `options` are the other arguments of `solve_block`.
     """
+    solve, static = _solver(model), dict(options)
 
     def add(k: Array, batch: Block) -> Block:
         def put(whole: Array, part: Array) -> Array:
             return jax.lax.dynamic_update_index_in_dim(whole, part, k, 0)
 
-        return jax.tree.map(put, batch, _block(model, values[k], arrays, options))
+        if model.structure.orders:
+            return jax.tree.map(put, batch, solve(model, values[k], *arrays, **static))
+        block = solve(model, values[k], *arrays, Room(batch.saved, jnp.int32(k)), **static)
+        return Block(block.saved, *jax.tree.map(put, batch[1:], block[1:]))
 
     return jax.lax.fori_loop(0, count, add, spent)

@@ -96,23 +96,27 @@ class Engine:
         count, plan = len(values), self.plan
         status = np.where(np.isfinite(values).all(axis=1), Status.OK, Status.BAD_INPUT)
         # Time comes first in memory, as in a block, so that storing one turns nothing round.
-        series = reuse.empty((len(self.series), len(self.times), count), self.dtype).mT
+        series = reuse.empty((len(self.series), len(self.times), count), self.dtype)
         quantities = {q.name: np.empty(count, self.dtype) for q in plan.quantities}
         found = Results(
-            dict(zip(self.series, series, strict=True)), quantities, status.astype("i1")
+            dict(zip(self.series, series.mT, strict=True)), quantities, status.astype("i1")
         )
         if self.solves:
-            self._solve_all(values, found, progress)
+            self._solve_all(values, found, series, progress)
         scalars = self._scalars(values, found)
         if progress is not None and not self.solves:
             progress(count)
         if (failed := np.flatnonzero(found.status)).size:
-            for array in (*series, *scalars.values()):
+            for array in (*series.mT, *scalars.values()):
                 array[failed] = np.nan
         return found._replace(scalars=scalars)
 
     def _solve_all(
-        self, values: np.ndarray, found: Results, progress: Callable[[int], None] | None
+        self,
+        values: np.ndarray,
+        found: Results,
+        series: np.ndarray,
+        progress: Callable[[int], None] | None,
     ) -> None:
         structure, x64 = self.plan.structure, self.dtype == np.float64
         size = len(structure.labels)
@@ -140,7 +144,7 @@ class Engine:
             key = threading.get_ident()
             spent = spares.pop(key, None) or empty_batch(model, blocks, arrays, options=options)
             spares[key] = solve_batch(spent, count, model, blocks, arrays, options=options)
-            self._store(spares[key], samples, found)
+            self._store(spares[key], samples, found, series)
 
         def first_try(start: int) -> None:
             samples = slice(start, min(start + stride, len(values)))
@@ -165,7 +169,7 @@ class Engine:
             again = np.isin(found.status, (Status.STEP_LIMIT, Status.UNRESOLVED))
             devices.spread(second_try, np.flatnonzero(again).tolist(), x64)
 
-    def _store(self, batch: Block, samples: slice, found: Results) -> None:
+    def _store(self, batch: Block, samples: slice, found: Results, series: np.ndarray) -> None:
         batch = jax.tree.map(np.asarray, batch)
         out_of_blocks(batch.status, found.status[samples])
         for name, value in batch.quantities.items():
@@ -175,8 +179,9 @@ class Engine:
             if np.array_equal(self.solved, self.times.astype(self.dtype))
             else self.rows[0]
         )
-        for label, value in series_in(batch, self.plan, rows).items():
-            out_of_blocks(value, found.series[label][samples].T)
+        for part in series_in(batch, self.plan, rows):
+            into, series = series[: part.shape[-2]], series[part.shape[-2] :]
+            out_of_blocks(part, into[..., samples].swapaxes(0, 1))
 
     def _scalars(self, values: np.ndarray, found: Results) -> dict[str, np.ndarray]:
         """The one-number outputs, from the summaries of the runs and from the model itself."""

@@ -4,6 +4,7 @@ import contextlib
 from pathlib import Path
 
 from episim_jax.model.errors import ModelError
+from episim_jax.sweeps import reuse
 
 SMALL = 128_000_000
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -28,7 +29,10 @@ def available_memory() -> int:
 
 def check_memory(size: int, what: str, remedy: str) -> None:
     """Refuse `what` if its `size` in bytes leaves no room to work."""
-    if size > SMALL and size > 0.9 * (free := available_memory()):
+    if size <= SMALL or size <= 0.9 * available_memory():
+        return
+    reuse.release()
+    if size > 0.9 * (free := available_memory()):
         raise ModelError(
             f"{what} needs {size_in_words(size)} of memory, and {size_in_words(free)} is free. "
             f"{remedy}"

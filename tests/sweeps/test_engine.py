@@ -209,3 +209,20 @@ def test_a_matrix_product_keeps_its_sides_in_a_block(solver):
     ends = np.array([values[-1, -1] for values in found.values()])
     grown = expm(2 * matrix)
     np.testing.assert_allclose(ends, [*grown @ [1, 2, 3], *[1, 2, 3] @ grown], rtol=1e-6)
+
+
+@pytest.mark.parametrize("order", [None, 1.0])
+@pytest.mark.parametrize("count", [1, 70])
+def test_strata_land_under_their_own_labels_in_any_order(order, count):
+    model = epi.Model(
+        strata={"place": ["a", "b", "c", "d"]},
+        compartments={"x": [1, 2, 3, 4], "y": [5, 6, 7, 8]},
+        parameters={"k": 0.1},
+        equations={"x": "-k * x", "y": "-k * y"},
+        order=order,
+    )
+    starts = {"y[b]": 6, "y[c]": 7, "x[d]": 4, "2 * x[b]": 4, "x[c]": 3, "x[a]": 1, "y[a]": 5}
+    rates, days = np.linspace(0.1, 0.3, count), np.array([0.0, 1.5, 4.0])
+    found = Engine(model, ["k"], days, list(starts), rtol=1e-8).run(rates[:, None]).series
+    for label, start in starts.items():
+        np.testing.assert_allclose(found[label], start * np.exp(-rates[:, None] * days), rtol=1e-6)

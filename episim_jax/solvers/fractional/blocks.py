@@ -92,7 +92,7 @@ def _solve_lane(model: Model, plan: Outputs, ts: Array, rows: Array, settings: S
         return Run(ys, progress._replace(running=running), None, peaks)
 
     run = at_step(solve, plan.structure, system, times, settings).run
-    shape = (len(run.ys), len(plan.structure.compartments), *plan.structure.compartment_shape, -1)
+    shape = (len(run.ys), len(plan.structure.compartments), -1)
     buffers = {name: run.ys.reshape(shape)[saved, k] for name, k in recorder.kept.items()}
     status, _, running = own(run.progress)
     return recorder.finish(buffers, running, dynamics.split(own(run.ys[-1])), ts, rows, status)
