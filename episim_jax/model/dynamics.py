@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from episim_jax.model import operations
 from episim_jax.model.expression import Apply, Expression
+from episim_jax.model.like_terms import Collected, collected
 from episim_jax.model.scope import Scope
 from episim_jax.model.structure import Structure, Table, Varies
 
@@ -30,6 +31,7 @@ class Dynamics:
     def __init__(self, model: "Model", xp: Any = jnp) -> None:
         self.model, self.structure, self.xp = model, model.structure, xp
         self.values = {name: xp.asarray(value) for name, value in model.parameters.items()}
+        self.collected: Collected | None = None
         algebra = operations.NUMPY if xp is np else operations.JAX
         self.constants = Scope(dict(self.values), 0.0, model.functions, {}, algebra)
         for name, node in self.structure.derived:
@@ -42,8 +44,10 @@ class Dynamics:
         return [(name, node) for name, node in self.structure.derived if variation[name]]
 
     def hoisted(self) -> "Dynamics":
-        """Also settle costly constant terms, such as `beta ** alpha`, ahead of a loop."""
-        self.constants.known = {n: self.constants(n) for n in _costly_constants(self.structure)}
+        """Made ready for a loop: like terms collected, and constants such as `beta**a` settled."""
+        self.collected = collected(self.structure)
+        settled = (*_costly_constants(self.structure), *self.collected.coefficients)
+        self.constants.known = {node: self.constants(node) for node in settled}
         return self
 
     def clock(self, t: ArrayLike, known: Known = None) -> Scope:
@@ -102,6 +106,8 @@ class Dynamics:
 
     def changes(self, scope: Scope) -> list[Array]:
         """The derivative of each compartment."""
+        if self.collected is not None:
+            return [self.fill(scope(node)) for node in self.collected.changes]
         if self.structure.equations:
             return [self.fill(scope(node)) for _, node in self.structure.equations]
         net: dict[str, Any] = {}

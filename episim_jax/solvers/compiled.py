@@ -24,16 +24,18 @@ Result = TypeVar("Result")
 _MOST_PROGRAMS = 128
 
 
-def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def compiled(
+    function: Callable[Arguments, Result], *, spends: bool = False, unrolls: bool = True
+) -> Callable[Arguments, Result]:
     """`jax.jit` for a module-level function, with its programs kept on disk between processes.
 
     Positional arguments are trees of arrays, such as models. Keyword-only arguments are static:
-    they must be hashable, and have a `repr` that tells them apart. A first argument named
-    `spent` gives its memory to the result, and must not be used again.
+    they must be hashable, and have a `repr` that tells them apart. If it `spends`, the first
+    argument gives its memory to the result, and must not be used again. `unrolls` is for
+    `xla.compile_lowered`.
     """
     arguments = inspect.signature(function).parameters.values()
     names = {argument.name for argument in arguments if argument.kind is argument.KEYWORD_ONLY}
-    spends = next(iter(arguments)).name == "spent"
     jitted = jax.jit(function, static_argnames=sorted(names), donate_argnums=(0,) * spends)
     programs: OrderedDict[Hashable, Any] = OrderedDict()
     lock = threading.Lock()
@@ -51,12 +53,13 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
             with lock:
                 if (program := programs.get(key)) is None:
                     portable = _is_portable((*_structures(args, kwargs), *static.values()))
-                    description = repr((function.__module__, function.__qualname__, key))
+                    description = repr((function.__module__, function.__qualname__, unrolls, key))
                     portable = portable and not re.search("<function | at 0x", description)
                     program = cache.fetch(description) if portable else None
                     if program is None:
                         spent = len(jax.tree.leaves(args[0])) if spends else 0
-                        program = _compile(jitted, leaves, tree, static, spent)
+                        lowered = _lowered(jitted, leaves, tree, static, spent)
+                        program = xla.compile_lowered(lowered, unrolls)
                         if portable:
                             cache.store(description, program)
                     programs[key] = program
@@ -67,13 +70,13 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     return call
 
 
-def _compile(jitted: Any, leaves: list[Any], tree: Any, static: dict[str, Any], spent: int) -> Any:
+def _lowered(jitted: Any, leaves: list[Any], tree: Any, static: dict[str, Any], spent: int) -> Any:
     def flat(*leaves: Any) -> Any:
         args, kwargs = tree.unflatten(leaves)
         return jitted(*args, **kwargs, **static)
 
     flat.__name__ = jitted.__name__
-    return xla.compile_lowered(jax.jit(flat, donate_argnums=range(spent)).lower(*leaves))
+    return jax.jit(flat, donate_argnums=range(spent)).lower(*leaves)
 
 
 def _kinds(leaves: list[Any]) -> tuple[Any, ...] | None:

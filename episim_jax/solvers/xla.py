@@ -12,6 +12,9 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
 }
+# At its highest level LLVM writes out a short, cheap loop before it looks for vector instructions,
+# and then finds none. Other programs gain from just that, so this is chosen for each.
+_LESS_UNROLLING = {"xla_backend_optimization_level": 2}
 
 _FLAG = "--xla_backend_extra_options="
 _OPTION = "xla_cpu_small_while_loop_byte_threshold"
@@ -31,20 +34,21 @@ def compile_loops_whole() -> None:
     os.environ["XLA_FLAGS"] = merged.strip()
 
 
-def compile_lowered(lowered: Any) -> Any:
+def compile_lowered(lowered: Any, unrolls: bool = True) -> Any:
     """Compile a program for the CPU, with each of our options that this XLA knows."""
-    return lowered.compile(_known_options())
+    wanted = _CPU_OPTIONS if unrolls else _CPU_OPTIONS | _LESS_UNROLLING
+    return lowered.compile({name: wanted[name] for name in wanted.keys() & _known_options()})
 
 
 @functools.cache
-def _known_options() -> dict[str, Any]:
-    known, flags = {}, os.environ.get("XLA_FLAGS", "")
+def _known_options() -> set[str]:
+    known, flags = set(), os.environ.get("XLA_FLAGS", "")
     probe = jax.jit(lambda: None).lower()
-    for name, value in _CPU_OPTIONS.items():
+    for name, value in (_CPU_OPTIONS | _LESS_UNROLLING).items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             if name not in flags:
                 probe.compile({name: value})
-                known[name] = value
+                known.add(name)
     return known
 
 

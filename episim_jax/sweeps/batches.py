@@ -54,7 +54,6 @@ def empty_batch(
     return jax.tree.map(lambda x: jnp.zeros((len(values), *x.shape), x.dtype), shapes)
 
 
-@compiled
 def solve_batch(
     spent: Block,
     count: Any,
@@ -69,6 +68,19 @@ def solve_batch(
     It takes over the memory of an earlier batch, since fresh memory can cost as much as the solve.
     `arrays` and `options` are the other arguments of `solve_block`.
     """
+    program = _caputo_batch if model.structure.orders else _ordinary_batch
+    return program(spent, count, model, values, arrays, options=options)
+
+
+def _batch(
+    spent: Block,
+    count: Any,
+    model: Model,
+    values: Blocks,
+    arrays: tuple[Any, ...],
+    *,
+    options: Options,
+) -> Block:
     solve, static = _solver(model), dict(options)
 
     def add(k: Array, batch: Block) -> Block:
@@ -81,3 +93,7 @@ def solve_batch(
         return Block(block.saved, *jax.tree.map(put, batch[1:], block[1:]))
 
     return jax.lax.fori_loop(0, count, add, spent)
+
+
+_caputo_batch = compiled(_batch, spends=True)
+_ordinary_batch = compiled(_batch, spends=True, unrolls=False)

@@ -12,8 +12,8 @@ Task = TypeVar("Task")
 
 # On a CPU the stages of a block should stay in the first levels of cache.
 _CPU_BLOCK_VALUES = 384
-# Before JAX 0.12 a loop over a shorter array is unrolled, which triples the time to compile.
-_SHORTEST_ARRAY = 16 if jax.__version_info__ >= (0, 12) else 32
+# LLVM writes out a loop over a shorter array, and then uses no vector instructions.
+_SHORTEST_ARRAY = 32
 _CPU_BATCH_SAMPLES, _CPU_BATCH_VALUES = 512, 2**21
 _WIDEST_ACCELERATOR_BLOCK = 2**16
 
