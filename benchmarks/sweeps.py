@@ -161,6 +161,7 @@ def our_sweep(model, columns, outputs, error_of, rtol=1e-6):
     first, result = timed(run)
     assert result["ok"].all()
     values = np.stack([result[name].values[:CHECKED].T for name in outputs], axis=-2)
+    del result
     name = f"episim_jax, rtol {rtol:.1e}"
     return Contestant(name, run, SETS, error_of(values), max(first - timed(run)[0], 0))
 

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -47,7 +47,7 @@ class Predictor(NamedTuple):
     @property
     def rtol(self) -> float:
         """The relative error of a step."""
-        usual = DEFAULT_RTOL if jnp.result_type(float) == np.float64 else 1e-5
+        usual = DEFAULT_RTOL if jax.dtypes.canonicalize_dtype(float) == np.float64 else 1e-5
         return self.solving.rtol or usual
 
     def at(self, x: Any) -> Model:

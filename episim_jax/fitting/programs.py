@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from episim_jax.model.model import Model
 from episim_jax.model.outputs import read_outputs
 from episim_jax.solvers.compiled import compiled
+from episim_jax.solvers.derivatives import with_jacobian
 from episim_jax.solvers.observe import series_values
 from episim_jax.solvers.ordinary import solve_ordinary
 from episim_jax.solvers.recording import series_in
@@ -35,7 +36,10 @@ class Task(NamedTuple):
 def predict(
     x: Array, model: Model, grid: Grid, accuracy: tuple[Any, ...], task: Task
 ) -> tuple[Float[Array, "series time"], Array]:
-    """The series at the values `x`, NaN if the run failed, and the steps it took."""
+    """The series at the values `x`, NaN if the run failed, and the steps it took.
+
+    Differentiate it only through `with_jacobian` or `differentiable`.
+    """
     labels, outputs, solver = task
     plan, ts = read_outputs(model.structure, outputs), jnp.asarray(grid.ts)
     model = plan.counting(model.replace({label: x[k] for k, label in enumerate(labels)}))
@@ -45,9 +49,7 @@ def predict(
 
         ys, ending = solve_fractional(model, ts, *accuracy[:3], solver=solver)
     else:
-        from diffrax import ForwardMode
-
-        ys, ending = solve_ordinary(model, ts, *accuracy, solver=solver, adjoint=ForwardMode())
+        ys, ending = solve_ordinary(model, ts, *accuracy, solver=solver, columns=True)
     values = series_values(plan, model, ts, ys, jnp.asarray(grid.rows))
     series = dict(zip(dict(plan.series), values, strict=True))
     return jnp.stack([series[text] for text in outputs]), ending.steps
@@ -63,10 +65,7 @@ def in_turn(
         return predict(x, model, grid, accuracy, task)
 
     def trial(x: Array) -> tuple[Array, Array]:
-        def along(direction: Array) -> tuple[Array, Array, Array]:
-            return jax.jvp(series, (x,), (direction,), has_aux=True)
-
-        values, jacobian, steps = jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(x)))
+        values, jacobian, steps = with_jacobian(series, x)
         return jnp.concatenate([values[None], jacobian]), steps.astype(jnp.int32)
 
     def idle(x: Array) -> tuple[Array, Array]:

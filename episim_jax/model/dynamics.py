@@ -28,10 +28,11 @@ class Dynamics:
     With `xp=numpy` it evaluates concrete values without compiling anything.
     """
 
+    collected: Collected | None = None
+
     def __init__(self, model: "Model", xp: Any = jnp) -> None:
         self.model, self.structure, self.xp = model, model.structure, xp
         self.values = {name: xp.asarray(value) for name, value in model.parameters.items()}
-        self.collected: Collected | None = None
         algebra = operations.NUMPY if xp is np else operations.JAX
         self.constants = Scope(dict(self.values), 0.0, model.functions, {}, algebra)
         for name, node in self.structure.derived:

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.solvers.lanes import packed, unpacked
 from episim_jax.solvers.recording import Parts, Within
+from episim_jax.solvers.stages import is_fsal
 from episim_jax.solvers.tolerances import Tolerances
 from episim_jax.solvers.xla import held
 
@@ -118,6 +119,6 @@ def steps_of(
     method: Any, field: Field, dynamics: Dynamics, allowed: Tolerances
 ) -> UnrolledSteps | DiffraxSteps:
     """The fastest way to take this method's steps."""
-    if isinstance(method, diffrax.AbstractERK) and getattr(method.tableau, "fsal", False):
+    if is_fsal(method):
         return UnrolledSteps(method, field, dynamics.structure.compartment_shape)
     return DiffraxSteps(method, field, dynamics, allowed)

@@ -85,8 +85,9 @@ def _kinds(leaves: list[Any]) -> tuple[Any, ...] | None:
     for leaf in leaves:
         if isinstance(leaf, jax.core.Tracer):
             return None
-        if hasattr(leaf, "dtype"):
-            kinds.append((leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)))
+        # A JAX array answers each question through its abstract value, which is quicker to ask.
+        if hasattr(kind := getattr(leaf, "aval", leaf), "dtype"):
+            kinds.append((kind.shape, kind.dtype, getattr(kind, "weak_type", False)))
         else:
             kinds.append(type(leaf))
     return tuple(kinds)

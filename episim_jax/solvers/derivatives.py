@@ -44,22 +44,29 @@ def differentiable(
             moved = dict(zip(moving, unravel(point), strict=True))
             return jax.tree.unflatten(tree, [moved.get(k, leaf) for k, leaf in enumerate(leaves)])
 
-        def along(solve: Solve, direction: Array) -> Any:
-            return jax.jvp(lambda x: solve(inputs(x)), (point,), (direction,), has_aux=True)
-
         if reverse is not None and point.size > _WIDEST_JACOBIAN:
-            values, change, diagnostics = along(reverse, direction)
+            values, change, diagnostics = jax.jvp(
+                lambda x: reverse(inputs(x)), (point,), (direction,), has_aux=True
+            )
         else:
-            # Relative changes put every column in the units of the state, for `derivative_error`.
-            scale = jax.lax.stop_gradient(jnp.where(jnp.abs(point) > 1e-30, jnp.abs(point), 1.0))
-            values, jacobian, diagnostics = jax.vmap(
-                lambda basis: along(forward, basis), out_axes=(None, -1, None), axis_name=_COLUMNS
-            )(jnp.diag(scale))
-            change = jacobian @ (direction / scale)
+            values, columns, diagnostics = with_jacobian(lambda x: forward(inputs(x)), point)
+            change = jnp.moveaxis(columns, 0, -1) @ direction
         return (values, diagnostics), (change, jax.tree.map(_no_change, diagnostics))
 
     solve.defjvp(rule, symbolic_zeros=True)
     return solve
+
+
+def with_jacobian(forward: Solve, point: Array) -> tuple[Array, Array, PyTree]:
+    """The array that `forward` gives, its derivative in each entry of `point`, and diagnostics."""
+    # Relative changes put every column in the units of the state, for `derivative_error`.
+    scale = jax.lax.stop_gradient(jnp.where(jnp.abs(point) > 1e-30, jnp.abs(point), 1.0))
+
+    def column(basis: Array, size: Array) -> tuple[Array, Array, PyTree]:
+        values, change, diagnostics = jax.jvp(forward, (point,), (basis,), has_aux=True)
+        return values, change / size, diagnostics
+
+    return jax.vmap(column, out_axes=(None, 0, None), axis_name=_COLUMNS)(jnp.diag(scale), scale)
 
 
 @jax.custom_jvp
@@ -67,8 +74,8 @@ def derivative_error(error: Array, y: Array, rtol: Array, floor: Array) -> Array
     """A step's error in the derivatives of `y`, as a share of their tolerance; 0 if none is taken.
 
     Near an equilibrium the solution allows steps far too long for its derivatives. Only for the
-    `forward` solve of `differentiable`: there the tangents are the columns of a Jacobian, so the
-    steps may depend on them.
+    `forward` solve of `differentiable` or `with_jacobian`: there the tangents are the columns of a
+    Jacobian, so the steps may depend on them.
     """
     return jnp.zeros_like(rtol)
 

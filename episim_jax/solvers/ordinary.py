@@ -12,7 +12,7 @@ from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.errors import ModelError
 from episim_jax.model.model import Model
 from episim_jax.solvers.compiled import compiled
-from episim_jax.solvers.derivatives import differentiable, warn_of_switches
+from episim_jax.solvers.derivatives import Solve, differentiable, warn_of_switches
 from episim_jax.solvers.jumps import Jumps, has_jumps, rounding_margin
 from episim_jax.solvers.stepping import Status, longest_step
 from episim_jax.solvers.tolerances import tolerances
@@ -55,16 +55,21 @@ def solve_ordinary(
     *,
     solver: Any = "tsit5",
     adjoint: Any = None,
+    columns: bool = False,
 ) -> tuple[Float[Array, "time state"], Ending]:
     """The states at `ts`, all NaN if the run failed, and how it ended.
 
-    An adaptive run fails once it has tried `budget` steps.
+    An adaptive run fails once it has tried `budget` steps. `columns` says that the caller takes
+    derivatives through `differentiable` or `with_jacobian` itself.
     """
     import diffrax
 
     solve = functools.partial(_solve, solver=solver)
-    if adjoint is None:
-        forward = functools.partial(solve, adjoint=diffrax.ForwardMode(), columns=True)
+    forward = functools.partial(solve, adjoint=diffrax.ForwardMode(), columns=True)
+    run: Solve
+    if columns:
+        run = forward
+    elif adjoint is None:
         reverse = functools.partial(solve, adjoint=diffrax.DirectAdjoint())
         run = differentiable(forward, reverse, lambda: warn_of_switches(model))
     elif isinstance(adjoint, diffrax.AbstractAdjoint):
@@ -84,11 +89,14 @@ def _solve(
     from episim_jax.solvers.controller import Controller
     from episim_jax.solvers.forward import Forward
     from episim_jax.solvers.methods import method_of
+    from episim_jax.solvers.stages import Stages, is_fsal
 
     model, ts, step, rtol, atol, budget = problem
     step, rtol, atol = jax.lax.stop_gradient((step, rtol, atol))
     structure, dynamics = model.structure, Dynamics(model).hoisted()
     method = method_of(solver, fixed=step is not None)
+    if type(adjoint) is diffrax.ForwardMode and is_fsal(method):
+        method = Stages(method)
 
     y0 = dynamics.initial_state()
     allowed = tolerances(structure, y0, rtol, atol)

@@ -14,7 +14,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 # At its highest level LLVM writes out a short, cheap loop before it looks for vector instructions,
 # and then finds none. Other programs gain from just that, so this is chosen for each.
-_LESS_UNROLLING = {"xla_backend_optimization_level": 2}
+_LESS_UNROLLING: dict[str, Any] = {"xla_backend_optimization_level": 2}
 
 _FLAG = "--xla_backend_extra_options="
 _OPTION = "xla_cpu_small_while_loop_byte_threshold"

@@ -155,3 +155,18 @@ def test_a_posterior_respects_every_kind_of_bound():
 def test_faulty_priors_are_named(flu_fit, priors, message):
     with pytest.raises(epi.ModelError, match=message):
         epi.posterior(flu_fit, priors=priors)
+
+
+def test_a_standard_error_is_right_where_the_fit_lies_at_an_equilibrium():
+    model = epi.Model(
+        compartments={"x": 1.0},
+        parameters={"a": 0.3, "b": 0.3},
+        flows={"in": {"to": "x", "rate": "a"}, "out": {"from": "x", "per_capita": "b"}},
+    )
+    days = np.arange(101.0)
+    slope = (1 - np.exp(-0.3 * days)) / 0.3
+    noise = 0.01 * np.random.default_rng(0).standard_normal(len(days))
+    noise -= slope * (slope @ noise) / (slope @ slope)
+    fit = epi.fit(model, pd.DataFrame({"x": 1 + noise}, days), {"x": "x"}, ["a"], starts=1)
+    expected = np.sqrt(noise @ noise / (len(days) - 1) / (slope @ slope))
+    assert fit.stderr["a"] == pytest.approx(expected, rel=1e-5)
