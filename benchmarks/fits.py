@@ -89,6 +89,7 @@ def main():
             contestant("least_squares over odeint", lambda: odeint_fits(model, counts, [start]), 6),
             contestant("least_squares over CasADi", casadi_fit(model, counts, start), 4),
         ],
+        31,
     )
     shares = np.array_split(start * 3 ** generator.uniform(-1, 1, (STARTS, len(FREE))), CORES)
     with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
@@ -102,7 +103,7 @@ def main():
             f"The same from {STARTS} starts",
             contestant("episim_jax", lambda: ours(STARTS)),
             [peer],
-            3,
+            7,
         )
     print_memory()
 

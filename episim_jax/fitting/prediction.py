@@ -87,18 +87,17 @@ class Predictor(NamedTuple):
     def many(self, xs: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
         """The same for each row of `xs`, none spoiling another. A block counts no steps."""
         (arguments, static), width = self._arguments(grid), self._width(grid)
-        stacked, steps = [], []
+        found: list[tuple[Any, Any]] = []
+        # Every batch is handed over before any is awaited, so the solver never waits for Python.
         for start in range(0, len(xs), width):
             count = min(width, len(xs) - start)
             batch = xs[np.minimum(np.arange(start, start + width), len(xs) - 1)]
-            found: tuple[Any, Any]
             if self.runs_as_block(count, grid):
-                found = in_a_block(batch, *arguments, **static), np.zeros(width, dtype=np.int32)
+                found.append((in_a_block(batch, *arguments, **static), np.zeros(width, np.int32)))
             else:
-                found = in_turn(batch, count, *arguments, **static)
-            stacked.append(np.asarray(found[0])[:count])
-            steps.append(np.asarray(found[1])[:count])
-        return np.concatenate(stacked, dtype=float), np.concatenate(steps)
+                found.append(in_turn(batch, count, *arguments, **static))
+        stacked, steps = (np.concatenate(parts)[: len(xs)] for parts in zip(*found, strict=True))
+        return stacked.astype(float, copy=False), steps
 
     def runs_as_block(self, count: int, grid: Grid) -> bool:
         """Whether so many trials are solved as a block. Caputo runs share their steps anyway."""
