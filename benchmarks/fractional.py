@@ -102,7 +102,7 @@ def growth(model):
         times, ratios = [pairs[0][0], *(pair[1] for pair in pairs)], [pair[2] for pair in pairs]
         notes = ["", *(f"{ratio:.1f}" for ratio in ratios)]
         cells = "".join(f"{1e3 * t:12,.2f}{note:>7}" for t, note in zip(times, notes, strict=True))
-        print(f"  {solver:10}{cells}" + "  missed" * (max(ratios) > MOST_GROWTH))
+        print(f"  {solver:10}{cells}" + "  missed" * int(max(ratios) > MOST_GROWTH))
 
 
 def time_against_error(model, exact):
