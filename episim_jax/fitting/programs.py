@@ -1,5 +1,6 @@
 """The compiled programs of a fit: the observed series and their Jacobians, for several trials."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -55,7 +56,7 @@ def predict(
     return jnp.stack([series[text] for text in outputs]), ending.steps
 
 
-@compiled
+@functools.partial(compiled, short_loops=True)
 def in_turn(
     xs: Any, count: Any, model: Model, grid: Grid, accuracy: tuple[Any, ...], *, task: Task
 ) -> tuple[Stacked, Array]:

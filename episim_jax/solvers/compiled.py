@@ -25,14 +25,14 @@ _MOST_PROGRAMS = 128
 
 
 def compiled(
-    function: Callable[Arguments, Result], *, spends: bool = False, unrolls: bool = True
+    function: Callable[Arguments, Result], *, spends: bool = False, short_loops: bool = False
 ) -> Callable[Arguments, Result]:
     """`jax.jit` for a module-level function, with its programs kept on disk between processes.
 
     Positional arguments are trees of arrays, such as models. Keyword-only arguments are static:
     they must be hashable, and have a `repr` that tells them apart. If it `spends`, the first
-    argument gives its memory to the result, and must not be used again. `unrolls` is for
-    `xla.compile_lowered`.
+    argument gives its memory to the result, and must not be used again. `short_loops` says that
+    an ordinary model spends its time here in short, cheap loops, which are best not unrolled.
     """
     arguments = inspect.signature(function).parameters.values()
     names = {argument.name for argument in arguments if argument.kind is argument.KEYWORD_ONLY}
@@ -52,14 +52,17 @@ def compiled(
         if (program := programs.get(key)) is None:
             with lock:
                 if (program := programs.get(key)) is None:
-                    portable = _is_portable((*_structures(args, kwargs), *static.values()))
-                    description = repr((function.__module__, function.__qualname__, unrolls, key))
+                    models = _models(args, kwargs)
+                    rates = [(model.structure, *model.functions.values()) for model in models]
+                    portable = _is_portable((*rates, *static.values()))
+                    description = repr((function.__module__, function.__qualname__, key))
                     portable = portable and not re.search("<function | at 0x", description)
                     program = cache.fetch(description) if portable else None
                     if program is None:
                         spent = len(jax.tree.leaves(args[0])) if spends else 0
                         lowered = _lowered(jitted, leaves, tree, static, spent)
-                        program = xla.compile_lowered(lowered, unrolls)
+                        caputo = any(model.structure.orders for model in models)
+                        program = xla.compile_lowered(lowered, caputo or not short_loops)
                         if portable:
                             cache.store(description, program)
                     programs[key] = program
@@ -103,9 +106,9 @@ def _has_one_cpu() -> bool:
     return [device.platform for device in jax.devices()] == ["cpu"]
 
 
-def _structures(*trees: Any) -> list[Any]:
+def _models(*trees: Any) -> list[Model]:
     nodes = jax.tree.leaves(trees, is_leaf=lambda node: isinstance(node, Model))
-    return [(m.structure, *m.functions.values()) for m in nodes if isinstance(m, Model)]
+    return [node for node in nodes if isinstance(node, Model)]
 
 
 def _is_portable(value: Any) -> bool:

@@ -13,7 +13,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
 }
 # At its highest level LLVM writes out a short, cheap loop before it looks for vector instructions,
-# and then finds none. Other programs gain from just that, so this is chosen for each.
+# and then finds none. A Caputo kernel is up to five times slower without that, so it is a choice.
 _LESS_UNROLLING: dict[str, Any] = {"xla_backend_optimization_level": 2}
 
 _FLAG = "--xla_backend_extra_options="

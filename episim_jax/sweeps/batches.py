@@ -1,5 +1,6 @@
 """Several blocks in one compiled call, since a call costs as much as a small block."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -54,6 +55,7 @@ def empty_batch(
     return jax.tree.map(lambda x: jnp.zeros((len(values), *x.shape), x.dtype), shapes)
 
 
+@functools.partial(compiled, spends=True, short_loops=True)
 def solve_batch(
     spent: Block,
     count: Any,
@@ -68,19 +70,6 @@ def solve_batch(
     It takes over the memory of an earlier batch, since fresh memory can cost as much as the solve.
     `arrays` and `options` are the other arguments of `solve_block`.
     """
-    program = _caputo_batch if model.structure.orders else _ordinary_batch
-    return program(spent, count, model, values, arrays, options=options)
-
-
-def _batch(
-    spent: Block,
-    count: Any,
-    model: Model,
-    values: Blocks,
-    arrays: tuple[Any, ...],
-    *,
-    options: Options,
-) -> Block:
     solve, static = _solver(model), dict(options)
 
     def add(k: Array, batch: Block) -> Block:
@@ -93,7 +82,3 @@ def _batch(
         return Block(block.saved, *jax.tree.map(put, batch[1:], block[1:]))
 
     return jax.lax.fori_loop(0, count, add, spent)
-
-
-_caputo_batch = compiled(_batch, spends=True)
-_ordinary_batch = compiled(_batch, spends=True, unrolls=False)
