@@ -53,6 +53,11 @@ def compartments_solved(size, folder):
     return lambda: solved(model)
 
 
+def compartments_swept(size, folder):
+    model, samples = epi.load(chain(size, folder)), {"beta": np.linspace(0.2, 0.4, 64)}
+    return lambda: epi.sweep(model, samples, np.arange(11.0), progress=False)
+
+
 def expression_terms(size, _):
     rate = " + ".join(f"S / ({size + k} + S)" for k in range(size))
     flows = {"out": {"from": "S", "rate": rate}}
@@ -79,6 +84,7 @@ def data_rows(size, folder):
 JOBS = {
     compartments_read: (2, 500),
     compartments_solved: (2, 20),
+    compartments_swept: (2, 6),
     expression_terms: (2, 50),
     steps: (1000, 1_000_000),
     output_times: (10, 100_000),

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix
@@ -18,6 +19,8 @@ from episim_jax.solvers.tolerances import Tolerances
 from episim_jax.solvers.xla import held
 
 Field = Callable[[Any, Parts], Parts]
+
+_MOST_UNROLLED_COMPARTMENTS = 20
 
 
 class Step(NamedTuple):
@@ -59,14 +62,55 @@ class UnrolledSteps:
         def within(share: ArrayLike) -> Parts:
             if isinstance(share, float) and share in (0.0, 1.0):
                 return stage if share else y
-            # Interpolating unit slopes gives the weight of each stage.
-            count = len(slopes)
-            unit = self.method.interpolation_cls(
-                t0=0.0, t1=1.0, y0=jnp.zeros(count), y1=jnp.asarray(tableau.b_sol), k=jnp.eye(count)
-            )
-            return moved(list(unit.evaluate(jnp.asarray(share, dtype=float))))
+            return moved(_weights_at(self.method, share))
 
         return Step(stage, _combined(length, tableau.b_error, slopes), slopes[-1], within)
+
+
+class LoopedSteps(UnrolledSteps):
+    """The same steps as a loop over the stages, with all compartments in one array.
+
+    Written out in full, a model of many compartments would take minutes to compile.
+    """
+
+    def start(self, t: Array, y: Parts) -> Parts:
+        return [jnp.concatenate(held(self.field(t, y)))]
+
+    def step(self, t: Array, next_t: Array, y: Parts, slope: Parts) -> Step:
+        tableau: Any = self.method.tableau
+        length, flat, count = next_t - t, jnp.concatenate(y), len(tableau.c)
+        lower = jnp.asarray([np.pad(a, (0, count - len(a))) for a in tableau.a_lower], t.dtype)
+        times = jnp.where(tableau.c == 1, next_t, t + jnp.asarray(tableau.c, t.dtype) * length)
+
+        def change(weights: Sequence[Any], slopes: Array) -> Array:
+            return _combined(length, weights, [[row] for row in slopes[: len(weights)]])[0]
+
+        def split(flat: Array) -> Parts:
+            return jnp.split(flat, len(y))
+
+        def add_stage(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            stage = held(flat + change(list(lower[k]), carry[1]))
+            new = self.start(times[k], split(stage))[0]
+            return stage, jax.lax.dynamic_update_index_in_dim(carry[1], new, k + 1, 0)
+
+        first = jnp.pad(slope[0][None], ((0, count), (0, 0)))
+        last, slopes = jax.lax.fori_loop(0, count, add_stage, (flat, first))
+
+        def within(share: ArrayLike) -> Parts:
+            if isinstance(share, float) and share in (0.0, 1.0):
+                return split(last) if share else y
+            return split(held(flat + change(_weights_at(self.method, share), slopes)))
+
+        return Step(split(last), split(held(change(tableau.b_error, slopes))), [slopes[-1]], within)
+
+
+def _weights_at(method: Any, share: ArrayLike) -> list[Array]:
+    """The weight of each stage at a share of the step, by interpolating unit slopes."""
+    ends = jnp.asarray(method.tableau.b_sol)
+    unit = method.interpolation_cls(
+        t0=0.0, t1=1.0, y0=jnp.zeros(len(ends)), y1=ends, k=jnp.eye(len(ends))
+    )
+    return list(unit.evaluate(jnp.asarray(share, dtype=float)))
 
 
 def _combined(length: Array, weights: Sequence[Any], slopes: list[Parts]) -> Parts:
@@ -119,6 +163,8 @@ def steps_of(
     method: Any, field: Field, dynamics: Dynamics, allowed: Tolerances
 ) -> UnrolledSteps | DiffraxSteps:
     """The fastest way to take this method's steps."""
-    if is_fsal(method):
-        return UnrolledSteps(method, field, dynamics.structure.compartment_shape)
-    return DiffraxSteps(method, field, dynamics, allowed)
+    if not is_fsal(method):
+        return DiffraxSteps(method, field, dynamics, allowed)
+    structure = dynamics.structure
+    is_large = len(structure.compartments) > _MOST_UNROLLED_COMPARTMENTS
+    return (LoopedSteps if is_large else UnrolledSteps)(method, field, structure.compartment_shape)

@@ -62,7 +62,8 @@ def compiled(
                         spent = len(jax.tree.leaves(args[0])) if spends else 0
                         lowered = _lowered(jitted, leaves, tree, static, spent)
                         caputo = any(model.structure.orders for model in models)
-                        program = xla.compile_lowered(lowered, caputo or not short_loops)
+                        size = max((len(m.structure.compartments) for m in models), default=0)
+                        program = xla.compile_lowered(lowered, caputo or not short_loops, size)
                         if portable:
                             cache.store(description, program)
                     programs[key] = program

@@ -1,3 +1,4 @@
+import itertools
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +9,7 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.optimize import brentq
+from scipy.stats import poisson
 
 import episim_jax as epi
 from episim_jax.solvers.blocks import solve_block
@@ -226,3 +228,27 @@ def test_strata_land_under_their_own_labels_in_any_order(order, count):
     found = Engine(model, ["k"], days, list(starts), rtol=1e-8).run(rates[:, None]).series
     for label, start in starts.items():
         np.testing.assert_allclose(found[label], start * np.exp(-rates[:, None] * days), rtol=1e-6)
+
+
+def test_a_chain_of_many_stages_follows_the_poisson_law():
+    # A model this large takes its stages in a loop. The rate varies with time, and jumps.
+    stages = [f"X{k}" for k in range(24)]
+    model = epi.Model(
+        strata={"pace": ["slow", "fast"]},
+        compartments=dict.fromkeys(stages, 0) | {"X0": 1},
+        parameters={"a": 1, "pace": [1, 2]},
+        derived={"rate": "a * pace * (t if t < 2 else 1)"},
+        flows={
+            f"leave_{stage}": {"from": stage, "to": to, "per_capita": "rate"}
+            for stage, to in itertools.pairwise(stages)
+        },
+    )
+    times, a = np.linspace(0, 10, 14), np.array([[0.8], [1.0], [1.7]])
+    found = Engine(model, ("a",), times, (*stages, "peak(X7[fast])")).run(a)
+    assert not found.status.any()
+    passed = a * np.where(times < 2, times**2 / 2, times)
+    for k, stage in enumerate(stages[:-1]):
+        for pace, name in ((1, "slow"), (2, "fast")):
+            expected = poisson.pmf(k, pace * passed)
+            np.testing.assert_allclose(found.series[f"{stage}[{name}]"], expected, atol=1e-8)
+    np.testing.assert_allclose(found.scalars["peak(X7[fast])"], poisson.pmf(7, 7), rtol=1e-6)
