@@ -24,7 +24,7 @@ from episim_jax.solvers.tolerances import tolerances
 from episim_jax.solvers.xla import held
 
 # Every so many steps, a block that at its present pace needs more steps than its patience allows
-# drops the sets that set the pace.
+# drops the sets that set the pace, unless it is still gathering speed, as a long chain is at first.
 _REVIEW = 1024
 _PATIENCE = 100_000
 
@@ -179,8 +179,9 @@ class _Run:
             status = _first(s.status, stalled & (share >= worst), Status.STALLED)
             length = jnp.where(stalled, 1e-6 * (self.ts[-1] - self.ts[0]) + self.margin, length)
         if not self.patient:
-            due = tries % _REVIEW == 0
-            slow = due & ((self.ts[-1] - s.t) * _REVIEW > _PATIENCE * (s.t - reviewed_at))
+            due, covered = tries % _REVIEW == 0, s.t - reviewed_at
+            steady = covered <= 2 * (reviewed_at - self.ts[0])
+            slow = due & steady & ((self.ts[-1] - s.t) * _REVIEW > _PATIENCE * covered)
             status = _first(
                 status, slow & (share > jnp.maximum(worst / 30, 1e-4)), Status.STEP_LIMIT
             )

@@ -252,3 +252,20 @@ def test_a_chain_of_many_stages_follows_the_poisson_law():
             expected = poisson.pmf(k, pace * passed)
             np.testing.assert_allclose(found.series[f"{stage}[{name}]"], expected, atol=1e-8)
     np.testing.assert_allclose(found.scalars["peak(X7[fast])"], poisson.pmf(7, 7), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("stiffness", "status"), [(0, Status.OK), (1e6, Status.STEP_LIMIT)])
+def test_a_slow_start_is_not_taken_for_stiffness(stiffness, status):
+    # The first thousand steps of X = 2 + sin(k log(1 + t / 1e-6)) cover a tiny part of the run.
+    model = epi.Model(
+        compartments={"X": 2, "Y": 0},
+        parameters={"k": 60, "s": 0},
+        equations={"X": "k * cos(k * log(1 + t / 1e-6)) / (t + 1e-6)", "Y": "s * (X - Y)"},
+    )
+    engine = Engine(model, ("s",), DAYS, ("final(X)",))
+    arrays = model, np.full((1, 2), float(stiffness)), engine.solved, engine.rows, None, 1e-10, None
+    block = solve_block(*arrays, labels=engine.labels, outputs=engine.outputs, solver="tsit5")
+    assert block.status.tolist() == [status, status]
+    if status == Status.OK:
+        (final,) = block.quantities.values()
+        np.testing.assert_allclose(final, 2 + np.sin(60 * np.log1p(2e8)), rtol=1e-6)
