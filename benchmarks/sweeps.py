@@ -21,29 +21,13 @@ from scipy.integrate import solve_ivp
 
 import episim_jax as epi
 from benchmarks import translate
+from benchmarks.models import age_model
 from benchmarks.timing import Contestant, around, at_our_error, print_memory, race, timed
 
 SETS, CHECKED, CORES = 4096, 64, len(os.sched_getaffinity(0))
 ROUNDS = 11
 DAYS = np.arange(301.0)
 LADDER = 10 ** -np.arange(3, 12, 0.5)
-
-
-def age_model():
-    """SEIR in 16 age groups, with contacts that fall off with the difference in age."""
-    ages = np.arange(16)
-    contacts = 0.3 + 4 * np.exp(-np.abs(ages[:, None] - ages) / 1.5)
-    return epi.Model(
-        strata={"age": [str(5 * age) for age in ages]},
-        infected=["E", "I"],
-        compartments={"S": 1e5, "E": 0, "I": 10 * (ages == 6), "R": 0},
-        parameters={"q": 0.02, "sigma": 0.2, "gamma": 0.1, "C": contacts, "N": 1e5},
-        flows={
-            "infection": {"from": "S", "to": "E", "rate": "q * S * (C @ (I / N))"},
-            "onset": {"from": "E", "to": "I", "per_capita": "sigma"},
-            "recovery": {"from": "I", "to": "R", "per_capita": "gamma"},
-        },
-    )
 
 
 def heyoka_sweep(model, columns, tolerance, width, reduce=None, days=DAYS):

@@ -66,6 +66,7 @@ def around(model: epi.Model, count, names=None, spread=0.5):
     """Values within `spread` of the model's own, inside its bounds: a column for each name."""
     generator, columns = np.random.default_rng(0), {}
     for name in names or model.parameters:
-        drawn = float(model.parameters[name]) * generator.uniform(1 - spread, 1 + spread, count)
+        factors = generator.uniform(1 - spread, 1 + spread, count)
+        drawn = np.multiply.outer(factors, np.asarray(model.parameters[name]))
         columns[name] = np.clip(drawn, *model.structure.note(name).bounds or (0, np.inf))
     return columns

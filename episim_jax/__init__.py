@@ -15,7 +15,7 @@ def _prepare() -> None:
 
     import jax
 
-    from episim_jax.solvers.xla import compile_loops_whole
+    from episim_jax.compiling.xla import compile_loops_whole
 
     compile_loops_whole()
     if "JAX_ENABLE_X64" not in os.environ:
@@ -37,7 +37,7 @@ _HOMES = {
     "save": "catalog.loading",
     "read_cases": "formats.cases",
     "simulate": "solvers.simulate",
-    "observe": "solvers.observe",
+    "observe": "analysis.observe",
     "Trajectory": "solvers.trajectory",
     "r0": "analysis.reproduction",
     "next_generation": "analysis.reproduction",
@@ -80,6 +80,7 @@ if TYPE_CHECKING:
     from episim_jax.analysis.invariance import population_bound as population_bound
     from episim_jax.analysis.invariance import positivity as positivity
     from episim_jax.analysis.lyapunov import lyapunov as lyapunov
+    from episim_jax.analysis.observe import observe as observe
     from episim_jax.analysis.reproduction import effective_r as effective_r
     from episim_jax.analysis.reproduction import next_generation as next_generation
     from episim_jax.analysis.reproduction import r0 as r0
@@ -102,7 +103,6 @@ if TYPE_CHECKING:
     from episim_jax.reports import plot as plot
     from episim_jax.reports.report import report as report
     from episim_jax.reports.reproduce import reproduce as reproduce
-    from episim_jax.solvers.observe import observe as observe
     from episim_jax.solvers.simulate import simulate as simulate
     from episim_jax.solvers.trajectory import Trajectory as Trajectory
     from episim_jax.sweeps.bands import bands as bands

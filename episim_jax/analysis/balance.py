@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from episim_jax.analysis.populations import populations, tallies
+from episim_jax.compiling.compiled import compiled
 from episim_jax.model.changes import with_parts
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Structure
 from episim_jax.model.terms import transfers
-from episim_jax.solvers.compiled import compiled
 
 
 class Layout(NamedTuple):

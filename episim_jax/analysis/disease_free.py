@@ -10,12 +10,12 @@ from episim_jax.analysis.demography import demography
 from episim_jax.analysis.elimination import linear_limit, summed
 from episim_jax.analysis.populations import check_infected, populations, susceptible
 from episim_jax.analysis.settling import nonlinear_limit
+from episim_jax.compiling.compiled import compiled
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.errors import ModelError, listed
 from episim_jax.model.model import Model
 from episim_jax.model.terms import transfers
 from episim_jax.model.values import is_traced
-from episim_jax.solvers.compiled import compiled
 from episim_jax.solvers.simulate import check_model
 
 _OVERRIDE = "or give the state under [disease_free]."

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from episim_jax.analysis.linearisation import generation_of, infection_terms
+from episim_jax.compiling.compiled import compiled
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.expression import Apply, Expression, apply
 from episim_jax.model.model import Model
 from episim_jax.model.scope import Scope
 from episim_jax.model.structure import Named, Structure, Varies
 from episim_jax.model.terms import transfers
-from episim_jax.solvers.compiled import compiled
 
 _ENTRIES_AT_ONCE = 200_000
 

@@ -21,9 +21,9 @@ from episim_jax.analysis.balance import (
     widened,
 )
 from episim_jax.analysis.spectrum import ROUNDING, margins
+from episim_jax.compiling.compiled import compiled
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
-from episim_jax.solvers.compiled import compiled
 
 _LEVELS = (0.3, 1e-2, 1e-5)
 _MOST_FACES = 16

@@ -16,11 +16,11 @@ from episim_jax.analysis.effective import along_run
 from episim_jax.analysis.linearisation import Generation, generation, infection_terms
 from episim_jax.analysis.perron import perron_vectors
 from episim_jax.analysis.populations import relapses, tallies
+from episim_jax.compiling.compiled import compiled
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.errors import ModelError, listed, warn
 from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
-from episim_jax.solvers.compiled import compiled
 from episim_jax.solvers.simulate import check_model
 from episim_jax.solvers.trajectory import Trajectory
 

@@ -12,11 +12,11 @@ from jaxtyping import Array
 
 from episim_jax.analysis.display import html_table
 from episim_jax.analysis.reproduction import Reproduction, r0, reproduction, review
+from episim_jax.compiling.compiled import compiled
 from episim_jax.model.changes import changed, locate, value_of
 from episim_jax.model.errors import ModelError, warn
 from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
-from episim_jax.solvers.compiled import compiled
 from episim_jax.solvers.simulate import check_model
 
 

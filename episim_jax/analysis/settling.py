@@ -10,11 +10,11 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
 
 from episim_jax.analysis.demography import Demography
+from episim_jax.analysis.derivatives import differentiable
 from episim_jax.analysis.elimination import add
 from episim_jax.model.changes import with_parts
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
-from episim_jax.solvers.derivatives import differentiable
 
 _ORDER = 5
 _MOST_STEPS = 2_000

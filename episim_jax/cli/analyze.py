@@ -64,8 +64,8 @@ def command(
 ) -> None:
     """Find R0, its sensitivities, the equilibria and their stability."""
     import episim_jax as epi
-    from episim_jax.model.outputs import read_outputs
-    from episim_jax.solvers.settings import regular_times
+    from episim_jax.outputs.plan import read_outputs
+    from episim_jax.solvers.times import regular_times
 
     model = options.chosen_model(source, scenario, changes, infected)
     # Every flag is checked before the first thing is compiled.

@@ -28,7 +28,10 @@ Days = Annotated[
 Every = Annotated[float, typer.Option(help="Time between saved states.")]
 Solver = Annotated[
     str | None,
-    typer.Option(help="tsit5, dopri5, dopri8, kvaerno5, rk4, rkf45; Caputo: pece, gl, implicit."),
+    typer.Option(
+        help="tsit5, dopri5, dopri8, rk4, rkf45; stiff: rodas5p, kvaerno5; Caputo: pece, gl, "
+        "implicit."
+    ),
 ]
 Step = Annotated[float | None, typer.Option(help="A fixed step, in place of error control.")]
 Rtol = Annotated[float | None, typer.Option(help="Relative tolerance.")]

@@ -29,8 +29,8 @@ def command(
     """Run a model and print its trajectory."""
     import numpy as np
 
-    from episim_jax.solvers.settings import dates_of, regular_times
     from episim_jax.solvers.simulate import simulate
+    from episim_jax.solvers.times import dates_of, regular_times
 
     model = options.chosen_model(source, scenario, changes, infected)
     times = regular_times(model.structure, days, every)

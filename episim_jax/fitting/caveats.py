@@ -15,7 +15,7 @@ def caveats(outcome: Outcome, known: Information) -> list[str]:
     unfinished = (
         "the fit has not converged, so these are not the best values. Fit again from the fitted "
         "model, allow more iterations or starts, or free fewer values. If runs fail near these "
-        'values, bound them or use the solver "kvaerno5".'
+        'values, bound them or use the solver "rodas5p".'
     )
     return [
         *([] if converged else [unfinished]),

@@ -15,8 +15,10 @@ from episim_jax.model.dynamics import Dynamics, interpolate
 from episim_jax.model.errors import ModelError, SolveError, hint, listed, warn
 from episim_jax.model.model import Model
 from episim_jax.model.resolution import Place
-from episim_jax.solvers.settings import Settings, checked_settings, checked_times, dates_of
-from episim_jax.solvers.simulate import check_model, simulate
+from episim_jax.outputs.plan import Record
+from episim_jax.solvers.options import SolveOptions, checked_options
+from episim_jax.solvers.simulate import check_model, run, with_step_chosen
+from episim_jax.solvers.times import checked_times, dates_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -102,11 +104,9 @@ def optimal_control(
     scheduled = model.replace(
         {name: table | {"values": np.repeat(low[k], len(ts))} for k, name in enumerate(names)}
     )
-    settings = checked_settings(model.structure, solver, step, rtol, atol)
+    options = checked_options(model.structure, solver, step, rtol, atol)
     ceiling = values.table_of(ceiling, Place("ceiling"))
-    task = costs.Task(
-        names, costs.cost_text(model.structure, cost), tuple(ceiling), settings.solver
-    )
+    task = costs.Task(names, costs.cost_text(model.structure, cost), tuple(ceiling))
     plan = costs.plan_of(scheduled.structure, task)
     levels = np.array([costs.level_of(label, ceiling) for label, _ in plan.series]).reshape(-1, 1)
 
@@ -118,9 +118,7 @@ def optimal_control(
         return np.clip(low + (high - low) * shares[:, knot], low, high)
 
     def evaluate(shares: np.ndarray, penalty: Penalty) -> Point:
-        found = costs.merit_of(
-            knots(shares), scheduled, levels, penalty, tuple(settings[1:]), task=task
-        )
+        found = costs.merit_of(knots(shares), scheduled, levels, penalty, options, task=task)
         merit, gradient, value, excess = map(np.asarray, found)
         by_share = np.add.reduceat(gradient * (high - low), np.arange(free), axis=1)
         return Point(shares, float(merit), by_share, float(value), excess)
@@ -130,16 +128,14 @@ def optimal_control(
 
     guess = np.nan_to_num(np.clip((first - low) / (high - low), 0, 1), nan=0.5)[:, :free]
     if model.structure.orders:
-        from episim_jax.solvers.fractional import choose_step
-
         # One step for the whole search keeps the cost a smooth function of the schedule.
-        settings = choose_step(plan.counting(model_at(guess)), ts, settings)
+        options = with_step_chosen(plan.counting(model_at(guess)), ts, options)
     shape = len(levels), len(costs.check_times(ts, task))
     unpenalised = Penalty(np.float64(1.0), np.zeros(shape), np.float64(1e-300))
     middle = evaluate(np.full((len(names), free), 0.5), unpenalised)
     start = middle if (guess == 0.5).all() else evaluate(guess, unpenalised)
     if not _is_finite(start):
-        _explain(plan.counting(model_at(guess)), ts, settings)
+        _explain(plan.counting(model_at(guess)), ts, options)
     scale = _scale(middle if _is_finite(middle) else start)
     best, converged, steps = minimise(evaluate, start, scale, tolerance, max_steps)
 
@@ -212,10 +208,10 @@ def _scale(point: Point) -> float:
     return max(spread, 1e-3 * size) or 1.0
 
 
-def _explain(model: Model, ts: np.ndarray, settings: Settings) -> None:
+def _explain(model: Model, ts: np.ndarray, options: SolveOptions) -> None:
     """Raise the reason why the first guess cannot be evaluated."""
     try:
-        simulate(model, ts, **settings._asdict())
+        run(model, ts, options, Record(()))
     except SolveError as error:
         raise SolveError(f"with the first guess of the schedule, {error}") from None
     raise SolveError(

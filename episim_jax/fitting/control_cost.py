@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -10,20 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from episim_jax.analysis.observe import observed
+from episim_jax.compiling.compiled import compiled
 from episim_jax.fitting.descent import MARGIN, Penalty
 from episim_jax.model import values
-from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.errors import ModelError
 from episim_jax.model.expression import Apply, Expression, apply, map_children
 from episim_jax.model.model import Model
-from episim_jax.model.outputs import SUMMARIES, Outputs, read_outputs
 from episim_jax.model.printing import unparse
 from episim_jax.model.resolution import Place
 from episim_jax.model.structure import Structure
-from episim_jax.solvers.compiled import compiled
-from episim_jax.solvers.observe import series_values, window_times
-from episim_jax.solvers.settings import Settings
-from episim_jax.solvers.simulate import simulate
+from episim_jax.outputs.plan import SUMMARIES, Outputs, read_outputs
+from episim_jax.solvers.options import SolveOptions
 
 _CHECKS = 500
 
@@ -35,7 +33,6 @@ class Task:
     names: tuple[str, ...]
     cost: str
     capped: tuple[str, ...]
-    solver: Any
 
 
 def cost_text(structure: Structure, cost: Any) -> str:
@@ -95,26 +92,17 @@ def check_times(ts: np.ndarray, task: Task) -> np.ndarray:
 
 @compiled
 def merit_of(
-    knots: Any, model: Model, levels: Any, penalty: Penalty, accuracy: Any, *, task: Task
+    knots: Any, model: Model, levels: Any, penalty: Penalty, options: SolveOptions, *, task: Task
 ) -> tuple[Array, Array, Array, Array]:
-    """The merit of a schedule and its gradient, then the cost and the excess over each ceiling.
-
-    `accuracy` is the solver's step, rtol and atol.
-    """
+    """The merit of a schedule and its gradient, then the cost and the excess over each ceiling."""
     plan = plan_of(model.structure, task)
     ts = check_times(np.array(model.structure.table_of[task.names[0]].times), task)
-    solved, rows = window_times(plan, ts)
-    finals = tuple((quantity.name, quantity.of) for quantity in plan.quantities)
-    wanted = replace(plan, series=finals + plan.series)
 
     def merit(knots: Array) -> tuple[Array, tuple[Array, Array]]:
-        counting = plan.counting(model.replace(dict(zip(task.names, knots, strict=True))))
-        run = simulate(counting, solved, **Settings(task.solver, *accuracy)._asdict())
-        series = jnp.stack(series_values(wanted, counting, run.ts, run.ys, rows))
-        scope = Dynamics(counting).clock(ts[-1])
-        scope.values |= {name: series[k, -1] for k, (name, _) in enumerate(finals)}
-        cost = scope(plan.scalars[0][1])
-        excess = (series[len(finals) :] - levels) / jnp.where(levels == 0, 1.0, jnp.abs(levels))
+        scheduled = model.replace(dict(zip(task.names, knots, strict=True)))
+        *capped, cost = observed(scheduled, ts, (task.cost, *task.capped), options).values()
+        series = jnp.array(capped).reshape(len(plan.series), len(ts))
+        excess = (series - levels) / jnp.where(levels == 0, 1.0, jnp.abs(levels))
         # The initial state is given, so it need not keep the margin.
         excess = excess.at[:, 0].add(-MARGIN)
         return penalty.merit(cost, excess), (cost, excess)

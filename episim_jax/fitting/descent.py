@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from episim_jax.solvers.compiled import compiled
+from episim_jax.compiling.compiled import compiled
 
 # Each ceiling is aimed at from this far below, so that the result lies on the right side of it.
 MARGIN = 1e-4

@@ -12,7 +12,7 @@ from episim_jax.fitting.settings import request
 from episim_jax.fitting.unknowns import freed
 from episim_jax.model.errors import warn
 from episim_jax.model.model import Model
-from episim_jax.solvers.settings import checked_settings
+from episim_jax.solvers.options import checked_options
 from episim_jax.solvers.simulate import check_model
 
 
@@ -69,8 +69,8 @@ def fit(
     outputs = tuple(asked.observe.values())
     model, unknowns = freed(model, asked.free, asked.bounds, outputs)
     data = observations(model.structure, asked, len(unknowns.labels))
-    solving = checked_settings(model.structure, *asked.solving)
-    predictor = Predictor(model, unknowns.labels, outputs, solving, solving.step is None)
+    options = checked_options(model.structure, **asked.solving)
+    predictor = Predictor(model, unknowns.labels, outputs, options, options.step is None)
     outcome = search(Objective(predictor, unknowns, data, asked.likelihood, asked.shared), asked)
     result = Fit(outcome, asked)
     if not result.converged:

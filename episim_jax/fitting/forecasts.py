@@ -68,7 +68,7 @@ def series_at(objective: Objective, values: np.ndarray, times: np.ndarray) -> np
     """
     predictor, data, size = objective.predictor, objective.data, len(objective.grid.ts)
     longer = max(times.max() / objective.grid.ts[-1], 1.0) if objective.grid.ts[-1] else 1.0
-    predictor = predictor._replace(budget=int(min(predictor.budget * longer, 1e6)))
+    predictor = predictor.with_options(budget=min(predictor.options.budget * longer, 1e6))
     width = (size - 1) // len(objective.grid.rows)
     pieces = np.array_split(times, -(-len(times) // width))
     grids = [predictor.grid(piece, data.clock.windows(piece), size) for piece in pieces]

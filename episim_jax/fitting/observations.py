@@ -10,8 +10,8 @@ from episim_jax.fitting.settings import Request
 from episim_jax.fitting.tables import Rows, read_table
 from episim_jax.model.errors import DataError, ModelError, hint, listed
 from episim_jax.model.expression import names_in
-from episim_jax.model.outputs import read_outputs
 from episim_jax.model.structure import Structure
+from episim_jax.outputs.plan import read_outputs
 
 _HEADING = re.compile(r"[\w ]+")
 

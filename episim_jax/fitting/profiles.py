@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from episim_jax.compiling.compiled import compiled
 from episim_jax.fitting.objective import Objective, Point
 from episim_jax.fitting.optimizers import levenberg_marquardt
 from episim_jax.model.model import Model
-from episim_jax.solvers.compiled import compiled
 
 # A profile still under its cutoff after a factor of about 20,000 is taken never to reach it.
 _FARTHEST = 10.0

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from episim_jax.compiling.xla import compile_lowered
 from episim_jax.fitting.objective import Objective
 from episim_jax.fitting.priors import Site, log_density
 from episim_jax.fitting.search import in_threads
-from episim_jax.solvers.xla import compile_lowered
 
 # A chain's first state claims this energy, so that its first move is always taken. Computing the
 # true one would put a second copy of the solver in the program.

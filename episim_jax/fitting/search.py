@@ -1,6 +1,5 @@
 """The search for the best fit, from the model's values and from others around them."""
 
-import math
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, NoReturn
@@ -80,14 +79,13 @@ def _tuned(objective: Objective, asked: Request) -> tuple[Objective, Point]:
     unknowns = objective.unknowns
     objective = objective.but(predictor=objective.predictor.settled(unknowns.start, objective.grid))
     start = unknowns.coordinates(unknowns.start)
-    together = min(math.ceil((asked.starts - 1) / len(workers())), 8)
-    if asked.optimizer in _TOGETHER and objective.predictor.runs_as_block(together, objective.grid):
-        # The block that the further starts will need is compiled beside the single run.
-        in_threads(objective.many, [np.tile(start, (count, 1)) for count in (1, together)])
+    if asked.optimizer in _TOGETHER and asked.starts > 2:
+        # The program that the further starts will need is compiled beside that of a single trial.
+        in_threads(_rough(objective).many, [np.tile(start, (count, 1)) for count in (1, 2)])
     first = objective(start)
     steps = first.steps if np.isfinite(first.loss) else 0
     budget = min(max(5_000, 20 * steps, 10 * len(objective.grid.ts)), limits.ADAPTIVE_STEPS)
-    objective = objective.but(predictor=objective.predictor._replace(budget=budget))
+    objective = objective.but(predictor=objective.predictor.with_options(budget=float(budget)))
     if unknowns.start.all() or not np.isfinite(first.loss):
         return objective, first
     # The typical size of such a value is what would move a series by its own size.
@@ -180,10 +178,9 @@ def _by_ratios(objective: Objective, zs: np.ndarray) -> np.ndarray:
 
 def _rough(objective: Objective) -> Objective:
     predictor = objective.predictor
-    if predictor.solving.step or predictor.model.structure.switches_on_state:
+    if predictor.options.step or predictor.model.structure.switches_on_state:
         return objective
-    solving = predictor.solving._replace(rtol=max(predictor.rtol, _ROUGH_RTOL))
-    return objective.but(predictor=predictor._replace(solving=solving))
+    return objective.but(predictor=predictor.with_options(rtol=max(predictor.rtol, _ROUGH_RTOL)))
 
 
 def _rough_ends(

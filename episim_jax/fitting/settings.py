@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 from episim_jax.fitting.likelihoods import Likelihood, likelihood_named
 from episim_jax.model.errors import ModelError, hint
 from episim_jax.model.model import Model
-from episim_jax.solvers.settings import Settings
 
 DEFAULT_STARTS = 16
 _MOST_STARTS = 100_000
@@ -39,7 +38,7 @@ class Request(NamedTuple):
     optimizer: Any
     iterations: int | None
     seed: int
-    solving: Settings
+    solving: dict[str, Any]
 
 
 def request(model: Model, table: Any, given: dict[str, Any], reading: dict[str, Any]) -> Request:
@@ -65,7 +64,6 @@ def request(model: Model, table: Any, given: dict[str, Any], reading: dict[str, 
     weights = _table(own, "weights") if given["observe"] is None else weights
     if (spread := chosen.get("spread", "separate")) not in ("separate", "shared"):
         raise ModelError(f'spread is "{spread}". {hint(spread, ("separate", "shared"))}')
-    solving = (chosen.get(key) for key in ("solver", "step", "rtol", "atol"))
     return Request(
         table=table,
         reading=reading,
@@ -82,7 +80,7 @@ def request(model: Model, table: Any, given: dict[str, Any], reading: dict[str, 
         optimizer=_optimizer(chosen.get("optimizer", "auto")),
         iterations=whole("iterations", chosen["iterations"], 1) if "iterations" in chosen else None,
         seed=whole("seed", chosen.get("seed", 0), 0),
-        solving=Settings(*solving),
+        solving={key: chosen.get(key) for key in ("solver", "step", "rtol", "atol")},
     )
 
 

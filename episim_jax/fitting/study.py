@@ -49,7 +49,7 @@ def study(fitted: Model, objective: Objective, asked: Request) -> Model:
         "spread": "shared" if asked.shared else None,
         "holdout": asked.holdout or None,
         "time": None if time == data.clock.time_name else time,
-        **{k: v for k, v in asked.solving._asdict().items() if isinstance(v, str | float | int)},
+        **{k: v for k, v in asked.solving.items() if isinstance(v, str | float | int)},
         "data": {time: _plain(data.clock.stamps(data.times)), **columns},
     }
     changed: dict[str, Any] = {"fit": {k: v for k, v in settings.items() if v is not None}}

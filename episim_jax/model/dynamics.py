@@ -1,5 +1,6 @@
 """A model's numbers put into its expressions: initial state, rates and derivative."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -33,11 +34,19 @@ class Dynamics:
     def __init__(self, model: "Model", xp: Any = jnp) -> None:
         self.model, self.structure, self.xp = model, model.structure, xp
         self.values = {name: xp.asarray(value) for name, value in model.parameters.items()}
-        algebra = operations.NUMPY if xp is np else operations.JAX
-        self.constants = Scope(dict(self.values), 0.0, model.functions, {}, algebra)
+        self.constants = self.first_scope()
         for name, node in self.structure.derived:
             if self.structure.variation[name] is Varies.NEVER:
                 self.constants.values[name] = self.constants(node)
+
+    def first_scope(self) -> Scope:
+        """The parameters, in the algebra that every later scope keeps."""
+        algebra = operations.NUMPY if self.xp is np else operations.JAX
+        return Scope(dict(self.values), 0.0, self.model.functions, {}, algebra)
+
+    def table_at(self, name: str, t: ArrayLike) -> Array:
+        """The value of a parameter that is given over time."""
+        return interpolate(self.structure.table_of[name], self.values[name], t, self.xp)
 
     @functools.cached_property
     def _varying(self) -> list[tuple[str, Expression]]:
@@ -54,11 +63,10 @@ class Dynamics:
     def clock(self, t: ArrayLike, known: Known = None) -> Scope:
         """The names that do not depend on the state, at time `t`."""
         base = self.constants
-        scope = Scope(
-            dict(base.values), t, base.functions, {**base.known, **(known or {})}, base.operations
-        )
-        for name, table in self.structure.tables:
-            scope.values[name] = interpolate(table, self.values[name], t, self.xp)
+        known = {**base.known, **(known or {})}
+        scope = dataclasses.replace(base, values=dict(base.values), t=t, known=known)
+        for name in self.structure.table_of:
+            scope.values[name] = self.table_at(name, t)
         for name, node in self._varying:
             if self.structure.variation[name] is Varies.WITH_TIME:
                 scope.values[name] = scope(node)

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from episim_jax.compiling.compiled import Hints
 from episim_jax.model import changes, values
 from episim_jax.model.assembly import Assembly
 from episim_jax.model.contacts import warn_if_transposed
@@ -147,6 +148,12 @@ class Model(eqx.Module):
         if "about" not in self.structure.shape_of:
             entry.pop("about", None)
         return entry
+
+    def _compile_hints(self) -> Hints:
+        # Tracing the derivatives across a switch on the state gives a warning.
+        structure = self.structure
+        storable = not (self.functions or structure.switches_on_state)
+        return Hints(storable, bool(structure.orders), len(structure.compartments))
 
     def __repr__(self) -> str:
         sizes = f"{len(self.compartments)} compartments, {len(self.parameters)} parameters"

@@ -11,7 +11,7 @@ from episim_jax.analysis.effective import along_run
 from episim_jax.analysis.equilibria import Equilibrium, equilibria
 from episim_jax.analysis.reproduction import NextGeneration, next_generation
 from episim_jax.analysis.sensitivity import sensitivity
-from episim_jax.model.errors import EpisimError, ModelError, SolveError, warn
+from episim_jax.model.errors import EpisimError, ModelError
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Structure
 from episim_jax.model.terms import transfers
@@ -73,23 +73,10 @@ class Facts:
     samples: int
     known: dict[Any, Any] = field(default_factory=dict)
 
-    def simulated(self, model: Model) -> Trajectory:
-        """A run at the report's times, by the stiff solver if the usual one fails."""
-        try:
-            return simulate(model, self.times)
-        except SolveError:
-            if model.structure.orders:
-                raise
-            run = attempted(lambda: simulate(model, self.times, solver="kvaerno5"))
-            if run is None:
-                raise
-        warn("the default solver failed on a run, so the stiff solver kvaerno5 made it.")
-        return run
-
     @_once
     def run(self) -> Trajectory:
         """The run from the initial values."""
-        return self.simulated(self.model)
+        return simulate(self.model, self.times)
 
     @_once
     def generation(self) -> NextGeneration:

@@ -23,8 +23,8 @@ from episim_jax.reports.findings import findings
 from episim_jax.reports.page import page
 from episim_jax.reports.sections import description, long_run, reproduction, studies
 from episim_jax.reports.wording import number, sentence
-from episim_jax.solvers.settings import regular_times
 from episim_jax.solvers.simulate import check_model
+from episim_jax.solvers.times import regular_times
 
 _SECTIONS: dict[str, tuple[str, Callable[[Facts], Iterator[Block]]]] = {
     "diagram": ("Flow diagram", description.diagram),

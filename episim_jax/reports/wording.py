@@ -7,7 +7,7 @@ from numbers import Real
 from typing import Any
 
 from episim_jax.model.structure import Structure
-from episim_jax.solvers.settings import dates_of
+from episim_jax.solvers.times import dates_of
 
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _OPENINGS = {"the", "a", "an", "this", "these", "there", "no", "some", "only", "two", "without"}

@@ -1,105 +1,108 @@
-"""Makes a loop that JAX can only differentiate forwards work under `grad` and `hessian` too."""
+"""Derivatives of any order of a block's solution, by whichever mode costs less."""
 
-from collections.abc import Callable
-from typing import Any
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from episim_jax.model.errors import warn
-from episim_jax.model.model import Model
-
-Solve = Callable[[PyTree], tuple[Array, PyTree]]
-
-# Past this many differentiated numbers a whole Jacobian costs more than a reverse pass.
-_WIDEST_JACOBIAN = 128
-_COLUMNS = "columns"
+from episim_jax.solvers.backend import Block, Problem, Values, backend_of
+from episim_jax.solvers.tangents import Function, along, generic_direction, repeated
 
 
-def differentiable(
-    forward: Solve, reverse: Solve | None = None, notice: Callable[[], None] | None = None
-) -> Solve:
-    """`forward`, which returns an array and diagnostics, with a rule for every mode.
+class Direction(NamedTuple):
+    """A change of the leaves of a problem at the positions `moving`."""
 
-    The rule multiplies the forward-mode Jacobian by the tangent, which JAX can transpose. Only the
-    leaves being differentiated get a column. Where they are many, `reverse` is used if given: the
-    same solve in a loop that JAX can run backwards. `notice` is called when a derivative is traced.
-    """
-    solve = jax.custom_jvp(forward)
-
-    def rule(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
-        if notice is not None:
-            notice()
-        leaves, tree = jax.tree.flatten(primals[0])
-        directions = jax.tree.leaves(tangents[0], is_leaf=lambda x: isinstance(x, SymbolicZero))
-        moving = [k for k, leaf in enumerate(directions) if not isinstance(leaf, SymbolicZero)]
-        point, unravel = ravel_pytree([leaves[k] for k in moving])
-        direction, _ = ravel_pytree([directions[k] for k in moving])
-
-        def inputs(point: Array) -> PyTree:
-            moved = dict(zip(moving, unravel(point), strict=True))
-            return jax.tree.unflatten(tree, [moved.get(k, leaf) for k, leaf in enumerate(leaves)])
-
-        if reverse is not None and point.size > _WIDEST_JACOBIAN:
-            values, change, diagnostics = jax.jvp(
-                lambda x: reverse(inputs(x)), (point,), (direction,), has_aux=True
-            )
-        else:
-            values, columns, diagnostics = with_jacobian(lambda x: forward(inputs(x)), point)
-            change = jnp.moveaxis(columns, 0, -1) @ direction
-        return (values, diagnostics), (change, jax.tree.map(_no_change, diagnostics))
-
-    solve.defjvp(rule, symbolic_zeros=True)
-    return solve
+    moving: tuple[int, ...]
+    changes: Sequence[Array]
 
 
-def with_jacobian(forward: Solve, point: Array) -> tuple[Array, Array, PyTree]:
-    """The array that `forward` gives, its derivative in each entry of `point`, and diagnostics."""
-    # Relative changes put every column in the units of the state, for `derivative_error`.
-    scale = jax.lax.stop_gradient(jnp.where(jnp.abs(point) > 1e-30, jnp.abs(point), 1.0))
+def derivative(
+    problem: Problem, block: Block, directions: Sequence[Direction]
+) -> tuple[Values, Array]:
+    """The derivative of the solution along each of the directions in turn, and each status."""
 
-    def column(basis: Array, size: Array) -> tuple[Array, Array, PyTree]:
-        values, change, diagnostics = jax.jvp(forward, (point,), (basis,), has_aux=True)
-        return values, change / size, diagnostics
+    def solve(problem: Problem, block: Block) -> tuple[Values, Array]:
+        values, ending = backend_of(problem).solve(problem, block)
+        return values, ending.status
 
-    return jax.vmap(column, out_axes=(None, 0, None), axis_name=_COLUMNS)(jnp.diag(scale), scale)
+    def probed(problem: Problem, block: Block) -> tuple[Values, Array]:
+        """Only the innermost tangent chooses steps. It may rest while a mixed derivative moves."""
+        moving, leaves = _union(directions), jax.tree.leaves(problem)
+        probe = generic_direction([leaves[k] for k in moving])
+        return along(solve, problem, block, moving, probe)[::2]
 
-
-@jax.custom_jvp
-def derivative_error(error: Array, y: Array, rtol: Array, floor: Array) -> Array:
-    """A step's error in the derivatives of `y`, as a share of their tolerance; 0 if none is taken.
-
-    Near an equilibrium the solution allows steps far too long for its derivatives. Only for the
-    `forward` solve of `differentiable` or `with_jacobian`: there the tangents are the columns of a
-    Jacobian, so the steps may depend on them.
-    """
-    return jnp.zeros_like(rtol)
+    return _nested(solve if len(directions) == 1 else probed, directions)(problem, block)
 
 
-@derivative_error.defjvp
-def _derivative_error(
-    primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[Array, Array]:
-    _, _, rtol, floor = primals
-    error, y = (jnp.max(jnp.abs(x)) for x in jax.lax.stop_gradient(tangents[:2]))
-    share = jax.lax.stop_gradient(jnp.nan_to_num(error / (floor + rtol * y), posinf=0.0))
-    return jax.lax.pmax(share, _COLUMNS), jnp.zeros_like(share)
+def gradient_in_reverse(
+    problem: Problem,
+    block: Block,
+    directions: Sequence[Direction],
+    wanted: tuple[int, ...],
+    cotangent: Values,
+) -> tuple[list[Array], Array]:
+    """The gradient in the leaves at `wanted` of `derivative` times a cotangent, by the adjoint."""
+    moving = _union([*directions, Direction(wanted, ())])
+    cotangent = _in_every_lane(cotangent, block)
+
+    def pull(problem: Problem, block: Block) -> tuple[list[Array], Array]:
+        leaves = jax.tree.leaves(problem)
+        problem = problem.with_leaves(moving, _in_every_lane([leaves[k] for k in moving], block))
+        found, status = backend_of(problem).pull(problem, block, moving, cotangent)
+        return [found[moving.index(k)] for k in wanted], status
+
+    return _nested(pull, directions)(problem, block)
 
 
-def warn_of_switches(model: Model) -> None:
-    """Warn, as a derivative is taken, of what it leaves out."""
-    if model.structure.switches_on_state:
-        warn(
-            "a rate jumps at a level of the state, and derivatives leave out how the time of "
-            "that jump moves. Use min, max or a steep smooth function for the switch."
+def gradient_forwards(
+    problem: Problem,
+    block: Block,
+    directions: Sequence[Direction],
+    wanted: tuple[int, ...],
+    cotangent: Values,
+    together: int,
+) -> tuple[list[Array], Array]:
+    """The same gradient, one input after another. Each run takes `together` lanes, one an input."""
+    leaves, width = jax.tree.leaves(problem), block.width
+    shapes = [leaves[k].shape[:-1] for k in wanted]
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
+    problem, cotangent = repeated((problem, cotangent), together)
+    directions = [Direction(moving, repeated(changes, together)) for moving, changes in directions]
+
+    def split(rows: Array) -> list[Array]:
+        parts = zip(jnp.split(rows, ends[:-1]), shapes, wanted, strict=True)
+        return [x.reshape(*shape, rows.shape[-1]).astype(leaves[k].dtype) for x, shape, k in parts]
+
+    def some(first: Array) -> tuple[Array, Array]:
+        inputs = first + np.tile(np.arange(together), width)
+        units = Direction(wanted, split(np.arange(ends[-1])[:, None] == inputs))
+        wide = block._replace(width=width * together)
+        changes, status = derivative(problem, wide, [units, *directions])
+        # An output that the cotangent ignores may well have no finite derivative.
+        terms = (
+            jnp.where((x == 0) & ~jnp.isfinite(y), 0.0, x * y).reshape(-1, wide.width).sum(axis=0)
+            for x, y in zip(cotangent, changes, strict=True)
         )
+        return sum(terms, jnp.zeros(1)).reshape(width, together).T, status.reshape(width, -1).T
+
+    rows, status = jax.lax.map(some, np.arange(0, ends[-1], together))
+    return split(rows.reshape(-1, width)[: ends[-1]]), status.reshape(-1, width).max(axis=0)
 
 
-def _no_change(value: Array) -> Any:
-    if jnp.issubdtype(jnp.result_type(value), jnp.inexact):
-        return jnp.zeros_like(value)
-    return np.zeros(jnp.shape(value), dtype=jax.dtypes.float0)
+def _nested(function: Function, directions: Sequence[Direction]) -> Function:
+    if not directions:
+        return function
+    inner = _nested(function, directions[:-1])
+    return lambda problem, block: along(inner, problem, block, *directions[-1])[1:]
+
+
+def _union(directions: Sequence[Direction]) -> tuple[int, ...]:
+    return tuple(sorted({k for direction in directions for k in direction.moving}))
+
+
+def _in_every_lane(tree: PyTree, block: Block) -> PyTree:
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], block.width)), tree)

@@ -1,4 +1,4 @@
-"""Interval arithmetic: bounds on an expression over a whole stretch of time."""
+"""Interval arithmetic: bounds on an expression over a whole stretch of time, in each lane."""
 
 import functools
 from collections.abc import Callable
@@ -9,8 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from episim_jax.model import operations
 from episim_jax.model.expression import PICK
-
-_POINT = operations.JAX
+from episim_jax.solvers.lanes import IN_LANES as _POINT
 
 
 class Interval(NamedTuple):
@@ -81,8 +80,9 @@ def _remainder(x: Interval, y: Interval) -> Interval:
 
 def _matmul(x: Interval, y: Interval) -> Interval:
     (a, da), (b, db) = (((z.low + z.high) / 2, (z.high - z.low) / 2) for z in (x, y))
-    radius = jnp.abs(a) @ db + da @ jnp.abs(b) + da @ db
-    return Interval(a @ b - radius, a @ b + radius)
+    times = _POINT["@"]
+    middle, radius = times(a, b), times(jnp.abs(a) + da, db) + times(da, jnp.abs(b))
+    return Interval(middle - radius, middle + radius)
 
 
 def _truth(surely: Array, possibly: Array) -> Interval:

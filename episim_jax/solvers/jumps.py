@@ -6,15 +6,15 @@ interval arithmetic, which cannot miss a pulse however short. Both times carry t
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from episim_jax.model import operations
-from episim_jax.model.dynamics import Dynamics, interpolate
 from episim_jax.model.expression import (
     COMPARISONS,
     KINKS,
@@ -31,6 +31,7 @@ from episim_jax.model.expression import (
 from episim_jax.model.scope import Scope
 from episim_jax.model.structure import Structure, Varies
 from episim_jax.solvers.intervals import INTERVALS, Interval, hull, interval
+from episim_jax.solvers.lanes import Lanes
 
 _SEARCH_LIMIT = 2_000
 
@@ -111,29 +112,33 @@ def rounding_margin(t0: ArrayLike, t1: ArrayLike) -> Array:
 
 
 class Jumps:
-    """A model's switches in one run that ends at `end`. Steps keep `margin` clear of each.
+    """A model's switches in a block of runs that end at `end`. Steps keep `margin` clear of each.
 
     Each switch acts a few margins early, by its own amount. Two that fall on the same day are
-    thereby met one after the other, and each gets its own share of the gradient.
+    thereby met one after the other, and each gets its own share of the gradient. `lanes` is 1 if
+    every run of the block jumps at the same times.
     """
 
-    def __init__(self, dynamics: Dynamics, end: Array, margin: Array) -> None:
+    def __init__(self, dynamics: Lanes, end: Array, margin: Array) -> None:
         self.dynamics, self.end, self.margin = dynamics, end, margin
         linear, self.searched = switches(dynamics.structure)
         self.sides: dict[Expression, tuple[Array, Array, Array]] = {}
-        times = [jnp.asarray(table.times) for _, table in dynamics.structure.tables]
-        rank = 1 + len(self.searched)
+        times = [jnp.asarray(table.times)[:, None] for _, table in dynamics.structure.tables]
+        rank, zero = 1 + len(self.searched), jnp.zeros_like(margin)
         for switch in linear:
-            gap, slope = self._gap(switch, jnp.zeros_like(margin))
-            lead = 4 * margin * (rank + jnp.arange(gap.size).reshape(gap.shape))
-            moves, rank = slope != 0, rank + gap.size
+            gap, slope = self._gap(switch, zero)
+            count = gap.size // gap.shape[-1]
+            lead = 4 * margin * (rank + np.arange(count).reshape(*gap.shape[:-1], 1))
+            moves, rank = slope != 0, rank + count
             time = jnp.where(moves, -gap / jnp.where(moves, slope, 1.0) - lead, jnp.inf)
-            times.append(time.reshape(-1))
+            times.append(time)
             if switch.node.op in COMPARISONS:
                 test = operations.JAX[switch.node.op]
                 before = test(jnp.where(moves, -slope, gap), 0.0)
                 self.sides[switch.node] = time, before, test(slope, 0.0)
-        self.times = jnp.concatenate([*times, jnp.full(1, jnp.inf)])
+        self.times = _stacked([*times, zero + jnp.inf])
+        gaps = (dynamics.clock(zero)(switch.gap) for switch in self.searched)
+        self.lanes = max(x.shape[-1] for x in (self.times, *gaps))
 
     def _gap(self, switch: Switch, t: Array) -> tuple[Array, Array]:
         def gap(t: Array) -> Array:
@@ -154,42 +159,45 @@ class Jumps:
                 known[switch.node] = self.dynamics.clock(t + self._lead(rank), known)(switch.node)
         return known
 
-    def derivative(self, t: ArrayLike, y: Array) -> Array:
-        """The model's derivative, with each switch acting exactly at the time announced."""
-        return self.dynamics.derivative(t, y, self.known(t))
-
     def after(self, t: Array) -> Array:
-        """The first jump later than `t`, or infinity."""
-        first = jnp.min(jnp.where(self.times > t, self.times, jnp.inf))
+        """Each lane's first jump later than `t`, or infinity. It has no derivative in `t`."""
+        t = jnp.broadcast_to(jax.lax.stop_gradient(t), max(t.size, self.lanes))
+        first = jnp.min(jnp.where(self.times > t, self.times, jnp.inf), axis=0)
         return self._search(t, first) if self.searched else first
 
     def _search(self, t: Array, limit: Array) -> Array:
-        frozen = jax.lax.stop_gradient
-        still = Jumps(Dynamics(frozen(self.dynamics.model)), frozen(self.end), self.margin)
+        frozen, dynamics = jax.lax.stop_gradient, self.dynamics
+        still = Jumps(Lanes(frozen(dynamics.model), dynamics.width), frozen(self.end), self.margin)
         stop = frozen(jnp.minimum(limit - self.margin, self.end + self.margin))
 
-        def advance(state: tuple[Array, ...]) -> Any:
-            low, width, _, count = state
+        def unfinished(low: Array, found: Array) -> Array:
+            return (found < 0) & (low < stop)
+
+        def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            low, width, found, count = state
             high = jnp.minimum(low + width, stop)
             changes = still._changing(low, high)
-            clear, narrow = ~changes.any(), high - low <= self.margin / 2
-            found = jnp.where(~clear & narrow, jnp.argmax(changes), -1).astype(count.dtype)
-            width = jnp.where(clear, 2.0, 0.5) * (high - low)
-            return jnp.where(clear, high, low), width, found, count + 1
+            clear, narrow = ~changes.any(axis=0), high - low <= self.margin / 2
+            after = (
+                jnp.where(clear, high, low),
+                jnp.where(clear, 2.0, 0.5) * (high - low),
+                jnp.where(~clear & narrow, jnp.argmax(changes, axis=0), -1).astype(found.dtype),
+            )
+            going = unfinished(low, found)
+            return *(jnp.where(going, *pair) for pair in zip(after, state, strict=False)), count + 1
 
-        def unfinished(state: tuple[Array, ...]) -> Array:
-            low, _, found, count = state
-            return (found < 0) & (low < stop) & (count < _SEARCH_LIMIT)
-
-        start = frozen(t), stop - frozen(t), jnp.int32(-1), jnp.int32(0)
-        low, width, found, _ = jax.lax.while_loop(unfinished, advance, start)
+        low, width, found, _ = jax.lax.while_loop(
+            lambda state: unfinished(state[0], state[2]).any() & (state[3] < _SEARCH_LIMIT),
+            advance,
+            (t, stop - t, jnp.full(t.shape, -1, jnp.int32), jnp.int32(0)),
+        )
         # A search that runs out of turns stops the solver where it got to, and goes on from there.
         time = low + jnp.where(found >= 0, width, 0.0)
         gaps = [self._gap(s, time + self._lead(rank)) for rank, s in enumerate(self.searched)]
-        gap, slope = (jnp.concatenate([g[k].reshape(-1) for g in gaps])[found] for k in (0, 1))
-        crosses = (found >= 0) & (slope != 0) & jnp.isfinite(gap)
+        gap, slope = (_stacked(part) for part in zip(*gaps, strict=True))
+        crosses = (np.arange(len(gap))[:, None] == found) & (slope != 0) & jnp.isfinite(gap)
         shift = jnp.where(crosses, gap - frozen(gap), 0.0) / frozen(jnp.where(crosses, slope, 1.0))
-        return jnp.where((found >= 0) | (low < stop), time - shift, limit)
+        return jnp.where((found >= 0) | (low < stop), time - shift.sum(axis=0), limit)
 
     def _changing(self, low: Array, high: Array) -> Array:
         """For each element of each searched switch, whether it may change from `low` to `high`."""
@@ -201,10 +209,10 @@ class Jumps:
         for rank, switch in enumerate(self.searched):
             scope = self._bounds(low + self._lead(rank), high + self._lead(rank), known)
             branch = interval(scope(switch.branch))
-            changing.append((branch.low < branch.high).reshape(-1))
+            changing.append(branch.low < branch.high)
             if switch.node.op not in KINKS:
                 known[switch.node] = scope(switch.node)
-        return jnp.concatenate(changing)
+        return _stacked(changing)
 
     def _bounds(self, low: Array, high: Array, known: dict[Expression, Any]) -> Scope:
         dynamics, structure = self.dynamics, self.dynamics.structure
@@ -213,17 +221,22 @@ class Jumps:
             # A Python rate is opaque, so it is taken to be monotonic between the two times.
             return lambda *xs: hull(*(function(*(interval(x)[k] for x in xs)) for k in (0, 1)))
 
-        functions = {key: by_ends(rate) for key, rate in dynamics.model.functions.items()}
+        functions = {key: by_ends(rate) for key, rate in dynamics.constants.functions.items()}
         values = dict(dynamics.constants.values)
         scope = Scope(values, Interval(low, high), functions, known, INTERVALS)
-        for name, table in structure.tables:
-            values[name] = hull(
-                *(interpolate(table, dynamics.values[name], t) for t in (low, high))
-            )
+        for name in structure.table_of:
+            values[name] = hull(dynamics.table_at(name, low), dynamics.table_at(name, high))
         for name, node in structure.derived:
             if structure.variation[name] is Varies.WITH_TIME:
                 values[name] = scope(node)
         return scope
+
+
+def _stacked(arrays: Sequence[Array]) -> Array:
+    """Every element of these arrays as a row of lanes."""
+    lanes = max(array.shape[-1] for array in arrays)
+    rows = (array.reshape(-1, array.shape[-1]) for array in arrays)
+    return jnp.concatenate([jnp.broadcast_to(row, (len(row), lanes)) for row in rows])
 
 
 @functools.lru_cache(maxsize=64)
@@ -241,3 +254,11 @@ def drifts(structure: Structure) -> bool:
         if is_smooth(node):
             smooth.add(name)
     return any(map(is_smooth, structure.rates))
+
+
+def longest_step(structure: Structure, ts: Array) -> Array:
+    """A rate that follows the clock can have a bump which a quiet state gives no warning of."""
+    span = jax.lax.stop_gradient(ts[-1] - ts[0])
+    if not drifts(structure):
+        return jnp.full_like(span, jnp.inf)
+    return jnp.where(span > 0, span / min(max(len(ts) - 1, 200), 100_000), jnp.inf)

@@ -1,98 +1,157 @@
-"""Runs a solver written for one parameter set on a block of them, each in a vector lane."""
+"""A model's expressions on a block of runs, each in a vector lane.
 
-from collections.abc import Callable
+Every array has the lanes on its last axis. That axis has length 1 for a value that all the runs
+share, so broadcasting does the rest.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
 
+from episim_jax.model import operations
+from episim_jax.model.dynamics import AnyState, Dynamics
+from episim_jax.model.expression import Apply, Expression, Name
 from episim_jax.model.model import Model
-from episim_jax.model.outputs import Outputs, read_outputs
-from episim_jax.solvers.recording import LANES, Block, Parts
-from episim_jax.solvers.xla import held
+from episim_jax.model.scope import Scope
+from episim_jax.model.structure import Structure
+from episim_jax.solvers.matrices import product
 
-_WIDEST_INLINE_PRODUCT = 32
+_SINGULAR = {"/", "**", "log", "log10", "sqrt", "exp", "tan", "asin", "acos", "acosh", "atanh"}
+_ELEMENTWISE = {*_SINGULAR, *operations.FUNCTIONS, "+", "*", "neg"} - {"sum", "floor", "ceil"}
 
 
-def over_lanes(
-    solve: Callable[[Model, Outputs], Block],
-    model: Model,
-    values: Float[Array, "label lane"],
-    labels: tuple[str, ...],
-    outputs: tuple[str, ...],
-) -> Block:
-    """`solve` on the counting model of each column of `values`.
+def per_lane(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """A function written for one run, made to take and give arrays with lanes."""
 
-    Inside `solve`, a value reduced over `LANES` is one scalar for the whole block. A loop whose
-    time and condition are such scalars runs once for all lanes, with no masking.
+    def mapped(*args: PyTree) -> PyTree:
+        leaves, tree = jax.tree.flatten(args)
+        axes = [-1 if jnp.ndim(x) and x.shape[-1] > 1 else None for x in leaves]
+        leaves = [x[..., 0] if jnp.shape(x)[-1:] == (1,) else x for x in leaves]
+
+        def one(*leaves: Array) -> PyTree:
+            return function(*tree.unflatten(leaves))
+
+        if -1 in axes:
+            return jax.vmap(one, in_axes=axes, out_axes=-1)(*leaves)
+        return jax.tree.map(lambda x: jnp.asarray(x)[..., None], one(*leaves))
+
+    return mapped
+
+
+def _over_strata(reduce: Callable[..., Array], x: ArrayLike) -> ArrayLike:
+    return reduce(x, axis=tuple(range(jnp.ndim(x) - 1))) if jnp.ndim(x) > 1 else x
+
+
+def _extreme(pair: Callable[..., Array], whole: Callable[..., Array]) -> Callable[..., ArrayLike]:
+    return lambda *xs: _over_strata(whole, xs[0]) if len(xs) == 1 else functools.reduce(pair, xs)
+
+
+def _matmul(left: Array, right: Array) -> Array:
+    if (left.ndim, right.ndim) == (3, 2):
+        return product(left, right)
+    if (left.ndim, right.ndim) == (2, 3):
+        return product(right.swapaxes(0, 1), left)
+    return per_lane(jnp.matmul)(left, right) if left.ndim == 3 else jnp.sum(left * right, axis=0)
+
+
+IN_LANES: operations.Operations = {
+    **operations.JAX,
+    "@": _matmul,
+    "min": _extreme(jnp.minimum, jnp.min),
+    "max": _extreme(jnp.maximum, jnp.max),
+    "sum": lambda *xs: functools.reduce(operator.add, (_over_strata(jnp.sum, x) for x in xs)),
+}
+
+
+@dataclass
+class _GuardedScope(Scope):
+    """Keeps the branch that is not taken out of a reverse derivative.
+
+    In `I / N if N > 0 else 0`, that branch would add 0 times infinity to the gradient in `N`. So
+    what it reads counts as constant wherever it is not taken.
     """
-    plan = read_outputs(model.structure, outputs)
 
-    def lane(column: Array) -> Block:
-        changed = model.replace({label: column[k] for k, label in enumerate(labels)})
-        return solve(plan.counting(changed), plan)
+    structure: Structure = field(kw_only=True)
 
-    axes = Block(None, -1, -1, -1)  # type: ignore[arg-type]
-    return jax.vmap(lane, in_axes=1, out_axes=axes, axis_name=LANES)(values)
+    def __call__(self, node: Expression) -> Any:
+        is_choice = isinstance(node, Apply) and node.op == "if" and node not in self.known
+        if is_choice and _may_be_singular(self.structure, node):
+            return self._within(node, True, {})
+        return super().__call__(node)
+
+    def _within(self, node: Expression, taken: ArrayLike, seen: dict[str, Any]) -> Any:
+        rule = dict(self.structure.derived).get(node.name) if isinstance(node, Name) else None
+        if isinstance(node, Name) and rule and _may_be_singular(self.structure, rule):
+            if node.name not in seen:
+                seen[node.name] = self._within(rule, taken, seen)
+            return seen[node.name]
+        if isinstance(node, Apply) and node.op == "if":
+            test = self(node.args[0]) != 0
+            yes = self._within(node.args[1], jnp.logical_and(taken, test), {})
+            no = self._within(node.args[2], jnp.logical_and(taken, jnp.logical_not(test)), {})
+            return jnp.where(test, yes, no)
+        reduces = isinstance(node, Apply) and node.op in ("min", "max") and len(node.args) == 1
+        if isinstance(node, Apply) and node.op in _ELEMENTWISE and not reduces:
+            return self.operations[node.op](*(self._within(x, taken, seen) for x in node.args))
+        value = self(node)
+        is_literal = isinstance(value, float)
+        return value if is_literal else jnp.where(taken, value, jax.lax.stop_gradient(value))
 
 
-def gathered(tree: Any) -> Any:
-    """A lane's values joined with those of the others, on a new last axis.
+@functools.lru_cache(maxsize=1024)
+def _may_be_singular(structure: Structure, node: Expression) -> bool:
+    return any(isinstance(part, Apply) and part.op in _SINGULAR for part in structure.parts([node]))
 
-    `vmap` would put the lanes first, and only a last axis is sure of vector instructions.
+
+class Lanes(Dynamics):
+    """The right-hand side of `width` runs of a model whose leaves have lanes.
+
+    A state is [coordinate, lane], and a compartment [lane] or [stratum, lane].
     """
-    return jax.tree.map(lambda x: jax.lax.all_gather(x, LANES, axis=jnp.ndim(x)), tree)
+
+    def __init__(self, model: Model, width: int) -> None:
+        self.width, self.part_shape = width, (*model.structure.compartment_shape, width)
+        super().__init__(model)
+
+    def first_scope(self) -> Scope:
+        call = per_lane(lambda rate, *args: rate(*args))
+        rates = {key: functools.partial(call, rate) for key, rate in self.model.functions.items()}
+        return _GuardedScope(dict(self.values), 0.0, rates, {}, IN_LANES, structure=self.structure)
+
+    def table_at(self, name: str, t: ArrayLike) -> Array:
+        table, values, t = self.structure.table_of[name], self.values[name], jnp.reshape(t, -1)
+        times = np.array(table.times)[:, None]
+        method = "compare_all" if len(times) <= 64 else "scan_unrolled"
+        row = jnp.maximum(jnp.searchsorted(times[:, 0], t, "right", method=method) - 1, 0)
+        if table.interpolate != "linear" or len(times) == 1:
+            return _row(values, row)
+        row = jnp.minimum(row, len(times) - 2)
+        start, end, first, second = (_row(x, row + k) for x in (times, values) for k in (0, 1))
+        share = jnp.where(t < start, 0.0, jnp.where(t > end, 1.0, (t - start) / (end - start)))
+        return first + share * (second - first)
+
+    def split(self, y: AnyState) -> list[Array]:
+        """The compartments of a state, which may also be flattened."""
+        size = len(y) // len(self.structure.compartments)
+        parts = (jax.lax.slice_in_dim(y, k, k + size) for k in range(0, len(y), size))
+        return [jax.lax.reshape(part, self.part_shape) for part in parts]
+
+    def fill(self, value: ArrayLike) -> Array:
+        return jnp.broadcast_to(jnp.asarray(value, dtype=float), self.part_shape)
+
+    def join(self, parts: Sequence[ArrayLike]) -> Array:
+        return jnp.stack([self.fill(part) for part in parts]).reshape(-1, self.width)
 
 
-def packed(parts: Parts) -> Parts:
-    """Compartments gathered, each as one flat array of its strata and lanes.
-
-    Over two short axes LLVM unrolls the inner one, and then loads its vectors number by number.
-    """
-    return [part.reshape(-1) for part in gathered(list(parts))]
-
-
-def unpacked(parts: Parts, shape: tuple[int, ...]) -> Parts:
-    """This lane's compartments, each of this shape, from packed ones."""
-    return own([part.reshape(*shape, -1) for part in parts])
-
-
-def own(tree: Any) -> Any:
-    """This lane's part of gathered values."""
-    return _at(jax.lax.axis_index(LANES), tree)
-
-
-@jax.custom_batching.custom_vmap
-def _indexed(lane: Array, tree: Any) -> Any:
-    return jax.tree.map(lambda x: x[..., lane], tree)
-
-
-@_indexed.def_vmap
-def _indexed_each(size: int, batched: list[Any], lane: Array, tree: Any) -> tuple[Any, Any]:
-    """Over all lanes it only moves an axis. XLA does not see that in an index, and halves speed."""
-    by_lane, within_tree = batched
-    if not by_lane:
-        return _indexed(lane, tree), within_tree
-    if any(jax.tree.leaves(within_tree)):
-        raise TypeError("these values differ between lanes, so they were not gathered.")
-    moved = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tree)
-    return moved, jax.tree.map(lambda x: True, tree)
-
-
-# JAX's own derivative of a `custom_vmap` would call the rule above without end.
-_at = jax.custom_jvp(_indexed)
-_at.defjvp(lambda primals, tangents: (_at(*primals), _at(primals[0], tangents[1])))
-
-
-def product(left: Array, right: Array) -> Array:
-    """`left @ right`, written out if it is a small matrix and a vector.
-
-    XLA hands a product over lanes to a library, and a loop that calls one is not compiled whole.
-    """
-    matrix, vector = (left, right) if jnp.ndim(left) == 2 else (right, left)
-    if (jnp.ndim(matrix), jnp.ndim(vector)) != (2, 1) or len(vector) > _WIDEST_INLINE_PRODUCT:
-        return jnp.matmul(left, right)
-    rows, vector = gathered(matrix.T if matrix is left else matrix), held(gathered(vector))
-    terms = [rows[k] * vector[k][None] for k in range(len(vector))]
-    return own(held(sum(terms[1:], terms[0])))
+def _row(table: ArrayLike, row: Array) -> Array:
+    """Each lane's own row of a [row, lane] array."""
+    if row.size == 1:
+        return jax.lax.dynamic_index_in_dim(table, row[0], keepdims=False)
+    return jnp.take_along_axis(table, row[None], axis=0, mode="clip")[0]

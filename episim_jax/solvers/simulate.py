@@ -1,24 +1,23 @@
 """`simulate`: a model and times in, a trajectory out."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from episim_jax.model.errors import ModelError
+from episim_jax.model.errors import ModelError, SolveError
 from episim_jax.model.model import Model
+from episim_jax.model.values import is_traced, on_device
+from episim_jax.outputs.plan import Record
 from episim_jax.solvers import failures
-from episim_jax.solvers.ordinary import solve_ordinary
-from episim_jax.solvers.settings import (
-    check_output_size,
-    check_step_count,
-    checked_settings,
-    checked_times,
-)
-from episim_jax.solvers.stepping import Status
+from episim_jax.solvers.backend import Problem, Solution, Status, backend_of
+from episim_jax.solvers.closures import with_closures_opened
+from episim_jax.solvers.options import SolveOptions, checked_options
 from episim_jax.solvers.switch_check import warn_of_idle_switches
-from episim_jax.solvers.tolerances import DEFAULT_RTOL
+from episim_jax.solvers.times import Times, check_output_size, check_step_count, checked_times
 from episim_jax.solvers.trajectory import Trajectory
+from episim_jax.solvers.transforms import solve
 
 
 def simulate(
@@ -33,13 +32,14 @@ def simulate(
 ) -> Trajectory:
     """Run a model from its initial values at `times[0]`, and save the state at each of `times`.
 
-    Works under `jit`, `vmap`, `grad` and `jacfwd`. For many parameter sets use `sweep`, which is
-    far faster than `vmap`.
+    Works under `jit`, `vmap`, `grad`, `hessian` and `shard_map`, in any combination. A batch from
+    `vmap` is solved in blocks of vector lanes, as a sweep is.
 
     Args:
         times: Numbers that do not fall, or dates if the model has a start date.
-        solver: `tsit5` (the default), `dopri5`, `dopri8`, `rkf45`, `rk4`, `kvaerno5` for stiff
-            models, or any Diffrax solver. For Caputo models `pece`, `gl` or `implicit`.
+        solver: Left unset, `tsit5`, and `rodas5p` for a run that turns out stiff. Or one of those,
+            `dopri5`, `dopri8`, `rkf45`, `rk4`, `kvaerno5`, or any Diffrax solver. For Caputo
+            models `pece`, `gl` or `implicit`.
         step: A fixed step, which turns error control off.
         rtol: The relative error allowed; 1e-8 for an ordinary model.
         atol: The absolute error allowed. Left unset, it follows the model's scale, and infected
@@ -47,29 +47,56 @@ def simulate(
         adjoint: A Diffrax adjoint, in place of the default that serves every mode.
 
     Raises:
-        SolveError: If the run fails. Under a JAX transformation it comes back as NaN instead.
+        SolveError: If the run fails. Under `jit` or `vmap` it comes back as NaN instead.
     """
     check_model(model)
     ts = checked_times(model.structure, times)
-    settings = checked_settings(model.structure, solver, step, rtol, atol)
-    check_output_size(len(ts) * len(model.compartments))
-    check_step_count(ts, settings.step)
-    if isinstance(ts, np.ndarray):
-        warn_of_idle_switches(model, ts[0], ts[-1])
-    if model.structure.orders:
-        from episim_jax.solvers.fractional import simulate_fractional
-
-        return simulate_fractional(model, ts, settings, adjoint)
-    rtol = DEFAULT_RTOL if settings.rtol is None else settings.rtol
-    ys, ending = solve_ordinary(
-        model, ts, settings.step, rtol, settings.atol, solver=settings.solver, adjoint=adjoint
+    options = checked_options(model.structure, solver, step, rtol, atol, adjoint)
+    warn_of_idle_switches(model, ts[0], ts[-1])
+    values, ending = run(model, ts, options, Record(model.structure.compartments))
+    error = ending.error if model.structure.orders and step is None else None
+    return Trajectory(
+        ts if is_traced(ts) else on_device(ts), values.states, ending.ok, ending.steps, model, error
     )
-    if not isinstance(ending.status, jax.core.Tracer):
-        if int(ending.status) != Status.OK:
-            failures.raise_failure(jax.lax.stop_gradient(model), ending, settings)
-        if not isinstance(ys, jax.core.Tracer):
-            failures.warn_of_troughs(model, ending)
-    return Trajectory(ending.ts, ys, ending.ok, ending.steps, model)
+
+
+def run(model: Model, ts: Times, options: SolveOptions, record: Record) -> Solution:
+    """One run with checked times and options. A failure is raised if it can be seen."""
+    check_output_size(len(ts) * len(model.structure.indices(record.kept)))
+    check_step_count(ts, options.step)
+    problem = Problem(with_closures_opened(model), ts, options, record)
+    if options.adjoint is None:
+        solution = solve(problem)
+    else:
+        from episim_jax.solvers.ode.diffrax_adjoint import solve_with_adjoint
+
+        solution = solve_with_adjoint(problem)
+    if is_traced(solution.ending.status):
+        return solution
+    if int(solution.ending.status) != Status.OK:
+        model, ending = jax.lax.stop_gradient((model, solution.ending))
+        ending = jax.tree.map(np.asarray, ending)
+        if ending.status == Status.BAD_INPUT:
+            failures.refuse_input(model)
+        with np.errstate(all="ignore"):
+            raise SolveError(backend_of(problem).explain(model, ending, options))
+    if not is_traced(solution.values.final):
+        failures.warn_of_troughs(model, solution.ending)
+    return solution
+
+
+def with_step_chosen(model: Model, ts: Times, options: SolveOptions) -> SolveOptions:
+    """For a Caputo model, the options with the solver and a step with which it meets rtol.
+
+    Holding that step makes a loss smooth in the parameters, and saves the search on each call.
+    """
+    from episim_jax.solvers.caputo.methods import settled
+
+    options = settled(model.structure, options)
+    if options.step is not None:
+        return options
+    ending = run(model, ts, options, Record(model.structure.compartments)).ending
+    return replace(options, step=float(ending.step))
 
 
 def check_model(model: object) -> None:

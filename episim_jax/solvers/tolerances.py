@@ -23,22 +23,22 @@ class Tolerances(NamedTuple):
     coordinate may stray before that counts as a fault of the model.
     """
 
-    rtol: Float[Array, ""]
-    atol: Float[Array, ""]
-    floor: Float[Array, " state"]
-    deepest: Float[Array, " state"]
+    rtol: Float[Array, " lane"]
+    atol: Float[Array, " lane"]
+    floor: Float[Array, "state lane"]
+    deepest: Float[Array, "state lane"]
 
 
 def tolerances(
-    structure: Structure, y0: Float[Array, " state"], rtol: ArrayLike, atol: ArrayLike | None
+    structure: Structure, y0: Float[Array, "state lane"], rtol: ArrayLike, atol: ArrayLike | None
 ) -> Tolerances:
     """The tolerances of a run from `y0`. A given `atol` holds for every compartment."""
     size = jnp.abs(jax.lax.stop_gradient(y0))
-    total = jnp.where(size.sum() > 0, size.sum(), 1.0)
-    smallest = jnp.min(jnp.where(size > 0, size, total))
-    rtol = jnp.asarray(rtol, dtype=y0.dtype)
+    total = jnp.where(size.sum(axis=0) > 0, size.sum(axis=0), 1.0)
+    smallest = jnp.min(jnp.where(size > 0, size, total), axis=0)
+    rtol = jax.lax.stop_gradient(jnp.asarray(rtol, dtype=y0.dtype))
     usual = rtol * jnp.clip(smallest, 1e-10 * total, 1e-4 * total)
-    infected = np.zeros(y0.shape, dtype=bool)
+    infected = np.zeros((len(y0), 1), dtype=bool)
     if structure.switches_on_state:
         # A step across such a switch errs by its length times the jump, and cannot be shorter
         # than rounding allows.
@@ -49,8 +49,8 @@ def tolerances(
     if atol is None:
         floor = jnp.where(infected, _FAINTEST_INFECTION * total, usual)
     else:
-        usual = jnp.maximum(jnp.asarray(atol, dtype=y0.dtype), jnp.finfo(y0.dtype).tiny * 1e8)
-        floor, deepest = jnp.full_like(y0, usual), jnp.maximum(deepest, 100 * usual)
-    signed = np.zeros(y0.shape, dtype=bool)
+        usual = jnp.maximum(jax.lax.stop_gradient(atol), jnp.finfo(y0.dtype).tiny * 1e8)
+        floor, deepest = jnp.broadcast_to(usual, y0.shape), jnp.maximum(deepest, 100 * usual)
+    signed = np.zeros((len(y0), 1), dtype=bool)
     signed[structure.indices(structure.signed)] = True
     return Tolerances(rtol, usual, floor, jnp.where(signed, jnp.inf, deepest))

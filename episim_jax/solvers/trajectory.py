@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.errors import ModelError
 from episim_jax.model.model import Model
-from episim_jax.model.outputs import read_outputs
 from episim_jax.model.parser import normal_name
-from episim_jax.solvers.settings import dates_of
+from episim_jax.outputs.plan import read_outputs
+from episim_jax.outputs.values import unless_failed
+from episim_jax.solvers.times import dates_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 class Trajectory(eqx.Module):
     """The state `ys` at the times `ts`, with a column for each of `model.compartments`.
 
-    `ok` is False only under `jit`, `vmap` or `grad`, where a failure cannot be raised; `ys` is
+    `ok` is False only under `jit` or `vmap`, where a failure cannot be raised; `ys` is
     then all NaN. `error` is a fractional solver's estimate of its relative error, where it chose
     its own step.
     """
@@ -53,11 +54,13 @@ class Trajectory(eqx.Module):
                 f'observe(model, times, ["{name}"]), or as an output of sweep.'
             )
 
+        model = unless_failed(self.model, self.ok)
+
         def at(t: Array, y: Array) -> Array:
-            scope = Dynamics(self.model).scope(t, y)
+            scope = Dynamics(model).scope(t, y)
             return jnp.stack([jnp.asarray(scope(node), dtype=float) for _, node in outputs.series])
 
-        values = jax.vmap(at)(self.ts, self.ys) * jnp.where(self.ok, 1.0, jnp.nan)
+        values = jax.vmap(at)(self.ts, self.ys) + jnp.where(self.ok, 0.0, jnp.nan)
         return values[:, 0] if outputs.series[0][0] == name else values
 
     def to_pandas(self) -> "pd.DataFrame":

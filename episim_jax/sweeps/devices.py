@@ -10,12 +10,7 @@ import jax
 
 Task = TypeVar("Task")
 
-# On a CPU the stages of a block should stay in the first levels of cache.
-_CPU_BLOCK_VALUES = 384
-# LLVM writes out a loop over a shorter array, and then uses no vector instructions.
-_SHORTEST_ARRAY = 32
 _CPU_BATCH_SAMPLES, _CPU_BATCH_VALUES = 512, 2**21
-_WIDEST_ACCELERATOR_BLOCK = 2**16
 
 
 def workers() -> list[Any]:
@@ -27,18 +22,6 @@ def workers() -> list[Any]:
     asked = os.environ.get("EPISIM_THREADS", "")
     count = int(asked) if asked.isdecimal() and int(asked) else max(cores or 1, len(devices))
     return [devices[k % len(devices)] for k in range(count)]
-
-
-def block_width(state_size: int, strata: int, values_held: int, device: Any) -> int:
-    """How many samples share a solve: a power of two, by the model's size and the memory."""
-    sample_bytes = 8 * values_held
-    if device.platform == "cpu":
-        wanted = max(_CPU_BLOCK_VALUES // state_size, _SHORTEST_ARRAY // max(strata, 1), 8)
-        widest = min(wanted, 256, 2**28 // sample_bytes)
-    else:
-        free = (device.memory_stats() or {}).get("bytes_limit", 2**31)
-        widest = min(_WIDEST_ACCELERATOR_BLOCK, free // 4 // sample_bytes)
-    return _power_of_two(widest)
 
 
 def batch_depth(width: int, values_saved: int, device: Any) -> int:

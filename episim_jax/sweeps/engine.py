@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,27 +11,35 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from episim_jax.model.changes import locate, value_of
-from episim_jax.model.dynamics import Dynamics
+from episim_jax.analysis.observe import analysed, scalar_values
+from episim_jax.compiling.compiled import compiled
+from episim_jax.model.changes import locate, value_of, with_parts
 from episim_jax.model.errors import ModelError
 from episim_jax.model.expression import Name, names_in
 from episim_jax.model.model import Model
-from episim_jax.model.outputs import SUMMARIES, read_outputs
 from episim_jax.model.values import is_traced
-from episim_jax.solvers.compiled import compiled
-from episim_jax.solvers.observe import window_times
-from episim_jax.solvers.recording import Block, series_in
-from episim_jax.solvers.settings import check_step_count, checked_settings, checked_times
+from episim_jax.outputs.plan import read_outputs
+from episim_jax.outputs.values import window_times
+from episim_jax.solvers.backend import Block, Problem, Status
+from episim_jax.solvers.blocks import block_of, varied_leaves, widest_block
+from episim_jax.solvers.options import SolveOptions, checked_options
 from episim_jax.solvers.simulate import check_model
-from episim_jax.solvers.stepping import Status
+from episim_jax.solvers.times import check_step_count, checked_times
 from episim_jax.solvers.tolerances import DEFAULT_RTOL
 from episim_jax.sweeps import devices, reuse
-from episim_jax.sweeps.batches import empty_batch, in_blocks, out_of_blocks, solve_batch
+from episim_jax.sweeps.batches import (
+    Batch,
+    empty_batch,
+    in_blocks,
+    out_of_blocks,
+    series_in,
+    solve_batch,
+    summary_names,
+)
 
 # Samples give the same bits however they are split, if each part starts at a multiple of this.
 ALIGNMENT = 1024
 _FLOAT32_RTOL = 1e-4
-_WIDEST_CAPUTO_BLOCK = 32
 
 
 class Results(NamedTuple):
@@ -70,7 +79,7 @@ class Engine:
         self.plan = plan = read_outputs(model.structure, self.outputs)
         self.series = tuple(label for label, _ in plan.series)
         self.scalars = tuple(label for label, _ in plan.scalars)
-        self.solves = bool(plan.series) or any(q.kind in SUMMARIES for q in plan.quantities)
+        self.solves = plan.needs_run
         if times is None and self.solves:
             raise ModelError("these outputs need times: range(301), say.")
         self.times = (
@@ -78,17 +87,18 @@ class Engine:
         )
         if self.dtype == np.float32 and rtol is not None and rtol < 1e-6:
             raise ModelError(f"rtol is {rtol:g}, but float32 cannot reach below 1e-06.")
-        options = checked_settings(model.structure, solver, step, rtol, atol)
+        options = checked_options(model.structure, solver, step, rtol, atol)
         if rtol is None and (self.dtype == np.float32 or not model.structure.orders):
             rtol = _FLOAT32_RTOL if self.dtype == np.float32 else DEFAULT_RTOL
-            options = options._replace(rtol=rtol)
-        self.options, self.may_switch_solver = options, solver is None and step is None
+            options = replace(options, rtol=rtol)
+        self.options = options
         if self.solves:
             check_step_count(self.times, options.step)
             solved, self.rows = window_times(plan, self.times)
             self.solved = solved.astype(self.dtype)
         name = options.solver if isinstance(options.solver, str | None) else repr(options.solver)
-        self.settings = options._asdict() | {"solver": name, "dtype": self.dtype.name}
+        self.settings = {"solver": name, "step": options.step, "rtol": options.rtol}
+        self.settings |= {"atol": options.atol, "dtype": self.dtype.name}
 
     def run(self, values: np.ndarray, progress: Callable[[int], None] | None = None) -> Results:
         """The outputs for each row of `values`. `progress` hears of each batch that ends."""
@@ -97,7 +107,7 @@ class Engine:
         status = np.where(np.isfinite(values).all(axis=1), Status.OK, Status.BAD_INPUT)
         # Time comes first in memory, as in a block, so that storing one turns nothing round.
         series = reuse.empty((len(self.series), len(self.times), count), self.dtype)
-        quantities = {q.name: np.empty(count, self.dtype) for q in plan.quantities}
+        quantities = {name: np.empty(count, self.dtype) for name in summary_names(plan)}
         found = Results(
             dict(zip(self.series, series.mT, strict=True)), quantities, status.astype("i1")
         )
@@ -118,77 +128,80 @@ class Engine:
         series: np.ndarray,
         progress: Callable[[int], None] | None,
     ) -> None:
-        structure, x64 = self.plan.structure, self.dtype == np.float64
-        size = len(structure.labels)
-        saved = len(self.solved) * size if self.series or self.plan.increments else 0
-        # A Caputo set carries its memory, and the implicit solver its matrices.
-        working = size * (400 + 30 * size if structure.orders else 40)
-        workers = devices.workers()
-        width = devices.block_width(size, len(structure.strata), saved + working, workers[0])
-        depth = devices.batch_depth(width, saved, workers[0])
-        if structure.orders and workers[0].platform == "cpu":
-            width, depth = min(width, _WIDEST_CAPUTO_BLOCK), 1
-        stride = width * min(depth, math.ceil(len(values) / width / len(workers)) or 1)
-        unsound = found.status.copy()
-        solver, step, rtol, atol = self.options
-        static = {"labels": self.labels, "outputs": self.outputs, "solver": solver}
+        x64, unsound = self.dtype == np.float64, found.status.copy()
         # With several devices, each call takes these to its own.
         shared = self.model, self.solved, self.rows
         model, ts, rows = jax.device_put(shared) if x64 and jax.device_count() == 1 else shared
-        spares: dict[int, Block] = {}
 
-        def solve(samples: slice, width: int, depth: int, atol: Any = atol, **changes: Any) -> None:
-            blocks = in_blocks(values[samples], width, depth)
-            count = math.ceil((samples.stop - samples.start) / width)
-            arrays, options = (ts, rows, step, rtol, atol), tuple((static | changes).items())
-            key = threading.get_ident()
-            spent = spares.pop(key, None) or empty_batch(model, blocks, arrays, options=options)
-            spares[key] = solve_batch(spent, count, model, blocks, arrays, options=options)
-            self._store(spares[key], samples, found, series)
+        def solve_all(samples: range | np.ndarray, options: SolveOptions, first: bool) -> None:
+            block, depth, stride = self._division(len(samples), options, first)
+            spares: dict[int, Batch] = {}
 
-        def first_try(start: int) -> None:
-            samples = slice(start, min(start + stride, len(values)))
-            solve(samples, width, depth)
-            np.copyto(found.status[samples], unsound[samples], where=unsound[samples] != 0)
-            if progress is not None:
-                progress(samples.stop - start)
+            def solve(start: int) -> None:
+                some = samples[start : start + stride]
+                chosen = slice(some.start, some.stop) if isinstance(some, range) else some
+                blocks, key = in_blocks(values[chosen], block.width, depth), threading.get_ident()
+                spare = spares.get(key) or empty_batch(self.plan, len(ts), len(self.times), blocks)
+                arrays = math.ceil(len(some) / block.width), model, blocks, ts, rows, options
+                spares[key] = solve_batch(
+                    spare, *arrays, labels=self.labels, outputs=self.outputs, block=block
+                )
+                self._store(spares[key], chosen, found, series)
+                if first and progress is not None:
+                    progress(len(some))
 
-        def second_try(sample: int) -> None:
-            changes = dict[str, Any](patient=True)
-            remedies: dict[int, dict[str, Any]] = {
-                Status.STEP_LIMIT: {"solver": "kvaerno5"} if self.may_switch_solver else {},
-                Status.UNRESOLVED: {"atol": 0.0},
-            }
-            while found.status[sample] in remedies:
-                changes |= remedies.pop(found.status[sample])
-                solve(slice(sample, sample + 1), 1, 1, **changes)
+            devices.spread(solve, range(0, len(samples), stride), x64)
 
-        devices.spread(first_try, range(0, len(values), stride), x64)
-        spares.clear()
-        if not structure.orders:
-            again = np.isin(found.status, (Status.STEP_LIMIT, Status.UNRESOLVED))
-            devices.spread(second_try, np.flatnonzero(again).tolist(), x64)
+        solve_all(range(len(values)), self.options, first=True)
+        np.copyto(found.status, unsound, where=unsound != 0)
+        remedies: dict[Status, Callable[[SolveOptions], SolveOptions]] = {
+            Status.UNRESOLVED: lambda options: replace(options, atol=0.0)
+        }
+        if self.options.may_switch:
+            remedies[Status.STEP_LIMIT] = SolveOptions.stiff
 
-    def _store(self, batch: Block, samples: slice, found: Results, series: np.ndarray) -> None:
-        batch = jax.tree.map(np.asarray, batch)
-        out_of_blocks(batch.status, found.status[samples])
-        for name, value in batch.quantities.items():
-            out_of_blocks(value, found.scalars[name][samples])
-        rows = (
-            slice(None)
-            if np.array_equal(self.solved, self.times.astype(self.dtype))
-            else self.rows[0]
-        )
-        for part in series_in(batch, self.plan, rows):
+        def mend(samples: np.ndarray, options: SolveOptions, causes: set[Status]) -> None:
+            """Solve again each sample whose trouble has a remedy that it has not had yet."""
+            status = found.status[samples]
+            for cause in sorted(causes):
+                if (again := samples[status == cause]).size:
+                    solve_all(again, remedies[cause](options), first=False)
+                    mend(again, remedies[cause](options), causes - {cause})
+
+        mend(np.flatnonzero(found.status), self.options, set(remedies))
+
+    def _division(self, count: int, options: SolveOptions, first: bool) -> tuple[Block, int, int]:
+        """The block for so many samples, the blocks in a batch, and the samples in a call."""
+        workers, plan = devices.workers(), self.plan
+        counting = with_parts(self.model, structure=plan.structure)
+        problem = Problem(counting, self.solved, options, plan.record)
+        width = widest_block(problem, varied_leaves(problem, self.labels)[0], False, workers[0])
+        share = math.ceil(count / len(workers))
+        if width > ALIGNMENT:
+            # A small sweep, or one chunk of a large one, still fills a block on every device.
+            width = min(width, max(1 << (share - 1).bit_length(), ALIGNMENT))
+        block = block_of(width, workers[0])
+        saved = len(self.solved) * len(plan.structure.indices(plan.record.kept))
+        depth = 1 if plan.structure.orders else devices.batch_depth(width, saved, workers[0])
+        # With steps of its own, a second try does not depend on which other samples needed one.
+        block = block if first else block._replace(own_steps=True)
+        return block, depth, width * min(depth, math.ceil(share / width) or 1)
+
+    def _store(
+        self, batch: Batch, samples: slice | np.ndarray, found: Results, series: np.ndarray
+    ) -> None:
+        out_of_blocks(np.asarray(batch.status), found.status, samples)
+        summaries = np.asarray(batch.summaries).swapaxes(0, 1)
+        for blocks, into in zip(summaries, found.scalars.values(), strict=True):
+            out_of_blocks(blocks, into, samples)
+        is_every_row = np.array_equal(self.solved, self.times.astype(self.dtype))
+        for part in series_in(batch, self.plan, slice(None) if is_every_row else self.rows[0]):
             into, series = series[: part.shape[-2]], series[part.shape[-2] :]
-            out_of_blocks(part, into[..., samples].swapaxes(0, 1))
+            out_of_blocks(part, into.swapaxes(0, 1), samples)
 
     def _scalars(self, values: np.ndarray, found: Results) -> dict[str, np.ndarray]:
         """The one-number outputs, from the summaries of the runs and from the model itself."""
-        summaries = {
-            q.name: found.scalars[q.name] for q in self.plan.quantities if q.kind in SUMMARIES
-        }
-        nodes = dict(self.plan.scalars)
+        summaries, nodes = found.scalars, dict(self.plan.scalars)
         scalars = {
             label: summaries[node.name].copy()
             for label, node in nodes.items()
@@ -250,29 +263,7 @@ def _model_outputs(
 
     def sample(column: Any, found: dict[str, Any]) -> list[Array]:
         own = model.replace({label: column[k] for k, label in enumerate(labels)})
-        dynamics = Dynamics(own)
-        kinds = {quantity.kind for quantity in plan.quantities} - set(SUMMARIES)
-        analysed = {kind: _analysis(kind)(own) for kind in sorted(kinds)}
-        dynamics.constants.values |= found
-        for quantity in plan.quantities:
-            if (value := analysed.get(quantity.kind)) is not None:
-                value = value if quantity.kind == "r0" else dynamics.scope(0.0, value)(quantity.of)
-                dynamics.constants.values[quantity.name] = value
-        nodes = dict(plan.scalars)
-        return [jnp.asarray(dynamics.constants(nodes[label]), dtype=float) for label in wanted]
+        scalars = scalar_values(plan, own, found, analysed(plan, own))
+        return [dict(zip(dict(plan.scalars), scalars, strict=True))[label] for label in wanted]
 
     return jax.vmap(sample, in_axes=(1, 0))(values, summaries)
-
-
-def _analysis(kind: str) -> Callable[[Model], Array]:
-    if kind == "r0":
-        from episim_jax.analysis.reproduction import r0
-
-        return r0
-    if kind == "endemic":
-        from episim_jax.analysis.equilibria import endemic_state
-
-        return endemic_state
-    from episim_jax.analysis.disease_free import disease_free_state
-
-    return disease_free_state

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from episim_jax.model.errors import listed
-from episim_jax.solvers.stepping import Status
+from episim_jax.solvers.backend import Status
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -22,7 +22,7 @@ _REASONS: dict[int, tuple[str, str]] = {
     Status.NEGATIVE: ("negative", "a compartment fell below 0"),
     Status.STEP_LIMIT: (
         "step limit",
-        'stiff, perhaps: try the solver "kvaerno5" (Caputo: "implicit")',
+        'stiff, perhaps: try the solver "rodas5p" (Caputo: "implicit")',
     ),
     Status.UNRESOLVED: ("unresolved", "infection sank below atol and came back; lower atol"),
     Status.UNDEFINED: ("undefined output", "the run ended well, but an output is not a number"),

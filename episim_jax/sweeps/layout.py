@@ -11,8 +11,8 @@ import numpy as np
 
 from episim_jax.model.expression import PICK, Apply, Element, Expression, Name
 from episim_jax.model.model import Model
-from episim_jax.model.outputs import Outputs
-from episim_jax.solvers.settings import dates_of
+from episim_jax.outputs.plan import Outputs
+from episim_jax.solvers.times import dates_of
 from episim_jax.sweeps.designs import Design
 from episim_jax.sweeps.failures import reasons_of
 

@@ -12,7 +12,7 @@ from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.errors import EpisimError, ModelError
 from episim_jax.model.model import Model
 from episim_jax.model.resolution import Place
-from episim_jax.solvers.settings import regular_times
+from episim_jax.solvers.times import regular_times
 from episim_jax.sweeps.designs import Design, design, scenario_names, set_by_scenario
 from episim_jax.sweeps.ranges import percentage, present_values
 from episim_jax.sweeps.sweep import sweep

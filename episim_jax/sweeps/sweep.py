@@ -48,7 +48,7 @@ def sweep(
     The result has a variable for each output, over `sample` (a grid has a dimension for each
     parameter instead), `scenario` if the design has scenarios, and `time` for a series. The varied
     values are coordinates, an initial value as `I(0)`. A sample that fails spoils no other: it is
-    NaN, `ok` is False for it, and `failure` says why. For derivatives use `simulate` instead.
+    NaN, `ok` is False for it, and `failure` says why. For derivatives, `vmap` over `observe`.
 
     Args:
         samples: A mapping from names to arrays of one length, a DataFrame, the path of a CSV

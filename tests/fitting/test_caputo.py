@@ -4,14 +4,14 @@ from scipy import special
 
 import episim_jax as epi
 from episim_jax.fitting import prediction
-from episim_jax.solvers.settings import Settings
+from episim_jax.solvers.options import SolveOptions
 from tests.builders import sir
 from tests.outbreaks import DAYS, in_bed
-from tests.solvers.fractional.cases import linear
+from tests.solvers.caputo.cases import linear
 
 
 def predictor_of(model, labels, outputs, solver, step, times):
-    solving = Settings(solver, step, None, None)
+    solving = SolveOptions(solver, step)
     predictor = prediction.Predictor(model, labels, outputs, solving, False)
     return predictor, predictor.grid(times, np.ones_like(times))
 
@@ -37,7 +37,6 @@ def test_a_block_of_trials_has_the_values_and_jacobians_of_single_runs(
     predictor, grid = predictor_of(model, tuple(values), outputs, solver, step, times)
     xs = np.array(list(values.values())) * np.random.default_rng(0).uniform(0.8, 1.2, (7, 3))
     xs[1, -1], xs[4, -1] = 1.0, 1.5
-    assert predictor.runs_as_block(len(xs), grid) and not predictor.runs_as_block(1, grid)
     block, singles = predictor.many(xs, grid)[0], np.array([predictor(x, grid)[0] for x in xs])
     assert np.isnan(block).any(axis=(1, 2, 3)).tolist() == [k == 4 for k in range(7)]
     np.testing.assert_allclose(block, singles, rtol=1e-8, atol=1e-11)
@@ -46,17 +45,23 @@ def test_a_block_of_trials_has_the_values_and_jacobians_of_single_runs(
 def test_trials_that_move_a_switch_are_solved_apart():
     model = linear(height=3.0, on=0.5)
     predictor, grid = predictor_of(model, ("k", "on"), ("y",), "implicit", 0.02, np.ones(1))
-    assert not predictor.runs_as_block(8, grid)
+    xs = np.array([[1, 0.3], [1, 0.5]])
+    # The slope in the start of a pulse is minus its height times the response to an impulse.
+    ages = 1 - xs[:, 1]
+    expected = -3 * (1 / np.sqrt(np.pi * ages) - special.erfcx(np.sqrt(ages)))
+    np.testing.assert_allclose(predictor.many(xs, grid)[0][:, 2, 0, 0], expected, rtol=1e-4)
 
 
 def test_the_further_starts_of_a_fit_run_in_blocks(monkeypatch):
-    blocks, solve = [], prediction.in_a_block
+    blocks, solve = [], prediction.with_jacobians
     monkeypatch.setenv("EPISIM_THREADS", "2")
     monkeypatch.setattr(
-        prediction, "in_a_block", lambda *args, **task: blocks.append(0) or solve(*args, **task)
+        prediction,
+        "with_jacobians",
+        lambda *x, **task: blocks.append(task["block"]) or solve(*x, **task),
     )
     model = epi.Model(compartments={"y": 1}, parameters={"k": 0.3}, equations={"y": "-k * y"})
     table = in_bed(special.erfcx(0.8 * np.sqrt(DAYS)))
     fit = epi.fit(model, table, {"in_bed": "y"}, ["k", "order"], origin=0)
     assert fit.estimates == pytest.approx({"k": 0.8, "order": 0.5}, rel=1e-5)
-    assert len(blocks) > 5
+    assert sum(block.width >= 16 for block in blocks) > 5

@@ -31,12 +31,18 @@ def test_capped_doses_run_to_the_end(rate):
         (single("X^2"), "X grows without bound near day 1"),
         (single("1 / X", x=0), "X is not a number at day 0.*division by zero"),
         (single("sqrt(3 - t)"), "X is not a number at day 3"),
-        (single("1e8 * (2 - X)"), r"stiff, for X turns over at 1e\+08 per day.*kvaerno5"),
     ],
 )
 def test_numerical_trouble_names_the_time_the_compartment_and_the_remedy(model, message):
     with pytest.raises(epi.SolveError, match=message):
         epi.simulate(model, [0, 10])
+
+
+def test_a_named_explicit_solver_is_told_of_stiffness():
+    with pytest.raises(
+        epi.SolveError, match=r"stiff, for X turns over at 1e\+08 per day.*kvaerno5"
+    ):
+        epi.simulate(single("1e8 * (2 - X)"), [0, 10], solver="tsit5")
 
 
 def test_a_fixed_step_too_long_to_be_stable_is_blamed():

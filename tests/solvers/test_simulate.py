@@ -8,7 +8,6 @@ from scipy.integrate import solve_ivp
 
 import episim_jax as epi
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.solvers import methods
 from tests.builders import REFERENCE, SCENARIOS, sir
 
 DAYS = np.array([0.0, 10, 50, 300])
@@ -59,7 +58,14 @@ def test_a_trough_below_the_tolerance_is_never_passed_in_silence():
 
 @pytest.mark.parametrize(
     ("solver", "step"),
-    [("dopri5", None), ("dopri8", None), ("kvaerno5", None), ("rkf45", None), ("rk4", 0.07)],
+    [
+        ("dopri5", None),
+        ("dopri8", None),
+        ("kvaerno5", None),
+        ("rodas5p", None),
+        ("rkf45", None),
+        ("rk4", 0.07),
+    ],
 )
 def test_each_solver_agrees_with_scipy(solver, step):
     run = epi.simulate(sir(), DAYS, solver=solver, step=step)
@@ -71,15 +77,6 @@ def test_rk4_has_order_four():
     runs = [epi.simulate(sir(), ts, solver="rk4", step=step) for step in (0.5, 0.25)]
     coarse, fine = (np.abs(run.ys - scipy_sir(ts)).max() for run in runs)
     assert np.log2(coarse / fine) == pytest.approx(4, abs=0.25)
-
-
-def test_fehlberg_midpoint_meets_the_order_conditions():
-    tableau, b = methods.Fehlberg45.tableau, methods.Fehlberg45.interpolation_cls.c_mid
-    a = np.array([np.pad(row, (0, 7 - len(row))) for row in (np.zeros(0), *tableau.a_lower)])
-    c = a.sum(axis=1)
-    trees = [c**0, c, c**2, a @ c, c**3, c * (a @ c), a @ c**2, a @ a @ c]
-    exact = [1 / 2, 1 / 8, 1 / 24, 1 / 48, 1 / 64, 1 / 128, 1 / 192, 1 / 384]
-    np.testing.assert_allclose([b @ tree for tree in trees], exact, rtol=1e-12)
 
 
 def test_a_diffrax_solver_is_taken_as_it_is():

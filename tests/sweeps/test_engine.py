@@ -2,6 +2,7 @@ import itertools
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -12,8 +13,12 @@ from scipy.optimize import brentq
 from scipy.stats import poisson
 
 import episim_jax as epi
-from episim_jax.solvers.blocks import solve_block
-from episim_jax.solvers.stepping import Status
+from episim_jax.outputs.plan import Record
+from episim_jax.solvers.backend import Block, Problem, Status
+from episim_jax.solvers.blocks import block_of, one_lane, widest_block
+from episim_jax.solvers.ode import backend
+from episim_jax.solvers.options import checked_options
+from episim_jax.sweeps import engine as sweeps
 from episim_jax.sweeps.engine import Engine
 from tests.builders import REFERENCE, sir
 
@@ -186,14 +191,16 @@ print(len(used), values.dtype, values.min(), values.max())
     assert float(low) == float(high) == pytest.approx(exact(0.3)(200)[2], rel=1e-4)
 
 
-def test_blocks_and_gradients_lower_for_cuda(engine):
-    def block(values):
-        arrays = sir(), values, engine.solved, engine.rows, None, 1e-6, None
-        return solve_block(*arrays, labels=("beta",), outputs=OUTPUTS, solver="tsit5")
+def test_blocks_and_gradients_lower_for_cuda():
+    def outputs(beta):
+        return epi.observe(sir().replace(beta=beta), DAYS, OUTPUTS)
 
-    gradient = jax.grad(lambda beta: epi.simulate(sir().replace(beta=beta[0, 0]), DAYS)["I"][-1])
-    for program in (block, gradient):
-        lowered = jax.jit(program).trace(np.ones((1, 1024))).lower(lowering_platforms=("cuda",))
+    def peak(model):
+        return epi.observe(model, DAYS, ["peak(I)"], solver="tsit5")["peak(I)"]
+
+    models = jax.tree.map(lambda x: np.full(2**16, x), sir())
+    for program, values in ((outputs, np.ones(1024)), (jax.grad(peak), models)):
+        lowered = jax.jit(jax.vmap(program)).trace(values).lower(lowering_platforms=("cuda",))
         assert "stablehlo.while" in lowered.as_text()
 
 
@@ -262,10 +269,29 @@ def test_a_slow_start_is_not_taken_for_stiffness(stiffness, status):
         parameters={"k": 60, "s": 0},
         equations={"X": "k * cos(k * log(1 + t / 1e-6)) / (t + 1e-6)", "Y": "s * (X - Y)"},
     )
-    engine = Engine(model, ("s",), DAYS, ("final(X)",))
-    arrays = model, np.full((1, 2), float(stiffness)), engine.solved, engine.rows, None, 1e-10, None
-    block = solve_block(*arrays, labels=engine.labels, outputs=engine.outputs, solver="tsit5")
-    assert block.status.tolist() == [status, status]
+    problem = Problem(
+        model.replace(s=stiffness), DAYS, checked_options(model.structure, rtol=1e-10), Record(())
+    )
+    values, ending = jax.jit(lambda x: backend.solve(one_lane(x), Block(2)))(problem)
+    assert ending.status.tolist() == [status, status]
     if status == Status.OK:
-        (final,) = block.quantities.values()
-        np.testing.assert_allclose(final, 2 + np.sin(60 * np.log1p(2e8)), rtol=1e-6)
+        np.testing.assert_allclose(values.final[0], 2 + np.sin(60 * np.log1p(2e8)), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [("float64", 1e-6), ("float32", 1e-3)])
+def test_the_wide_blocks_of_an_accelerator_give_each_lockdown_its_own_steps(
+    monkeypatch, dtype, rtol
+):
+    flow = {"from": "S", "to": "I", "rate": "(beta if t < T else 0.05) * S * I / N"}
+    model, days = sir(parameters={"T": 20}, flows={"infection": flow}), np.linspace(10, 35, 8192)
+    blocks, gpu = [], SimpleNamespace(platform="gpu", memory_stats=lambda: None)
+    monkeypatch.setenv("EPISIM_THREADS", "1")
+    monkeypatch.setattr(sweeps, "widest_block", lambda *x: widest_block(*x[:-1], gpu))
+    monkeypatch.setattr(
+        sweeps, "block_of", lambda n, _: blocks.append(block_of(n, gpu)) or blocks[-1]
+    )
+    found = Engine(model, ("T",), DAYS, ("peak(I)", "S"), dtype=dtype).run(days[:, None])
+    assert blocks == [Block(8192, own_steps=True, accelerator=True)] and not found.status.any()
+    curve = exact(0.3)
+    np.testing.assert_allclose(found.scalars["peak(I)"], curve(days)[1], rtol=rtol)
+    np.testing.assert_allclose(found.series["S"][days > 30, 3], curve(30)[0], rtol=rtol)

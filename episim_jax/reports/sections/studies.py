@@ -18,6 +18,7 @@ from episim_jax.reports.findings import peak_size, peak_time
 from episim_jax.reports.plot import style
 from episim_jax.reports.plot.runs import total_of
 from episim_jax.reports.wording import moment, number, percent, sentence
+from episim_jax.solvers.simulate import simulate
 from episim_jax.sweeps.study import Study, infectious_total, plan
 from episim_jax.sweeps.summary import summarise
 
@@ -39,7 +40,7 @@ def scenarios(facts: Facts) -> Iterator[Block]:
     for name, model in facts.cases.items():
         course: list[Any] = [None] * 3
         try:
-            runs[name] = facts.simulated(model)
+            runs[name] = simulate(model, facts.times)
         except SolveError as error:
             yield Text(f'The scenario "{name}" cannot be run. {sentence(error)}', "warning")
         else:

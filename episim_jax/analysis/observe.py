@@ -1,0 +1,100 @@
+"""`observe`: any output of one run, such as weekly new infections, a peak or R0."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from episim_jax.compiling.compiled import compiled
+from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.model import Model
+from episim_jax.outputs.plan import SUMMARIES, Outputs, read_outputs
+from episim_jax.outputs.values import over_time, summary_values, unless_failed, window_times
+from episim_jax.solvers.backend import Values
+from episim_jax.solvers.options import SolveOptions, checked_options
+from episim_jax.solvers.simulate import check_model, run
+from episim_jax.solvers.switch_check import warn_of_idle_switches
+from episim_jax.solvers.times import Times, checked_times
+
+
+def observe(model: Model, times: Any, outputs: Sequence[str], **options: Any) -> dict[str, Array]:
+    """Each output of one run: a series over `times`, or one number such as `peak(I)` or `r0`.
+
+    It takes the outputs that `sweep` takes, and works under the transformations that `simulate`
+    does. `cumulative(flow)` counts from `times[0]`. `incidence(flow)` is the count since the
+    previous time, and `incidence(flow, 7)` that of the last 7 days. `options` are `simulate`'s.
+    """
+    check_model(model)
+    texts = (outputs,) if isinstance(outputs, str) else tuple(outputs)
+    ts = None
+    if times is not None or read_outputs(model.structure, texts).needs_run:
+        ts = checked_times(model.structure, times)
+    return observed(model, ts, texts, checked_options(model.structure, **options))
+
+
+def observed(
+    model: Model, ts: Times | None, texts: tuple[str, ...], options: SolveOptions
+) -> dict[str, Array]:
+    """`observe` with checked times and options."""
+    plan, recorded = read_outputs(model.structure, texts), None
+    if plan.needs_run and ts is not None:
+        solved, rows = window_times(plan, ts)
+        warn_of_idle_switches(model, ts[0], ts[-1])
+        values, ending = run(plan.counting(model), solved, options, plan.record)
+        recorded = solved, rows, values, ending.ok
+    found = _values(model, recorded, analysed(plan, model), texts=texts)
+    return dict(zip(dict(plan.series + plan.scalars), found, strict=True))
+
+
+@compiled
+def _values(
+    model: Model,
+    recorded: tuple[Array, Array, Values, Array] | None,
+    analyses: dict[str, Array],
+    *,
+    texts: tuple[str, ...],
+) -> list[Array]:
+    plan = read_outputs(model.structure, texts)
+    if recorded is None:
+        return scalar_values(plan, model, {}, analyses)
+    ts, rows, values, ok = recorded
+    model = unless_failed(model, ok)
+    counting, nodes = plan.counting(model), [node for _, node in plan.series]
+    series = over_time(plan, nodes, counting, ts, rows, values.states)
+    summaries = summary_values(plan, counting, ts, rows, values)
+    scalars = scalar_values(plan, model, summaries, analyses)
+    return [x + jnp.where(ok, 0.0, jnp.nan) for x in series + scalars]
+
+
+def analysed(plan: Outputs, model: Model) -> dict[str, Array]:
+    """What the outputs need of the model itself, by kind: its R0, or an equilibrium."""
+    kinds = {quantity.kind for quantity in plan.quantities} - set(SUMMARIES)
+    return {kind: _analysis(kind)(model) for kind in sorted(kinds)}
+
+
+def scalar_values(
+    plan: Outputs, model: Model, summaries: dict[str, Array], analyses: dict[str, Array]
+) -> list[Array]:
+    """Each of `plan.scalars`, from the summaries of a run and from what was `analysed`."""
+    dynamics = Dynamics(model)
+    dynamics.constants.values |= summaries
+    for quantity in plan.quantities:
+        if (value := analyses.get(quantity.kind)) is not None:
+            value = value if quantity.kind == "r0" else dynamics.scope(0.0, value)(quantity.of)
+            dynamics.constants.values[quantity.name] = value
+    return [jnp.asarray(dynamics.constants(node), dtype=float) for _, node in plan.scalars]
+
+
+def _analysis(kind: str) -> Callable[[Model], Array]:
+    if kind == "r0":
+        from episim_jax.analysis.reproduction import r0
+
+        return r0
+    if kind == "endemic":
+        from episim_jax.analysis.equilibria import endemic_state
+
+        return endemic_state
+    from episim_jax.analysis.disease_free import disease_free_state
+
+    return disease_free_state

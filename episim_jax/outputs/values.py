@@ -1,0 +1,100 @@
+"""From what one run recorded to the values of its outputs."""
+
+from collections.abc import Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.expression import Expression
+from episim_jax.model.model import Model
+from episim_jax.outputs.plan import SUMMARIES, Outputs, Quantity
+
+Times = TypeVar("Times", np.ndarray, Array)
+
+
+def window_times(plan: Outputs, ts: Times) -> tuple[Times, Times]:
+    """The times to solve at, and the rows among them of `ts` and of each increment's start."""
+    xp = np if isinstance(ts, np.ndarray) else jnp
+    previous = xp.concatenate([ts[:1], ts[:-1]])
+    starts = [
+        previous if increment.window is None else xp.maximum(ts - increment.window, ts[0])
+        for increment in plan.increments
+    ]
+    wanted = xp.stack([ts, *starts])
+    if all(increment.window is None for increment in plan.increments):
+        solved = ts
+    else:
+        solved = np.unique(wanted) if xp is np else jnp.sort(wanted.reshape(-1))
+    return solved, xp.searchsorted(solved, wanted)
+
+
+def unless_failed(model: Model, ok: Array) -> Model:
+    """The model for the outputs of a run to read. If that failed, it passes on no derivative.
+
+    An output of a failed run is NaN, and so is 0 times its slope in a parameter that others share.
+    """
+    return jax.tree.map(lambda leaf: jnp.where(ok, leaf, jax.lax.stop_gradient(leaf)), model)
+
+
+def over_time(
+    plan: Outputs,
+    nodes: Sequence[Expression],
+    model: Model,
+    ts: Float[Array, " solved"],
+    rows: Int[Array, "window time"],
+    states: Float[Array, "solved kept"],
+) -> list[Float[Array, " time"]]:
+    """Each expression at the output times, from the recorded states of the counting model."""
+    dynamics, structure, kept = Dynamics(model), plan.structure, plan.record.kept
+    absent = jnp.zeros(structure.compartment_shape)
+
+    def at(t: Array, windows: Array) -> list[Array]:
+        parts = windows.reshape(len(windows), len(kept), *structure.compartment_shape)
+        saved = {name: parts[:, k] for k, name in enumerate(kept)}
+        now = [saved[name][0] if name in saved else absent for name in structure.compartments]
+        scope = dynamics.scope(t, now)
+        for k, increment in enumerate(plan.increments, start=1):
+            counted = saved[increment.counter]
+            scope.values[increment.name] = counted[0] - counted[k]
+        return [jnp.asarray(scope(node), dtype=float) for node in nodes]
+
+    return jax.vmap(at, in_axes=(0, 1))(ts[rows[0]], states[rows]) if nodes else []
+
+
+def summary_values(
+    plan: Outputs, model: Model, ts: Array, rows: Array, recorded: Sequence[Array]
+) -> dict[str, Array]:
+    """Each summary of a run by its quantity's name. `recorded` is a solution's `Values`."""
+    states, final, followed = recorded
+    dynamics, counts = Dynamics(model), plan.summaries_of_counts
+    series = over_time(plan, [quantity.of for quantity in counts], model, ts, rows, states)
+    found = {
+        quantity.name: _of_counts(quantity, ts[rows[0]], x, dynamics.constants(quantity.level))
+        for quantity, x in zip(counts, series, strict=True)
+    }
+    found |= {quantity.name: followed[k] for k, quantity in enumerate(plan.record.followed)}
+    at_end = dynamics.scope(ts[-1], final)
+    for quantity in plan.quantities:
+        if quantity.kind not in SUMMARIES or quantity in counts:
+            continue
+        if quantity.kind == "final":
+            found[quantity.name] = jnp.asarray(at_end(quantity.of), dtype=float)
+        elif quantity.kind == "time_below":
+            time = jnp.where(found[quantity.name] == -jnp.inf, ts[0], found[quantity.name])
+            is_below = at_end(quantity.of) < at_end(quantity.level)
+            found[quantity.name] = jnp.where(is_below, time, jnp.nan)
+    return found
+
+
+def _of_counts(quantity: Quantity, ts: Array, x: Array, level: Array) -> Array:
+    """A summary of counts per interval, which exist only at the output times."""
+    if quantity.kind == "time_below":
+        above = x >= level
+        following = jnp.append(ts[1:], jnp.nan)
+        return jnp.where(above.any(), following[len(ts) - 1 - above[::-1].argmax()], ts[0])
+    summaries = {"peak": x.max(), "peak_time": ts[x.argmax()], "final": x[-1], "total": x.sum()}
+    return summaries[quantity.kind]

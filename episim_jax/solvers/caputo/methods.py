@@ -1,0 +1,58 @@
+"""The fractional solvers, and which one runs when none is named."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from episim_jax.model.structure import Structure
+from episim_jax.solvers.caputo import adams, collocation
+from episim_jax.solvers.caputo.grunwald import grunwald_letnikov
+from episim_jax.solvers.caputo.system import Scheme, System
+from episim_jax.solvers.options import SolveOptions
+
+# The implicit solver's cost grows with the cube of the state; past this size `pece` is cheaper.
+_LARGEST_IMPLICIT = 32
+
+
+class Method(NamedTuple):
+    """`convergence` gives the power of the step in the error, from the Caputo order.
+
+    `rtol` is the default, and `most_steps` the most that are tried in order to meet one.
+    """
+
+    scheme: Callable[[System, Array], Scheme]
+    convergence: Callable[[Array], Array]
+    grading: int
+    rtol: float
+    most_steps: int
+
+
+METHODS = {
+    "gl": Method(grunwald_letnikov, jnp.ones_like, 1, 1e-4, 2**26),
+    "pece": Method(
+        adams.predictor_corrector, lambda a: jnp.minimum(2, 1 + 2 * a), adams.GRADING, 1e-6, 2**24
+    ),
+    "implicit": Method(
+        collocation.radau_collocation, lambda a: 3 + a, collocation.GRADING, 1e-7, 2**20
+    ),
+}
+
+
+def settled(structure: Structure, options: SolveOptions) -> SolveOptions:
+    """The options with a solver and an rtol."""
+    solver = options.solver
+    if solver is None and options.step is not None:
+        solver = "gl"
+    elif solver is None:
+        # An implicit step across a switch on the state may have no solution.
+        explicit = structure.switches_on_state or len(structure.labels) > _LARGEST_IMPLICIT
+        solver = "pece" if explicit else "implicit"
+    rtol = options.rtol
+    if rtol is None:
+        # Such a switch also brings every solver down to the first order.
+        rtol = METHODS["gl" if structure.switches_on_state else solver].rtol
+        rtol = max(rtol, 1e4 * float(jnp.finfo(jnp.result_type(float)).eps))
+    return replace(options, solver=solver, rtol=rtol)

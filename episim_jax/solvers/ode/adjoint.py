@@ -1,0 +1,332 @@
+"""The discrete adjoint of a block: its steps are taped, and then walked backwards.
+
+The steps are chosen for the solution and for one tangent in a generic direction, since a state at
+rest allows steps that are far too long for its derivatives. The tape has a fixed length. A longer
+run leaves checkpoints at doubling distances and halves the stretches between them on its way
+back, so n steps take time n log n and no more memory.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from episim_jax.compiling.primitives import materialize, perturbed, without_tangent
+from episim_jax.outputs.summaries import Candidate, Follower
+from episim_jax.solvers.backend import Block, Problem, Values
+from episim_jax.solvers.ode.equations import Equations, share_of, when
+from episim_jax.solvers.ode.loop import Loop, State, Taken
+from episim_jax.solvers.ode.steps import Explicit, Pulled, Stages, added
+from episim_jax.solvers.ode.tableaus import weighted
+from episim_jax.solvers.tangents import generic_direction
+
+TAPE_VALUES = 2**19
+_SHORTEST_TAPE, _LONGEST_TAPE = 64, 4096
+# Enough for 2^31 steps on the shortest tape: one for each doubling, and one for each halving.
+_CHECKPOINTS = 52
+_UNKNOWN = np.iinfo(np.int32).max
+
+
+class _Checkpoint(NamedTuple):
+    """A state without its stages, and the tangents of its `t`, `stop` and `y`."""
+
+    state: State
+    tangents: tuple[Array, ...]
+
+
+class _Closure(NamedTuple):
+    """A function, and the values that it closes over. Those that are `moving` get a gradient."""
+
+    function: Callable[..., Any]
+    values: list[Array]
+    moving: list[bool]
+
+    def given(self, moving: Sequence[Array]) -> Callable[..., Any]:
+        """The function with other arrays for the moving values."""
+        new = iter(moving)
+        values = [next(new) if moves else x for x, moves in zip(*self[1:], strict=True)]
+        return lambda *args: self.function(*args, *values)
+
+    @property
+    def constants(self) -> list[Array]:
+        """The moving values."""
+        return [x for x, moves in zip(*self[1:], strict=True) if moves]
+
+
+class _Adjoint(NamedTuple):
+    """The cotangents so far: of the state and its time, of the times, and of each closure."""
+
+    y: Array
+    t: Array
+    ts: Array
+    constants: list[list[Array]]
+    scratch: Stages
+
+
+def pull(
+    problem: Problem, block: Block, moving: Sequence[int], cotangent: Values
+) -> tuple[list[Array], Array]:
+    """The gradient in the leaves at `moving`, which must have lanes, and each lane's status."""
+    point = [jax.tree.leaves(problem)[k] for k in moving]
+    block = block._replace(derivatives=True, accelerator=False)
+
+    def loop_at(point: Sequence[Array]) -> Loop:
+        return Loop(Equations(problem.with_leaves(moving, point), block))
+
+    backward = _Backward(loop_at, point, cotangent)
+    adjoint, status = _reversed(_Forward(loop_at, point), backward)
+    return backward.gradient(adjoint), status
+
+
+class _Forward:
+    """Runs stretches of the solve under a tangent, and tapes them."""
+
+    def __init__(self, loop_at: Callable[[Sequence[Array]], Loop], point: list[Array]) -> None:
+        self.loop_at, self.point, self.direction = loop_at, point, generic_direction(point)
+        self.start = self._under_tangent(lambda loop: (loop.start(), None))[0]
+        state = self.start.state
+        self.length = int(np.clip(TAPE_VALUES // state.y.size, _SHORTEST_TAPE, _LONGEST_TAPE))
+        blank = Taken(state.t, state.t, state.y, state.moved, state.moved, state.row, state.row)
+        self.blank_tape = _stack_of(blank, self.length)
+
+    def _under_tangent(
+        self, work: Callable[..., tuple[State, Any]], *given: tuple[Array, Array]
+    ) -> tuple[_Checkpoint, Any]:
+        def run(point: list[Array], *moving: Array) -> tuple[tuple[Array, ...], Any]:
+            state, more = work(self.loop_at(point), *moving)
+            return (state.t, state.stop, state.y), (state._replace(stages=None), more)
+
+        primals, tangents = zip((self.point, self.direction), *given, strict=True)
+        _, tangents, (state, more) = jax.jvp(run, primals, tangents, has_aux=True)
+        return _Checkpoint(state, tangents), more
+
+    def run(self, start: _Checkpoint, until: Array, tape: Taken) -> tuple[_Checkpoint, Any]:
+        """Go on until this turn or the end. Also gives the tape, and whether that is the end."""
+
+        def stretch(loop: Loop, t: Array, stop: Array, y: Array) -> tuple[State, Any]:
+            def advance(carry: tuple[State, Taken]) -> tuple[State, Taken]:
+                state, taken = loop.advance(carry[0])
+                state = state._replace(followed=jax.lax.stop_gradient(state.followed))
+                line = jax.lax.rem(carry[0].turn, np.int32(self.length))
+                return state, _put(carry[1], line, without_tangent(taken))
+
+            first = start.state._replace(t=t, stop=stop, y=y, stages=loop.stepper.start(t, y))
+            state, taped = jax.lax.while_loop(
+                lambda carry: loop.is_going(carry[0]) & (carry[0].turn < until),
+                advance,
+                (first, tape),
+            )
+            return state, (taped, ~loop.is_going(state))
+
+        primals = start.state.t, start.state.stop, start.state.y
+        return self._under_tangent(stretch, *zip(primals, start.tangents, strict=True))
+
+
+class _Backward:
+    """Takes cotangents back through one taped turn at a time."""
+
+    def __init__(
+        self, loop_at: Callable[[Sequence[Array]], Loop], point: list[Array], cotangent: Values
+    ) -> None:
+        self.loop, self.cotangent = loop_at(point), cotangent
+        self.equations = self.loop.equations
+        assert isinstance(self.loop.stepper, Explicit)
+        self.stepper = self.loop.stepper
+        found: list[_Closure] = []
+
+        def setup(point: list[Array]) -> tuple[Any, list[list[Array]]]:
+            """All that the loop reads. Its pull ends the way back, once for the whole run."""
+            loop = loop_at(point)
+            found.extend(_closures(loop))
+            y0, ts = loop.equations.y0, loop.equations.ts
+            self.moves_ts, self.moves_stop = perturbed([ts, loop.equations.next_stop(ts[0])])
+            return (y0, ts, [c.constants for c in found]), [c.values for c in found]
+
+        _, self.pull_setup, values = jax.vjp(setup, point, has_aux=True)
+        self.closures = [c._replace(values=v) for c, v in zip(found, values, strict=True)]
+        self.timed = self.moves_ts or self.moves_stop
+
+    def start(self) -> _Adjoint:
+        """The cotangents at the end of the run, before any output has added to them."""
+        y0, t = self.equations.y0, self.equations.on_clocks(self.equations.start)
+        zeros = jax.tree.map(jnp.zeros_like, (y0, t, self.equations.ts))
+        constants = jax.tree.map(jnp.zeros_like, [c.constants for c in self.closures])
+        return _Adjoint(*zeros, constants, self.stepper.start(t, y0, every_point=True))
+
+    def gradient(self, adjoint: _Adjoint) -> list[Array]:
+        """The gradient, from the cotangents at the start of the run."""
+        ts = adjoint.ts.at[0].add(adjoint.t) if self.moves_ts else adjoint.ts
+        return self.pull_setup((adjoint.y, ts, adjoint.constants))[0]
+
+    def step(self, after: _Adjoint, taken: Taken, wins: Array) -> _Adjoint:
+        """The cotangents before a turn. `wins` marks the summaries that were read off its step."""
+        t, next_t, y = taken[:3]
+        stages = self.stepper.step(t, next_t, y, after.scratch, taken.moved).stages
+        passed = materialize(jnp.where(taken.moved, after.y, 0.0))
+        increments = _outer(self.stepper.tableau.b, passed)
+        times = (jnp.zeros_like(t),) * 2 if self.timed else ()
+        carry = increments, after.y, times, after.ts if self.moves_ts else None
+        increments, y_bar, times, ts = self._outputs(taken, stages, carry)
+        field, stops, *summaries = self.closures
+        field_bar, stops_bar, *summaries_bar = after.constants
+        for k, summary in enumerate(summaries):
+            carry = t, next_t, y, stages.k, summary.constants
+            sums = *(times or (0 * t, 0 * t)), y_bar, increments, summaries_bar[k]
+            *both, y_bar, increments, summaries_bar[k] = self._summary(k, carry, sums, wins[k])
+            times = tuple(both) if self.timed else ()
+        total, step = Pulled(y_bar, times, field_bar), (t, next_t, y, stages)
+        total = self.stepper.pull(field.given, field.constants, step, increments, total)
+        t_bar = after.t
+        if self.timed:
+            stop_bar = total.times[1] + jnp.where(taken.moved, after.t, 0.0)
+            t_bar = total.times[0] + jnp.where(taken.moved, 0.0, after.t)
+
+            def pull_stop(so_far: list[Array]) -> list[Array]:
+                _, pull = jax.vjp(lambda given: stops.given(given)(t), stops.constants)
+                return added(so_far, pull(jnp.where(taken.arrives, stop_bar, 0.0))[0])
+
+            stops_bar = when(taken.arrives, pull_stop, stops_bar)
+        constants = [total.constants, stops_bar, *summaries_bar]
+        return _Adjoint(total.y, t_bar, ts if self.moves_ts else after.ts, constants, stages)
+
+    def _outputs(self, taken: Taken, stages: Stages, carry: Any) -> Any:
+        """Add the cotangents of the outputs within a step. The final state is one row more."""
+        loop, equations, dense = self.loop, self.equations, self.stepper.tableau.dense
+        states, final, _ = self.cotangent
+        last = len(loop.ts)
+
+        def add(line: Array, carry: Any, bar: Array) -> Any:
+            increments, y_bar, times, ts = carry
+            time = jax.lax.dynamic_index_in_dim(equations.ts, line, keepdims=False)
+            share, pull = jax.vjp(share_of, time, taken.t, taken.next_t)
+            if self.timed:
+                _, slope = jax.jvp(
+                    lambda x: weighted(dense(x), stages.k), (share,), (jnp.ones_like(share),)
+                )
+                time_bar, *more = pull(equations.by_lane(slope * bar).sum(axis=0))
+                times = added(times, tuple(more))
+                if self.moves_ts:
+                    so_far = jax.lax.dynamic_index_in_dim(ts, line, keepdims=False)
+                    ts = _put(ts, line, so_far + time_bar)
+            weights = jnp.stack([jnp.broadcast_to(w, share.shape) for w in dense(share)])
+            return increments + _outer(materialize(weights), bar), y_bar + bar, times, ts
+
+        def add_row(row: Array, carry: Any) -> Any:
+            rows = states.reshape(len(states), -1, *equations.shape[1:])
+            saved, bar, offset = _get(rows, row), jnp.zeros_like(carry[1]), 0
+            for part in loop.kept:
+                size = part.stop - part.start
+                bar = jax.lax.dynamic_update_slice_in_dim(
+                    bar, saved[offset : offset + size], part.start, 0
+                )
+                offset += size
+            return add(row, carry, bar)
+
+        if loop.kept:
+            carry = jax.lax.fori_loop(taken.row, taken.next_row, add_row, carry)
+        line, bar = jnp.int32(len(equations.ts) - 1), final.reshape(equations.shape)
+        return when(taken.next_row == last, lambda carry: add(line, carry, bar), carry)
+
+    def _summary(self, k: int, inputs: Any, sums: Any, wins: Array) -> Any:
+        """Add the cotangent of one summary, in the lanes whose answer lies in this step."""
+        closure, equations = self.closures[2 + k], self.equations
+
+        def only_winners(x: Array) -> Array:
+            if x.size % wins.size:
+                return x
+            return jnp.where(wins, equations.by_lane(x), 0.0).reshape(x.shape)
+
+        def add(sums: Any) -> Any:
+            _, pull = jax.vjp(lambda *x: closure.given(x[-1])(*x[:-1]), *inputs)
+            return added(sums, jax.tree.map(only_winners, pull(self.cotangent.summaries[k])))
+
+        return when(wins, add, sums)
+
+
+def _closures(loop: Loop) -> list[_Closure]:
+    """The field, the next stop, and each summary of one step, apart from what they close over."""
+    equations = loop.equations
+    t, y = equations.on_clocks(equations.start), equations.y0
+
+    def summary(follower: Follower) -> Callable[..., Array]:
+        def of_step(t: Array, next_t: Array, y: Array, k: Array) -> Array:
+            lanes, step = jnp.zeros(equations.block.width, y.dtype), (t, next_t, y, Stages(k, y))
+            values = follower.sample(lambda share: loop.scope_within(*step, share), lanes)
+            shift = follower.shift(next_t - t, values, loop.slopes_within(*step, follower))
+            return follower.answer(Candidate(t, next_t - t, values, lanes, shift, lanes))
+
+        return of_step
+
+    calls: list[tuple[Any, ...]] = [
+        (lambda *args: equations.field(*args), t, equations.dynamics.split(y)),
+        (lambda t: equations.next_stop(t), t),
+        *((summary(f), t, t, y, loop.stepper.start(t, y).k) for f in equations.followers),
+    ]
+    converted = (jax.closure_convert(*call) for call in calls)
+    return [_Closure(function, list(values), perturbed(values)) for function, values in converted]
+
+
+def _reversed(forward: _Forward, backward: _Backward) -> tuple[_Adjoint, Array]:
+    """The cotangents at the start of the run, and the status with which it ended."""
+    length = forward.length
+
+    def stretch(carry: Any) -> Any:
+        stack, top, end, ended, tape, adjoint = carry
+        start = _get(stack, top)
+        first, is_known = start.state.turn, end != _UNKNOWN
+        half = -((first - end) // (2 * length)) * length
+        until = jnp.where(
+            is_known, jnp.minimum(first + half, end), first + jnp.maximum(first, length)
+        )
+        reached, (tape, at_end) = forward.run(start, until, tape)
+        found = at_end & ~is_known
+        end = jnp.where(found, reached.state.turn, end)
+        ended = jax.tree.map(lambda *x: jnp.where(found, *x), outcome(reached.state), ended)
+        # The tape is a ring, and holds the turns since the last multiple of its length.
+        is_taped = reached.state.turn == end
+        low = jnp.where(is_taped, jnp.maximum((end - 1) // length * length, first), end)
+
+        def back(count: Array, adjoint: _Adjoint) -> _Adjoint:
+            turn = end - 1 - count
+            taken = _get(tape, jax.lax.rem(turn, np.int32(length)))
+            return backward.step(adjoint, taken, ended[1] == turn)
+
+        adjoint = jax.lax.fori_loop(jnp.int32(0), end - low, back, adjoint)
+        next_top = jnp.where(is_taped, top - (low == first), top + 1)
+        return _put(stack, top + 1, reached), next_top, low, ended, tape, adjoint
+
+    def outcome(state: State) -> tuple[Array, Array]:
+        return state.status, jnp.array([kept.turn for kept in state.followed], state.y.dtype)
+
+    stack = _put(_stack_of(forward.start, _CHECKPOINTS), jnp.int32(0), forward.start)
+    ended, unknown = outcome(forward.start.state), jnp.int32(_UNKNOWN)
+    start = stack, jnp.int32(0), unknown, ended, forward.blank_tape, backward.start()
+    *_, ended, _, adjoint = jax.lax.while_loop(lambda carry: carry[2] > 0, stretch, start)
+    return adjoint, ended[0].astype(jnp.int32)
+
+
+def _outer(weights: Any, x: Array) -> Array:
+    """A row for each weight, which may be one for each clock."""
+    weights = jnp.asarray(weights, x.dtype).reshape(len(weights), -1)
+    return (weights if x.ndim == 1 else weights[:, None]) * x[None]
+
+
+def _stack_of(tree: Any, length: int) -> Any:
+    return jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), tree)
+
+
+def _get(stack: Any, line: Array) -> Any:
+    return jax.tree.map(
+        lambda x: jax.lax.dynamic_index_in_dim(x, line, 0, False, allow_negative_indices=False),
+        stack,
+    )
+
+
+def _put(stack: Any, line: Array, tree: Any) -> Any:
+    def put(rows: Array, x: Array) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(rows, x, line, 0, allow_negative_indices=False)
+
+    return jax.tree.map(put, stack, tree)

@@ -1,0 +1,88 @@
+"""Says why a run of an ordinary model failed: the time, the compartment and the remedy."""
+
+import jax
+import numpy as np
+
+from episim_jax.compiling.compiled import compiled
+from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.model import Model
+from episim_jax.solvers.backend import Ending, Status
+from episim_jax.solvers.failures import drained, moment, slope_at, undefined_rate
+from episim_jax.solvers.options import STIFF, SolveOptions
+from episim_jax.solvers.tolerances import DEFAULT_RTOL, tolerances
+
+_STIFF_SOLVERS = (STIFF, "kvaerno5")
+
+
+def explain(model: Model, ending: Ending, options: SolveOptions) -> str:
+    """The message for a run that started, and did not end well."""
+    causes = {Status.NEGATIVE: _negative, Status.STALLED: _stalled, Status.STEP_LIMIT: _step_limit}
+    return causes[Status(int(ending.status))](model, ending, options)
+
+
+def _negative(model: Model, ending: Ending, options: SolveOptions) -> str:
+    from scipy.interpolate import CubicHermiteSpline
+
+    structure, ts, ys = model.structure, (ending.t, ending.next_t), (ending.y, ending.next_y)
+    y0 = Dynamics(model, np).initial_state()
+    deepest = tolerances(structure, y0[:, None], options.rtol or DEFAULT_RTOL, options.atol).deepest
+    slopes = np.nan_to_num([slope_at(model, float(t), y) for t, y in zip(ts, ys, strict=True)])
+    crossings = []
+    for index in np.flatnonzero(ending.next_y < -np.asarray(deepest)[:, 0]).tolist():
+        roots = CubicHermiteSpline(ts, [y[index] for y in ys], slopes[:, index]).roots(False, False)
+        crossings.append((float(min(roots, default=ending.t)), index))
+    t, index = min(crossings)
+    if message := drained(model, t, CubicHermiteSpline(ts, ys, slopes)(t), index):
+        return message
+    remedy = "Take a shorter step" if options.step else "Lower atol and rtol, or leave them unset"
+    return (
+        f"{model.compartments[index]} falls below 0 at {moment(structure, t)} through the "
+        f"solver's error, not through the model. {remedy}."
+    )
+
+
+def _stalled(model: Model, ending: Ending, options: SolveOptions) -> str:
+    t, y = float(ending.t), np.asarray(ending.y)
+    y0 = np.asarray(Dynamics(model, np).initial_state())
+    largest = int(np.abs(y).argmax())
+    if np.abs(y[largest]) > 1e6 * max(np.abs(y0).sum(), 1.0):
+        remedy = "Check the signs of its flows, or end the run earlier"
+        remedy += ", or take a shorter step" if options.step else ""
+        return (
+            f"{model.compartments[largest]} grows without bound near "
+            f"{moment(model.structure, t)}, where it has reached {y[largest]:.3g}. {remedy}."
+        )
+    ahead = float(ending.next_t)
+    nudged = y + (ahead - t) * np.nan_to_num(slope_at(model, t, y))
+    for time, state in ((t, y), (ahead, y), (ahead, nudged)):
+        if message := undefined_rate(model, time, state):
+            return message
+    fastest = int(np.argmax(np.abs(slope_at(model, t, y)) / (np.abs(y) + 1e-12 * np.abs(y).sum())))
+    remedy = "Take a shorter step." if options.step else f'Otherwise try the solver "{STIFF}".'
+    return (
+        f"{model.compartments[fastest]} changes too fast to follow at "
+        f"{moment(model.structure, t)}. Look for a rate that becomes infinite or undefined there, "
+        f"as by a division by zero. {remedy}"
+    )
+
+
+@compiled
+def _jacobian(model: Model, t: jax.Array, y: jax.Array) -> jax.Array:
+    return jax.jacfwd(model.derivative, argnums=1)(t, y)
+
+
+def _step_limit(model: Model, ending: Ending, options: SolveOptions) -> str:
+    rates = np.nan_to_num(np.abs(np.diag(_jacobian(model, ending.t, ending.y))))
+    fastest, unit = int(rates.argmax()), model.structure.time_unit
+    is_explicit = not options.may_switch and options.solver not in _STIFF_SOLVERS
+    where = f"the solver took {int(ending.steps):,} steps to {moment(model.structure, ending.t)}"
+    if is_explicit and rates[fastest] * (ending.next_t - ending.t) > 0.3:
+        return (
+            f"{where}: the model is stiff, for {model.compartments[fastest]} turns over at "
+            f'{rates[fastest]:.3g} per {unit}. Use the solver "{STIFF}" or "kvaerno5".'
+        )
+    fastest = int(np.argmax(np.abs(ending.next_y - ending.y) / (np.abs(ending.y) + 1e-300)))
+    remedy = "Shorten the run, or raise rtol."
+    if model.structure.switches_on_state:
+        remedy = "A switch on the state may flip at every step: use min, max or a smooth function."
+    return f"{where}, its limit, with {model.compartments[fastest]} changing fastest. {remedy}"

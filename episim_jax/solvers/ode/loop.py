@@ -1,0 +1,332 @@
+"""The one stepping loop for ordinary models. A single run is a block of one.
+
+Lanes that share a clock share their steps, and the worst error decides. Lanes with their own
+clocks meet only at the output times: one whose step covers the next output takes that same step
+again until all the others cover it too. So an output is always saved as one whole row. A lane
+that fails drops out, and holds up no other.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from episim_jax.compiling.primitives import materialize
+from episim_jax.model.scope import Scope
+from episim_jax.model.structure import Structure
+from episim_jax.outputs.summaries import Candidate, Follower, Slopes
+from episim_jax.solvers.backend import SaveBuffer, Solution, Status, Values, ending_of
+from episim_jax.solvers.ode.control import Control
+from episim_jax.solvers.ode.equations import Equations, share_of, when
+from episim_jax.solvers.ode.methods import stepper_of
+from episim_jax.solvers.ode.steps import Explicit
+
+# Every so many steps, a run that may switch is asked whether stability is what keeps them short.
+_REVIEW = 128
+# A stiff run switches if it has more steps than this to go, or 30 for each entry of its Jacobian.
+_PATIENCE = 20_000
+# An accelerator asks the host whether to go on only after so many steps.
+_STEPS_A_TURN = 8
+
+
+class State(NamedTuple):
+    """Where a block stands. At the end, `t`, `next_t`, `y` and `stages` are of the last step."""
+
+    # One for the block: the steps tried, the next output, and whether any lane is still running.
+    turn: Array
+    row: Array
+    alive: Array
+    # One for each clock.
+    t: Array
+    next_t: Array
+    length: Array
+    stop: Array
+    moved: Array
+    steps: Array
+    # One for each lane. `effort` counts the steps whose length that lane decided.
+    status: Array
+    effort: Array
+    y: Array
+    stages: Any
+    depth: Array
+    followed: list[Candidate]
+    saved: Array | None
+
+
+class Taken(NamedTuple):
+    """What an adjoint needs of one turn. A step that was not kept has no length."""
+
+    t: Array
+    next_t: Array
+    y: Array
+    moved: Array
+    arrives: Array
+    row: Array
+    next_row: Array
+
+
+def watched(structure: Structure) -> list[int]:
+    """The coordinates whose troughs matter: the infected, or else all but the counters."""
+    names = structure.infected or (() if structure.switches_on_state else structure.compartments)
+    return structure.indices(name for name in names if not name.startswith("#"))
+
+
+class Loop:
+    """Steps a block from its start to its end."""
+
+    def __init__(self, equations: Equations) -> None:
+        self.equations, self.block = equations, equations.block
+        self.stepper = stepper_of(equations)
+        self.control = Control(equations, self.stepper.order)
+        # The times that the lanes meet at.
+        self.ts = equations.ts if equations.record.kept else equations.ts[-1:]
+        self.kept = [self._part(*span) for span in _spans(equations)]
+        indices = watched(equations.structure)
+        self.watched = self._part(min(indices, default=0), max(indices, default=0) + 1)
+        self.first_row: ArrayLike = np.int32(0)
+
+    def _part(self, first: int, end: int) -> slice:
+        unit = self.block.width if self.equations.clocks == 1 else 1
+        return slice(first * unit, end * unit)
+
+    def solve(self, into: SaveBuffer | None) -> Solution:
+        """The solution of the block."""
+        equations, width = self.equations, self.block.width
+        kept = len(equations.structure.indices(equations.record.kept))
+        if into is None:
+            saved = jnp.zeros((len(equations.ts), kept * width), equations.y0.dtype)
+        else:
+            saved, self.first_row = into
+        start = self.start()._replace(saved=saved.reshape(len(saved), kept, width))
+        if equations.clocks == 1:
+            start = start._replace(saved=saved)
+
+        def turn(state: State) -> State:
+            if not self.block.accelerator:
+                return self.advance(state)[0]
+            return jax.lax.fori_loop(0, _STEPS_A_TURN, lambda _, s: self.advance(s)[0], state)
+
+        last = jax.lax.while_loop(self.is_going, turn, start)
+        assert last.saved is not None
+        final = self.stepper.within(
+            last.y, last.stages, share_of(equations.end, last.t, last.next_t)
+        )
+        pairs = zip(equations.followers, last.followed, strict=True)
+        summaries = jnp.array([follower.answer(kept) for follower, kept in pairs], final.dtype)
+        states = last.saved.reshape(saved.shape if into else (len(saved), kept, width))
+        values = Values(states, equations.by_lane(final), summaries.reshape(-1, width))
+        depth = equations.by_lane(jnp.zeros_like(final).at[self.watched].set(last.depth))
+        is_watched = np.isin(np.arange(len(depth)), watched(equations.structure))[:, None]
+        ends = last.y, self.stepper.within(last.y, last.stages, 1.0)
+        step = last.t, last.next_t, *map(equations.by_lane, ends)
+        return Solution(values, ending_of(last.status, last.steps, step, depth=depth * is_watched))
+
+    def start(self) -> State:
+        """The state before any step. It saves nothing until it is given an array for that."""
+        equations, y = self.equations, self.equations.y0
+        t, lanes = equations.on_clocks(equations.start), jnp.zeros(self.block.width, y.dtype)
+        resolved = jnp.abs(y[self.watched]) > self.control.floor[self.watched]
+        return State(
+            turn=jnp.int32(0),
+            row=jnp.int32(0),
+            alive=equations.sound.any(),
+            t=t,
+            next_t=t,
+            length=self.control.first_length(),
+            stop=equations.next_stop(t),
+            moved=equations.on_clocks(False),
+            steps=jnp.zeros_like(t),
+            status=jnp.where(equations.sound, lanes, float(Status.BAD_INPUT)),
+            effort=lanes,
+            y=y,
+            stages=self.stepper.start(t, y),
+            depth=resolved.astype(y.dtype),
+            followed=[follower.start(lanes) for follower in equations.followers],
+            saved=None,
+        )
+
+    def is_going(self, state: State) -> Array:
+        """Whether some lane has yet to reach the end."""
+        return state.alive & (state.row < len(self.ts))
+
+    def advance(self, s: State) -> tuple[State, Taken]:
+        """Try one step in every lane."""
+        equations, control, shares = self.equations, self.control, self.equations.clocks == 1
+        next_t, arrives = equations.end_of_step(s.t, s.length, s.stop)
+        step = self.stepper.step(s.t, next_t, s.y, s.stages, s.moved)
+        running = s.status == 0
+        error = materialize(jnp.where(running, control.error_share(s.y, step.y, step.errors), -1.0))
+        worst = _largest(error) if shares else error
+        keep, length, stalled = control.next_length(s.t, next_t, s.length, arrives, worst)
+        keep &= worst >= 0
+        status = _ended(s.status, keep & control.is_negative(step.y), Status.NEGATIVE)
+        status = _ended(status, stalled & (error >= worst), Status.STALLED)
+        if not equations.fixed:
+            # The lanes that are left start afresh.
+            length = jnp.where(stalled, 1e-6 * control.span + equations.margin, length)
+
+        resumed = equations.resume(next_t, arrives)
+        reach = jax.lax.stop_gradient(jnp.where(keep, resumed, -jnp.inf))
+        if not shares:
+            reach = jnp.where(running, reach, jnp.inf)
+        row, saved = self._save(s, next_t, step.stages, reach)
+        waits = (row < len(self.ts)) & (self._time(row) <= reach)
+        counts = keep & ~waits
+        tried = ~waits & self.is_going(s)
+        effort = s.effort + jnp.where(tried & (error >= worst / 30), 1.0, 0.0)
+        if not equations.fixed:
+            unfinished = (effort >= equations.options.budget) & (row < len(self.ts))
+            status = _ended(status, unfinished, Status.STEP_LIMIT)
+        if equations.options.may_switch:
+            status = self._review(s, step.stages, status)
+        status = materialize(status)
+        alive = jnp.any(status == 0)
+        # The last step stays where it is, so that the final state or a failure can be read off it.
+        goes_on = (row < len(self.ts)) & (alive if shares else status == 0)
+        moved = counts & goes_on
+        t, y = jnp.where(moved, resumed, s.t), jnp.where(moved, step.y, s.y)
+        stop = s.stop
+        if equations.jumps is not None:
+            passed = moved & arrives
+            stop = self._when(passed, lambda x: jnp.where(passed, equations.next_stop(t), x), stop)
+        state = State(
+            turn=s.turn + 1,
+            row=row,
+            alive=alive,
+            t=t,
+            next_t=next_t,
+            length=jnp.where(goes_on & ~waits, length, s.length),
+            stop=stop,
+            moved=moved,
+            steps=s.steps + jnp.where(tried & (worst >= 0), 1.0, 0.0),
+            status=status,
+            effort=effort,
+            y=y,
+            stages=step.stages,
+            depth=control.deeper(s.depth, jnp.where(counts, step.y, s.y), self.watched),
+            followed=self._follow(s, next_t, step.stages, counts),
+            saved=saved,
+        )
+        return state, Taken(
+            s.t, jnp.where(keep, next_t, s.t), s.y, moved, arrives & keep, s.row, row
+        )
+
+    def _when(self, condition: Array, change: Any, state: Any) -> Any:
+        return when(condition, change, state, always=self.block.accelerator)
+
+    def _time(self, row: Array) -> Array:
+        return jax.lax.dynamic_index_in_dim(self.ts, row, 0, False, allow_negative_indices=False)
+
+    def _save(self, s: State, next_t: Array, stages: Any, reach: Array) -> tuple[Array, Any]:
+        """Save each output that the steps of all lanes cover, and give the row of the next."""
+        reach = reach if self.ts.shape[-1] > 1 else jnp.min(reach, keepdims=True)
+
+        def is_due(carry: tuple[Array, Any]) -> Array:
+            return (carry[0] < len(self.ts)) & jnp.all(self._time(carry[0]) <= reach)
+
+        def save(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+            row, saved = carry
+            if saved is not None:
+                y = self.stepper.within(s.y, stages, share_of(self._time(row), s.t, next_t))
+                line, offset = self.first_row + jnp.minimum(row, len(self.ts) - 1), 0
+                for part in self.kept:
+                    at = (line, np.int32(offset), np.int32(0))[: saved.ndim]
+                    new = y[part][None]
+                    if self.block.accelerator:
+                        new = jnp.where(
+                            is_due(carry), new, jax.lax.dynamic_slice(saved, at, new.shape)
+                        )
+                    saved = jax.lax.dynamic_update_slice(
+                        saved, new, at, allow_negative_indices=False
+                    )
+                    offset += part.stop - part.start
+            return row + 1, saved
+
+        carry = s.row, s.saved
+        if self.block.accelerator or not self.kept:
+            # At most one output a turn, so that no loop waits for the host.
+            return s.row + is_due(carry), save(carry)[1] if self.kept else s.saved
+        return jax.lax.while_loop(is_due, save, carry)
+
+    def scope_within(self, t: Array, next_t: Array, y: Array, stages: Any, share: float) -> Scope:
+        """Every name at a share of a step."""
+        state = self.stepper.within(y, stages, share) if share else y
+        time = next_t if share == 1 else t + share * (next_t - t)
+        return self.equations.scope(time, self.equations.dynamics.split(state))
+
+    def slopes_within(
+        self, t: Array, next_t: Array, y: Array, stages: Any, follower: Follower
+    ) -> Slopes:
+        """How a summary's expression changes along the run, at a share of a step."""
+        equations, split = self.equations, self.equations.dynamics.split
+
+        def along_run(function: Callable[..., Array], t: Array, y: Array) -> tuple[Array, Array]:
+            return jax.jvp(function, (t, y), (jnp.ones_like(t), equations.derivative(t, y)))
+
+        def slope(t: Array, y: Array) -> Array:
+            return along_run(lambda t, y: 0 * t + equations.scope(t, split(y))(follower.of), t, y)[
+                1
+            ]
+
+        return lambda x: along_run(slope, t + x * (next_t - t), self.stepper.within(y, stages, x))
+
+    def _follow(self, s: State, next_t: Array, stages: Any, counts: Array) -> list[Candidate]:
+        samples, followed = {}, []
+        for follower, kept in zip(self.equations.followers, s.followed, strict=True):
+            if follower.of not in samples:
+                values = follower.sample(
+                    lambda share: self.scope_within(s.t, next_t, s.y, stages, share),
+                    jnp.zeros_like(s.status),
+                )
+                samples[follower.of] = materialize(values)
+            values = samples[follower.of]
+
+            def follow(
+                kept: Candidate, follower: Any = follower, values: Any = values
+            ) -> Candidate:
+                slopes = None
+                if self.block.derivatives:
+                    slopes = self.slopes_within(s.t, next_t, s.y, stages, follower)
+                return follower.follow(kept, s.t, next_t - s.t, values, counts, s.turn, slopes)
+
+            may_win = counts & (s.status == 0) & follower.may_win(kept, values)
+            followed.append(self._when(may_win, follow, kept))
+        return followed
+
+    def _review(self, s: State, stages: Any, status: Array) -> Array:
+        """End the lanes that are stiff and far from their end, to be solved again apart."""
+        equations, control, stepper = self.equations, self.control, self.stepper
+        assert isinstance(stepper, Explicit)
+        due = s.turn % _REVIEW == _REVIEW - 1
+        patience = max(_PATIENCE, 30 * len(equations.structure.labels) ** 2)
+        patience = jnp.minimum(patience, equations.options.budget - s.effort)
+
+        def review(status: Array) -> Array:
+            y, t, end = jax.lax.stop_gradient((s.y, s.t, equations.end))
+            is_stiff = stepper.stiffness(stages, control.floor + control.rtol * jnp.abs(y)) > 1
+            is_far = (end - t > patience * s.length) & (10 * s.length < equations.longest)
+            return _ended(status, due & is_stiff & is_far, Status.STEP_LIMIT)
+
+        return self._when(due, review, status)
+
+
+def _spans(equations: Equations) -> list[tuple[int, int]]:
+    """The kept coordinates, as runs of neighbours."""
+    indices = equations.structure.indices(equations.record.kept)
+    runs = (list(run) for _, run in itertools.groupby(enumerate(indices), lambda x: x[1] - x[0]))
+    return [(run[0][1], run[-1][1] + 1) for run in runs]
+
+
+def _largest(x: Array) -> Array:
+    """The largest over the lanes, if it is not negative. Integers compare faster than floats."""
+    bits = jax.lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}")
+    return jax.lax.bitcast_convert_type(jnp.max(bits, keepdims=True), x.dtype)
+
+
+def _ended(status: Array, happened: Array, cause: Status) -> Array:
+    """The status with this cause, unless the lane had already ended."""
+    return jnp.where((status == 0) & happened, float(cause), status)
