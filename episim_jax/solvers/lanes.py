@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from episim_jax.model import operations
 from episim_jax.model.dynamics import AnyState, Dynamics
-from episim_jax.model.expression import Apply, Expression, Name
+from episim_jax.model.expression import Apply, Expression, Name, PythonCall
 from episim_jax.model.model import Model
 from episim_jax.model.scope import Scope
 from episim_jax.model.structure import Structure
@@ -79,8 +79,14 @@ class _GuardedScope(Scope):
     """
 
     structure: Structure = field(kw_only=True)
+    calls: dict[Expression, Any] = field(default_factory=dict, init=False)
 
     def __call__(self, node: Expression) -> Any:
+        if isinstance(node, PythonCall) or (isinstance(node, Apply) and node.op == "@"):
+            # A flow's rate is read at both its ends, and XLA does not merge two equal loops.
+            if node not in self.calls:
+                self.calls[node] = super().__call__(node)
+            return self.calls[node]
         is_choice = isinstance(node, Apply) and node.op == "if" and node not in self.known
         if is_choice and _may_be_singular(self.structure, node):
             return self._within(node, True, {})

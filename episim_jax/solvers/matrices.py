@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from episim_jax.compiling.primitives import lower_as, materialize, result_type
 
 Matrix = Float[Array, "row column lane"]
 Vector = Float[Array, "row lane"]
 
-_WIDEST_WRITTEN_OUT = 32
+_WIDEST_WRITTEN_OUT, _TERMS = 96, 4
 _LARGEST_ELIMINATION = 96
 
 
@@ -66,9 +66,20 @@ def _product(matrix: Matrix, vector: Vector) -> Vector:
         if matrix.shape[-1] == 1:
             return matrix[..., 0] @ vector
         return jnp.einsum("ikl,kl->il", matrix, vector)
-    vector = materialize(vector)
-    terms = [matrix[:, k] * vector[k][None] for k in range(len(vector))]
-    return materialize(sum(terms[1:], terms[0]))
+
+    # LLVM finds no vector instructions for a sum of many more terms.
+    def add(total: Vector, first: ArrayLike, count: int) -> Vector:
+        columns, rows = (
+            jax.lax.dynamic_slice_in_dim(x, first, count, axis, allow_negative_indices=False)
+            for x, axis in ((matrix, 1), (vector, 0))
+        )
+        return sum((columns[:, k] * rows[k][None] for k in range(count)), total)
+
+    (turns, rest), zero = divmod(len(vector), _TERMS), jnp.zeros_like(matrix[:, 0] * vector[:1])
+    total = add(zero, len(vector) - rest, rest)
+    if not turns:
+        return materialize(total)
+    return jax.lax.fori_loop(0, turns, lambda k, total: add(total, k * _TERMS, _TERMS), total)
 
 
 def _product_type(matrix: Any, vector: Any) -> Any:

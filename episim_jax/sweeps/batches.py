@@ -20,6 +20,8 @@ from episim_jax.solvers.options import SolveOptions
 
 Blocks = Float[np.ndarray, "block label lane"]
 
+_FEW_BLOCKS = 4
+
 
 class Batch(NamedTuple):
     """The results of some blocks. A sample whose `status` is not 0 has none.
@@ -51,8 +53,11 @@ def out_of_blocks(blocks: np.ndarray, into: np.ndarray, samples: slice | np.ndar
     lanes = np.dtype((np.void, width * into.itemsize))
     source = np.asarray(blocks[:whole], into.dtype)
     source = (source if source.strides[-1] == source.itemsize else source.copy()).view(lanes)
-    if whole:
-        into[..., : whole * width].view(lanes)[...] = source.swapaxes(0, -1)[0]
+    # The blocks are NumPy's innermost loop, which is slow if it is short.
+    step = whole if whole > _FEW_BLOCKS else 1
+    for first in range(0, whole, step):
+        part = into[..., first * width : (first + step) * width]
+        part.view(lanes)[...] = source[first : first + step].swapaxes(0, -1)[0]
     if rest:
         into[..., -rest:] = blocks[whole, ..., :rest]
 

@@ -160,15 +160,16 @@ class Engine:
         if self.options.may_switch:
             remedies[Status.STEP_LIMIT] = SolveOptions.stiff
 
-        def mend(samples: np.ndarray, options: SolveOptions, causes: set[Status]) -> None:
-            """Solve again each sample whose trouble has a remedy that it has not had yet."""
+        # Each sample gets the remedy for its trouble, and then any other that it turns out to need.
+        waiting = [(np.flatnonzero(found.status), self.options, remedies)]
+        while waiting:
+            samples, options, left = waiting.pop()
             status = found.status[samples]
-            for cause in sorted(causes):
+            for cause, remedy in left.items():
                 if (again := samples[status == cause]).size:
-                    solve_all(again, remedies[cause](options), first=False)
-                    mend(again, remedies[cause](options), causes - {cause})
-
-        mend(np.flatnonzero(found.status), self.options, set(remedies))
+                    solve_all(again, remedy(options), first=False)
+                    others = {key: left[key] for key in left if key != cause}
+                    waiting.append((again, remedy(options), others))
 
     def _division(self, count: int, options: SolveOptions, first: bool) -> tuple[Block, int, int]:
         """The block for so many samples, the blocks in a batch, and the samples in a call."""

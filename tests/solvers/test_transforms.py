@@ -183,8 +183,10 @@ jax.config.update("jax_num_cpu_devices", 2)
 from tests.solvers.test_transforms import exact, ours
 mesh, P = jax.sharding.Mesh(jax.devices(), "runs"), jax.sharding.PartitionSpec
 def loss(f):
-    spread = jax.shard_map(jax.vmap(f, (0, None)), mesh=mesh, in_specs=(P("runs"), P()), out_specs=P("runs"))
-    return jax.jit(jax.value_and_grad(lambda *x: (spread(*x) ** 2).sum(), (0, 1)))(np.linspace(0.1, 1, 8), 2.0)
+    specs = {"in_specs": (P("runs"), P()), "out_specs": P("runs")}
+    spread = jax.shard_map(jax.vmap(f, (0, None)), mesh=mesh, **specs)
+    both = jax.value_and_grad(lambda *x: (spread(*x) ** 2).sum(), (0, 1))
+    return jax.jit(both)(np.linspace(0.1, 1, 8), 2.0)
 jax.tree.map(lambda *pair: np.testing.assert_allclose(*pair, rtol=1e-6), loss(ours), loss(exact))
 """
     root = Path(__file__).parents[2]

@@ -35,18 +35,19 @@ class Control:
         before, after, still = jax.lax.stop_gradient((y, next_y, errors))
         tolerance = self.floor + self.rtol * larger(jnp.abs(before), jnp.abs(after))
         # The product by zero turns an infinite value into NaN.
-        shares = (sum(map(jnp.abs, still)) + 0 * after) / tolerance
-        shares = jnp.where(shares < jnp.inf, shares, jnp.inf)
+        shares = jnp.abs(_total(still) + 0 * after) / tolerance
+        width = self.equations.block.width
+        share = highest(shares, width)
+        share = jnp.where(share < jnp.inf, share, jnp.inf)
         if self.equations.block.derivatives and not self.equations.fixed:
-            width = self.equations.block.width
-            theirs = _derivative_shares(width, list(errors), next_y, tolerance, self.rtol)
-            shares = larger(shares, jax.lax.stop_gradient(theirs))
-        return materialize(highest(shares, self.equations.block.width))
+            theirs = _derivative_share(width, list(errors), next_y, tolerance, self.rtol)
+            share = larger(share, jax.lax.stop_gradient(theirs))
+        return share
 
     def is_negative(self, y: Array) -> Array:
         """Whether some compartment of a lane lies too far below zero."""
         excess = -self.deepest - jax.lax.stop_gradient(y)
-        return highest(excess, self.equations.block.width, cheap=True) > 0
+        return highest(excess, self.equations.block.width) > 0
 
     def next_length(
         self, t: Array, next_t: Array, length: Array, arrives: Array, share: Array
@@ -77,35 +78,40 @@ def larger(a: Array, b: Array) -> Array:
     return jnp.where(a > b, a, b)
 
 
-def highest(x: Array, width: int, cheap: bool = False) -> Array:
-    """The largest of each lane's coordinates.
+def highest(x: Array, width: int) -> Array:
+    """The largest of each lane's coordinates if that is positive, and NaN if one is `abs(NaN)`.
 
-    XLA would compute `x` inside a reduction, one number at a time. Maxima of slices stay on
-    vector instructions. A `cheap` array is computed slice by slice, and never stored.
+    XLA would compute `x` inside a reduction, one number at a time. Maxima of slices stay on vector
+    instructions, and those of a float's bits need no test for NaN.
     """
-    x = x.reshape(-1)
-    while (rows := len(x) // width) > 1:
-        size = -(-rows // _MOST_SLICES) * width
-        x, cheap = x if cheap else materialize(x), False
+    row, bits = width if x.ndim == 1 else 1, f"int{8 * x.dtype.itemsize}"
+    while (rows := len(x) // row) > 1:
+        size, numbers = -(-rows // _MOST_SLICES) * row, jax.lax.bitcast_convert_type(x, bits)
         starts = [min(start, len(x) - size) for start in range(0, len(x), size)]
-        x = functools.reduce(larger, (jax.lax.slice_in_dim(x, k, k + size) for k in starts))
-    return x
+        parts = (jax.lax.slice_in_dim(numbers, start, start + size) for start in starts)
+        x = jax.lax.bitcast_convert_type(functools.reduce(jax.lax.max, parts), x.dtype)
+        x = materialize(x) if size > row else x
+    return x.reshape(width)
+
+
+def _total(errors: Sequence[Array]) -> Array:
+    return errors[0] if len(errors) == 1 else functools.reduce(jnp.add, map(jnp.abs, errors))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _derivative_shares(
+def _derivative_share(
     width: int, errors: Sequence[Array], y: Array, tolerance: Array, rtol: Array
 ) -> Array:
-    """A step's error in the tangent of `y`, as shares of its tolerance; 0 without a tangent.
+    """A step's error in the tangent of `y`, as a share of its tolerance; 0 without a tangent.
 
     Near an equilibrium the solution allows steps that are far too long for its derivatives. The
     tangent must be that of a relative change of about 1 in the inputs.
     """
-    return jnp.zeros_like(y)
+    return jnp.zeros(width, y.dtype)
 
 
-@_derivative_shares.defjvp
-def _derivative_shares_jvp(
+@_derivative_share.defjvp
+def _derivative_share_jvp(
     width: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:
     errors, change, tolerance, rtol = jax.lax.stop_gradient((*tangents[:2], *primals[2:]))
@@ -114,5 +120,6 @@ def _derivative_shares_jvp(
     rounding = jnp.minimum(1e3 * jnp.finfo(own.dtype).eps / jnp.min(rtol), 1.0)
     size = jnp.clip(highest(own / tolerance, width), rounding, 1.0)
     floor = (tolerance.reshape(-1, width) * materialize(size)).reshape(own.shape)
-    shares = sum(map(jnp.abs, errors)) / (_DERIVATIVE_SLACK * (floor + own))
-    return jnp.where(shares < jnp.inf, shares, 0.0), jnp.zeros_like(shares)
+    error = jnp.abs(_total(errors))
+    share = highest(jnp.where(error < jnp.inf, error, 0.0) / (floor + own), width)
+    return jnp.where(share < jnp.inf, share / _DERIVATIVE_SLACK, 0.0), jnp.zeros_like(share)

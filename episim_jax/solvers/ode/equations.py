@@ -23,8 +23,8 @@ class Equations:
     """The right-hand side of a block, with its start, its tolerances and its stops.
 
     The lanes share one time and one step unless something sets them apart: `clocks` is 1 or the
-    width, and is the length of every array of times. A state has the `shape` that suits: with one
-    clock it is flat, since LLVM makes its best vector loops of one long axis.
+    width, and is the length of every array of times. LLVM makes its best vector loops of one long
+    axis, so a state `is_flat` unless a value for each lane has to be spread over its rows.
     """
 
     def __init__(self, problem: Problem, block: Block) -> None:
@@ -47,7 +47,8 @@ class Equations:
         apart = block.own_steps or structure.switches_on_state
         sizes = self.start.size, self.longest.size, self.jumps.lanes if self.jumps else 1
         self.clocks = block.width if apart else max(sizes)
-        self.shape = (y0.size,) if self.clocks == 1 else y0.shape
+        self.is_flat = block.width == 1 or (self.clocks == 1 and not structure.strata)
+        self.shape = (y0.size,) if self.is_flat else y0.shape
         self.y0 = y0.reshape(self.shape)
         self.followers = [Follower(q, structure, dynamics.constants) for q in self.record.followed]
 

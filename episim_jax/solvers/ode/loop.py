@@ -6,6 +6,7 @@ again until all the others cover it too. So an output is always saved as one who
 that fails drops out, and holds up no other.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -90,7 +91,7 @@ class Loop:
         self.first_row: ArrayLike = np.int32(0)
 
     def _part(self, first: int, end: int) -> slice:
-        unit = self.block.width if self.equations.clocks == 1 else 1
+        unit = self.block.width if self.equations.is_flat else 1
         return slice(first * unit, end * unit)
 
     def solve(self, into: SaveBuffer | None) -> Solution:
@@ -102,7 +103,7 @@ class Loop:
         else:
             saved, self.first_row = into
         start = self.start()._replace(saved=saved.reshape(len(saved), kept, width))
-        if equations.clocks == 1:
+        if equations.is_flat:
             start = start._replace(saved=saved)
 
         def turn(state: State) -> State:
@@ -119,7 +120,8 @@ class Loop:
         summaries = jnp.array([follower.answer(kept) for follower, kept in pairs], final.dtype)
         states = last.saved.reshape(saved.shape if into else (len(saved), kept, width))
         values = Values(states, equations.by_lane(final), summaries.reshape(-1, width))
-        depth = equations.by_lane(jnp.zeros_like(final).at[self.watched].set(last.depth))
+        depth = self.control.deeper(last.depth, final, self.watched)
+        depth = equations.by_lane(jnp.zeros_like(final).at[self.watched].set(depth))
         is_watched = np.isin(np.arange(len(depth)), watched(equations.structure))[:, None]
         ends = last.y, self.stepper.within(last.y, last.stages, 1.0)
         step = last.t, last.next_t, *map(equations.by_lane, ends)
@@ -188,7 +190,10 @@ class Loop:
         # The last step stays where it is, so that the final state or a failure can be read off it.
         goes_on = (row < len(self.ts)) & (alive if shares else status == 0)
         moved = counts & goes_on
-        t, y = jnp.where(moved, resumed, s.t), jnp.where(moved, step.y, s.y)
+        followed = self._follow(s, next_t, step.stages, counts)
+        # XLA copies the state unless it sees that all who read it come first.
+        is_read = functools.reduce(jnp.logical_and, (kept.turn[0] > -2 for kept in followed), True)
+        t, y = jnp.where(moved, resumed, s.t), jnp.where(moved & is_read, step.y, s.y)
         stop = s.stop
         if equations.jumps is not None:
             passed = moved & arrives
@@ -207,8 +212,8 @@ class Loop:
             effort=effort,
             y=y,
             stages=step.stages,
-            depth=control.deeper(s.depth, jnp.where(counts, step.y, s.y), self.watched),
-            followed=self._follow(s, next_t, step.stages, counts),
+            depth=control.deeper(s.depth, y, self.watched),
+            followed=followed,
             saved=saved,
         )
         return state, Taken(

@@ -138,7 +138,7 @@ class Explicit:
 
     def each_stage(self, stage: Callable[[Array, Any], Any], start: Any) -> Any:
         unroll = self.equations.block.accelerator
-        return jax.lax.fori_loop(np.int32(0), np.int32(self.count), stage, start, unroll=unroll)
+        return jax.lax.fori_loop(0, self.count, lambda i, x: stage(jnp.int32(i), x), start, unroll=unroll)
 
     def coefficient(self, values: np.ndarray, i: Array) -> Array:
         return _row(jnp.asarray(values, self.equations.y0.dtype), i)
