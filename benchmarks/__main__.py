@@ -6,8 +6,9 @@ import sys
 from importlib.metadata import version
 
 BENCHMARKS = (
-    *(f"sweeps {row}" for row in ("booster", "summaries", "sir", "protection", "ages")),
-    *("r0_indices", "fractional", "fits", "single_run", "waiting"),
+    *(f"transforms {row}" for row in ("booster", "two-dose", "ages")),
+    *(f"sweeps {row}" for row in ("booster", "summaries", "two-dose", "sir", "protection", "ages")),
+    *("stiff", "wide_blocks", "r0_indices", "fractional", "fits", "single_run", "waiting"),
     *("million", "strata", "scaling", "coverage"),
 )
 

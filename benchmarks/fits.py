@@ -98,7 +98,7 @@ def main():
             return np.concatenate(list(pool.map(odeint_fits, *zip(*jobs, strict=True))))
 
         jobs = [(model, counts, share) for share in shares]
-        peer = contestant("least_squares over odeint", scipy, 15)
+        peer = contestant("least_squares over odeint", scipy, 25)
         race(
             f"The same from {STARTS} starts",
             contestant("episim_jax", lambda: ours(STARTS)),

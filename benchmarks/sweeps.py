@@ -191,7 +191,7 @@ def summaries(model):
     ours = our_sweep(model, columns, outputs, error_of)
     # heyoka takes its peak from the daily grid, which is quicker for it than an event but far
     # less exact. So its tolerance is matched on the final value alone.
-    peer = heyoka_peer(model, columns, ours, lambda v: np.abs(v - exact)[1].max(), 2, reduce)
+    peer = heyoka_peer(model, columns, ours, lambda v: np.abs(v - exact)[1].max(), 2.5, reduce)
     in_final = peer.error
     peer.error = error_of(np.concatenate(peer.run(), axis=-1)[:, :CHECKED])
     race("Sweep of booster, peak and final only", ours, [peer], ROUNDS)
@@ -199,11 +199,12 @@ def summaries(model):
 
 
 ROWS = {
-    "booster": lambda: trajectories("booster", epi.load("booster", "endemic"), None, 1.5, True),
+    "booster": lambda: trajectories("booster", epi.load("booster", "endemic"), None, 2, True),
     "summaries": lambda: summaries(epi.load("booster", "endemic")),
+    "two-dose": lambda: trajectories("two-dose", epi.load("two-dose"), None, 2),
     "sir": lambda: trajectories("sir", epi.load("sir")),
     "protection": lambda: trajectories("protection", epi.load("protection")),
-    "ages": lambda: trajectories("16 age groups", age_model(), ["q", "sigma", "gamma"]),
+    "ages": lambda: trajectories("16 age groups", age_model(), ["q", "sigma", "gamma"], 1.5),
 }
 
 if __name__ == "__main__":

@@ -16,7 +16,9 @@ COMMANDS = [
     ("simulate booster", True, 2),
     ("analyze booster", False, None),
     ("analyze booster", True, 2),
-    ("report booster", False, 25),
+    ("sweep booster", False, 3),
+    ("sweep booster", True, None),
+    ("report booster", False, 7),
     ("report booster", True, 10),
 ]
 

@@ -41,7 +41,7 @@ def observed(
     if plan.needs_run and ts is not None:
         solved, rows = window_times(plan, ts)
         warn_of_idle_switches(model, ts[0], ts[-1])
-        values, ending = run(plan.counting(model), solved, options, plan.record)
+        (values, ending), _ = run(plan.counting(model), solved, options, plan.record)
         recorded = solved, rows, values, ending.ok
     found = _values(model, recorded, analysed(plan, model), texts=texts)
     return dict(zip(dict(plan.series + plan.scalars), found, strict=True))

@@ -134,7 +134,7 @@ class Predictor(NamedTuple):
         """The series, for use under any JAX transformation."""
         plan, options = self.plan, replace(self.options, rtol=self.rtol)
         model = plan.counting(self.at(x))
-        states = solve(Problem(model, grid.ts, options, plan.record)).values.states
+        states = solve(Problem(model, grid.ts, options, plan.record))[0].values.states
         return series_of(plan, self.outputs, model, grid, states)
 
     def explain(self, x: np.ndarray, grid: Grid) -> None:

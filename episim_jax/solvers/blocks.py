@@ -1,5 +1,6 @@
 """Takes any number of runs through a back end, block by block, within one program."""
 
+import math
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -9,11 +10,14 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from episim_jax.model.changes import locate
 from episim_jax.solvers.backend import Block, Problem, backend_of
+from episim_jax.solvers.loops import row_of, when, with_row
 
 _CPU_BLOCK_BYTES = 2**28
 _WIDEST_ACCELERATOR_BLOCK = 2**16
 # In a wider block, some lane is nearly always in a hard stretch that would slow all the others.
 _WIDEST_SHARING = 256
+# A block with more numbers than this is turned round one time after another, within the cache.
+_TURNED_WHOLE = 2**15
 
 
 def widest_block(problem: Problem, varied: Collection[int], derivatives: bool, device: Any) -> int:
@@ -80,34 +84,64 @@ def over_blocks(
     size = len(jax.tree.leaves(results)[0])
 
     def solved(take: Callable[[Array], Array]) -> PyTree:
-        def in_lanes(x: Array, has_runs: bool) -> Array:
-            return jnp.moveaxis(take(x), 0, -1) if has_runs else x[..., None]
-
-        found = solve(jax.tree.map(in_lanes, operands, batched))
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), found)
-
-    if wanted is None and size == width:
-        return solved(lambda x: x)
-
-    def add_next(k: Array, results: PyTree) -> PyTree:
-        # The last block overlaps the one before it, so that nothing needs padding.
-        start = jnp.minimum(k * width, size - width)
-        found = solved(lambda x: jax.lax.dynamic_slice_in_dim(x, start, width))
-        return jax.tree.map(
-            lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, start, 0), results, found
+        return solve(
+            jax.tree.map(lambda x, many: take(x) if many else x[..., None], operands, batched)
         )
 
+    def add_next(k: ArrayLike, results: PyTree) -> PyTree:
+        # The last block overlaps the one before it, so that nothing needs padding.
+        start = jnp.minimum(k * width, size - width)
+        found = solved(lambda x: _into_lanes(x, start, width))
+        return jax.tree.map(lambda old, new: _out_of_lanes(old, start, new), results, found)
+
+    if wanted is None and size == width:
+        return add_next(0, results)
     if wanted is None:
         return jax.lax.fori_loop(
             0, -(-(size if count is None else count) // width), add_next, results
         )
     if size == 1:
-        return jax.lax.fori_loop(0, wanted[0].astype(int), lambda *_: solved(lambda x: x), results)
+        return when(wanted, lambda results: add_next(0, results), results)
     total, order = wanted.sum(), jnp.argsort(~wanted, stable=True)
 
     def add_wanted(k: Array, results: PyTree) -> PyTree:
         runs = order[jnp.minimum(k * width + jnp.arange(width), total - 1)]
-        found = solved(lambda x: x[runs])
-        return jax.tree.map(lambda old, new: old.at[runs].set(new), results, found)
+        found = solved(lambda x: jnp.moveaxis(x[runs], 0, -1))
+        return jax.tree.map(
+            lambda old, new: old.at[runs].set(jnp.moveaxis(new, -1, 0)), results, found
+        )
 
     return jax.lax.fori_loop(0, -(-total // width), add_wanted, results)
+
+
+def _is_turned_whole(shape: tuple[int, ...], width: int) -> bool:
+    return (
+        len(shape) < 3
+        or not 1 < width <= _WIDEST_SHARING
+        or width * math.prod(shape[1:]) <= _TURNED_WHOLE
+    )
+
+
+def _into_lanes(runs: Array, start: Array, width: int) -> Array:
+    """So many runs from `start`, on the last axis."""
+    if _is_turned_whole(runs.shape, width):
+        return jnp.moveaxis(jax.lax.dynamic_slice_in_dim(runs, start, width), 0, -1)
+
+    def add(row: Array, lanes: Array) -> Array:
+        at = (start, row, *[0] * (runs.ndim - 2))
+        part = jax.lax.dynamic_slice(runs, at, (width, 1, *runs.shape[2:]))
+        return with_row(lanes, row, jnp.moveaxis(part[:, 0], 0, -1))
+
+    return jax.lax.fori_loop(0, runs.shape[1], add, jnp.zeros((*runs.shape[1:], width), runs.dtype))
+
+
+def _out_of_lanes(runs: Array, start: Array, lanes: Array) -> Array:
+    """The runs, with these lanes written over those from `start`."""
+    if _is_turned_whole(runs.shape, lanes.shape[-1]):
+        return jax.lax.dynamic_update_slice_in_dim(runs, jnp.moveaxis(lanes, -1, 0), start, 0)
+
+    def add(row: Array, runs: Array) -> Array:
+        part = jnp.moveaxis(row_of(lanes, row), -1, 0)[:, None]
+        return jax.lax.dynamic_update_slice(runs, part, (start, row, *[0] * (runs.ndim - 2)))
+
+    return jax.lax.fori_loop(0, len(lanes), add, runs)

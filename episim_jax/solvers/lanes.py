@@ -71,8 +71,8 @@ IN_LANES: operations.Operations = {
 
 
 @dataclass
-class _GuardedScope(Scope):
-    """Keeps the branch that is not taken out of a reverse derivative.
+class _LaneScope(Scope):
+    """Keeps the branch that is not taken out of a reverse derivative, and makes each call once.
 
     In `I / N if N > 0 else 0`, that branch would add 0 times infinity to the gradient in `N`. So
     what it reads counts as constant wherever it is not taken.
@@ -129,7 +129,7 @@ class Lanes(Dynamics):
     def first_scope(self) -> Scope:
         call = per_lane(lambda rate, *args: rate(*args))
         rates = {key: functools.partial(call, rate) for key, rate in self.model.functions.items()}
-        return _GuardedScope(dict(self.values), 0.0, rates, {}, IN_LANES, structure=self.structure)
+        return _LaneScope(dict(self.values), 0.0, rates, {}, IN_LANES, structure=self.structure)
 
     def table_at(self, name: str, t: ArrayLike) -> Array:
         table, values, t = self.structure.table_of[name], self.values[name], jnp.reshape(t, -1)

@@ -5,10 +5,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from episim_jax.model.errors import ModelError, SolveError
 from episim_jax.model.model import Model
-from episim_jax.model.values import is_traced, on_device
+from episim_jax.model.values import is_traced
 from episim_jax.outputs.plan import Record
 from episim_jax.solvers import failures
 from episim_jax.solvers.backend import Problem, Solution, Status, backend_of
@@ -53,27 +54,25 @@ def simulate(
     ts = checked_times(model.structure, times)
     options = checked_options(model.structure, solver, step, rtol, atol, adjoint)
     warn_of_idle_switches(model, ts[0], ts[-1])
-    values, ending = run(model, ts, options, Record(model.structure.compartments))
+    (values, ending), saved = run(model, ts, options, Record(model.structure.compartments))
     error = ending.error if model.structure.orders and step is None else None
-    return Trajectory(
-        ts if is_traced(ts) else on_device(ts), values.states, ending.ok, ending.steps, model, error
-    )
+    return Trajectory(saved, values.states, ending.ok, ending.steps, model, error)
 
 
-def run(model: Model, ts: Times, options: SolveOptions, record: Record) -> Solution:
-    """One run with checked times and options. A failure is raised if it can be seen."""
-    check_output_size(len(ts) * len(model.structure.indices(record.kept)))
+def run(model: Model, ts: Times, options: SolveOptions, record: Record) -> tuple[Solution, Array]:
+    """One run with checked options, and its times in JAX. A failure is raised if it shows."""
+    check_output_size(len(ts) * len(record.kept) * (len(model.structure.strata) or 1))
     check_step_count(ts, options.step)
     problem = Problem(with_closures_opened(model), ts, options, record)
     if options.adjoint is None:
-        solution = solve(problem)
+        solution, saved = solve(problem)
     else:
         from episim_jax.solvers.ode.diffrax_adjoint import solve_with_adjoint
 
-        solution = solve_with_adjoint(problem)
+        solution, saved = solve_with_adjoint(problem), jax.numpy.asarray(ts)
     if is_traced(solution.ending.status):
-        return solution
-    if int(solution.ending.status) != Status.OK:
+        return solution, saved
+    if np.asarray(solution.ending.status) != Status.OK:
         model, ending = jax.lax.stop_gradient((model, solution.ending))
         ending = jax.tree.map(np.asarray, ending)
         if ending.status == Status.BAD_INPUT:
@@ -82,7 +81,7 @@ def run(model: Model, ts: Times, options: SolveOptions, record: Record) -> Solut
             raise SolveError(backend_of(problem).explain(model, ending, options))
     if not is_traced(solution.values.final):
         failures.warn_of_troughs(model, solution.ending)
-    return solution
+    return solution, saved
 
 
 def with_step_chosen(model: Model, ts: Times, options: SolveOptions) -> SolveOptions:
@@ -95,7 +94,7 @@ def with_step_chosen(model: Model, ts: Times, options: SolveOptions) -> SolveOpt
     options = settled(model.structure, options)
     if options.step is not None:
         return options
-    ending = run(model, ts, options, Record(model.structure.compartments)).ending
+    ending = run(model, ts, options, Record(model.structure.compartments))[0].ending
     return replace(options, step=float(ending.step))
 
 

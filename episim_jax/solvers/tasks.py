@@ -7,13 +7,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from episim_jax.compiling.compiled import compiled
+from episim_jax.model.values import is_traced
 from episim_jax.solvers import derivatives
 from episim_jax.solvers.backend import Block, Problem, Status, Values, backend_of, solution_shapes
 from episim_jax.solvers.blocks import block_of, over_blocks, widest_block
 from episim_jax.solvers.derivatives import Direction
+from episim_jax.solvers.loops import when
 
 
 class Operands(NamedTuple):
@@ -85,19 +88,22 @@ def evaluate(
     return [x[0] for x in results] if task.size is None else results, is_stiff.any()
 
 
-def evaluate_now(operands: Operands, task: Task) -> list[Array]:
-    """The results for concrete arrays. The stiff method is compiled only if a run needs it."""
-    results, is_stiff = _program(operands, task=task, switches=False)
-    if not (operands.problem.options.may_switch and bool(is_stiff)):
-        return results
-    if task.size is None:
-        operands = operands._replace(problem=operands.problem.stiff())
-    return _program(operands, task=task, switches=task.size is not None)[0]
+def evaluate_now(operands: Operands, task: Task) -> tuple[list[Array], Array]:
+    """The results for concrete arrays, and the times as a JAX array, which costs less from here.
+
+    The stiff method is compiled only if a run needs it.
+    """
+    results, is_stiff, ts = _program(operands, task=task, switches=False)
+    if operands.problem.options.may_switch and (is_traced(is_stiff) or np.asarray(is_stiff)):
+        again = task.size is not None or is_traced(is_stiff)
+        operands = operands if again else operands._replace(problem=operands.problem.stiff())
+        results, _, ts = _program(operands, task=task, switches=again)
+    return results, ts
 
 
 @functools.partial(compiled, short_loops=True)
-def _program(operands: Operands, *, task: Task, switches: bool) -> tuple[list[Array], Array]:
-    return evaluate(operands, task, jax.local_devices()[0], switches)
+def _program(operands: Operands, *, task: Task, switches: bool) -> tuple[list[Array], Array, Array]:
+    return *evaluate(operands, task, jax.local_devices()[0], switches), operands.problem.ts
 
 
 def _pass(
@@ -146,7 +152,9 @@ def _values(
     else:
         values, more = backend_of(problem).solve(problem, block)
         status = more.status
-    return [*(jnp.where(status == Status.OK, x, jnp.nan) for x in values), *more], status
+    failed = status != Status.OK
+    marked = when(failed, lambda xs: [jnp.where(failed, jnp.nan, x) for x in xs], list(values))
+    return [*marked, *more], status
 
 
 def _gradient(found: list[Array], status: Array, cotangent: Values, forgives: bool) -> list[Array]:
@@ -155,7 +163,12 @@ def _gradient(found: list[Array], status: Array, cotangent: Values, forgives: bo
     Its cotangent is then 0, or NaN if it came through a loss that was masked afterwards: JAX
     multiplies that 0 by the loss's slope at NaN. Within a batch, NaN is taken for such a mask.
     """
-    counts = (jnp.abs(x) > 0 if forgives else x != 0 for x in cotangent)
-    matters = functools.reduce(jnp.logical_or, (x.reshape(-1, x.shape[-1]).any(0) for x in counts))
-    failed = jnp.where(matters, jnp.nan, 0.0)
-    return [jnp.where(status == Status.OK, x, failed.astype(x.dtype)) for x in found]
+    failed = status != Status.OK
+
+    def mark(found: list[Array]) -> list[Array]:
+        counts = (jnp.abs(x) > 0 if forgives else x != 0 for x in cotangent)
+        lanes = (x.reshape(-1, x.shape[-1]).any(axis=0) for x in counts)
+        value = jnp.where(functools.reduce(jnp.logical_or, lanes), jnp.nan, 0.0)
+        return [jnp.where(failed, value.astype(x.dtype), x) for x in found]
+
+    return when(failed, mark, found)

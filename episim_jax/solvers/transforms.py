@@ -19,6 +19,7 @@ from jaxtyping import Array
 
 from episim_jax.compiling.primitives import lower_as, result_type, varying_alike
 from episim_jax.model.errors import warn
+from episim_jax.model.values import is_traced
 from episim_jax.solvers.backend import Ending, Problem, Solution, Values
 from episim_jax.solvers.tasks import Operands, Task, evaluate, evaluate_now, result_shapes
 
@@ -26,12 +27,15 @@ from episim_jax.solvers.tasks import Operands, Task, evaluate, evaluate_now, res
 _ADJOINT_COST = 3
 
 
-def solve(problem: Problem) -> Solution:
-    """The solution of one run, with values of NaN if it failed. Works under any transformation."""
+def solve(problem: Problem) -> tuple[Solution, Array]:
+    """The solution of one run, NaN if it failed, and its times. Works under any transformation."""
     leaves = jax.tree.leaves(problem)
     task = Task(batched=(False,) * len(leaves))
-    results = _bind(Operands(problem), task)
-    return Solution(Values(*results[:3]), Ending(*results[3:]))
+    if is_traced(leaves):
+        results, ts = _bind(Operands(problem), task), jnp.asarray(problem.ts)
+    else:
+        results, ts = evaluate_now(Operands(problem), task)
+    return Solution(Values(*results[:3]), Ending(*results[3:])), ts
 
 
 def _bind(operands: Operands, task: Task, batched: Operands | None = None) -> list[Array]:
@@ -198,7 +202,7 @@ def _transpose(cotangents: Sequence[Any], *leaves: Any, tree: Any, task: Task) -
 
 _SOLVE = Primitive("episim_solve")
 _SOLVE.multiple_results = True
-_SOLVE.def_impl(lambda *leaves, tree, task: evaluate_now(tree.unflatten(leaves), task))
+_SOLVE.def_impl(lambda *leaves, tree, task: evaluate_now(tree.unflatten(leaves), task)[0])
 _SOLVE.def_abstract_eval(_types)
 lower_as(_SOLVE, functools.partial(_lowered, platform="cpu"), "cpu")
 lower_as(_SOLVE, functools.partial(_lowered, platform="gpu"))

@@ -6,18 +6,20 @@ run leaves checkpoints at doubling distances and halves the stretches between th
 back, so n steps take time n log n and no more memory.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from episim_jax.compiling.primitives import materialize, perturbed, without_tangent
 from episim_jax.outputs.summaries import Candidate, Follower
 from episim_jax.solvers.backend import Block, Problem, Values
-from episim_jax.solvers.ode.equations import Equations, share_of, when
+from episim_jax.solvers.loops import row_of, when, with_row
+from episim_jax.solvers.ode.equations import Equations, share_of
 from episim_jax.solvers.ode.loop import Loop, State, Taken
 from episim_jax.solvers.ode.steps import Explicit, Pulled, Stages, added
 from episim_jax.solvers.ode.tableaus import weighted
@@ -27,6 +29,8 @@ TAPE_VALUES = 2**19
 _SHORTEST_TAPE, _LONGEST_TAPE = 64, 4096
 # Enough for 2^31 steps on the shortest tape: one for each doubling, and one for each halving.
 _CHECKPOINTS = 52
+# A pass over the cotangents of the increments takes in so many outputs.
+_OUTPUTS_TOGETHER = 4
 _UNKNOWN = np.iinfo(np.int32).max
 
 
@@ -111,7 +115,7 @@ class _Forward:
                 state, taken = loop.advance(carry[0])
                 state = state._replace(followed=jax.lax.stop_gradient(state.followed))
                 line = jax.lax.rem(carry[0].turn, np.int32(self.length))
-                return state, _put(carry[1], line, without_tangent(taken))
+                return state, with_row(carry[1], line, without_tangent(taken))
 
             first = start.state._replace(t=t, stop=stop, y=y, stages=loop.stepper.start(t, y))
             state, taped = jax.lax.while_loop(
@@ -166,7 +170,7 @@ class _Backward:
         t, next_t, y = taken[:3]
         stages = self.stepper.step(t, next_t, y, after.scratch, taken.moved).stages
         passed = materialize(jnp.where(taken.moved, after.y, 0.0))
-        increments = _outer(self.stepper.tableau.b, passed)
+        increments = _plus_product(jnp.zeros_like(stages.k), self.stepper.tableau.b, passed[None])
         times = (jnp.zeros_like(t),) * 2 if self.timed else ()
         carry = increments, after.y, times, after.ts if self.moves_ts else None
         increments, y_bar, times, ts = self._outputs(taken, stages, carry)
@@ -193,42 +197,57 @@ class _Backward:
         return _Adjoint(total.y, t_bar, ts if self.moves_ts else after.ts, constants, stages)
 
     def _outputs(self, taken: Taken, stages: Stages, carry: Any) -> Any:
-        """Add the cotangents of the outputs within a step. The final state is one row more."""
+        """Add the cotangents of the outputs within a step, and of the final state."""
         loop, equations, dense = self.loop, self.equations, self.stepper.tableau.dense
         states, final, _ = self.cotangent
-        last = len(loop.ts)
+        states = states.reshape(len(states), -1, *equations.shape[1:])
 
-        def add(line: Array, carry: Any, bar: Array) -> Any:
+        def add(carry: Any, rows: Array, counts: Array, bars: Array, parts: list[slice]) -> Any:
+            """`bars` has the cotangents of these parts of the state, at those rows that count."""
             increments, y_bar, times, ts = carry
-            time = jax.lax.dynamic_index_in_dim(equations.ts, line, keepdims=False)
-            share, pull = jax.vjp(share_of, time, taken.t, taken.next_t)
+            spans = jnp.stack([row_of(equations.ts, row) for row in rows])
+            shares, pull = jax.vjp(share_of, spans, taken.t, taken.next_t)
+            shares = jnp.where(counts[:, None], shares, 0.0)
+            weights = jnp.stack([jnp.broadcast_to(w, shares.size) for w in dense(shares.ravel())])
+            weights = weights.reshape(-1, *shares.shape) * counts[:, None]
+            share_bars, offset = jnp.zeros((len(rows), equations.block.width), shares.dtype), 0
+            for part in parts:
+                bar, offset = (
+                    bars[:, offset : offset + (size := part.stop - part.start)],
+                    offset + size,
+                )
+                increments = _plus_product(increments, weights, bar, part.start)
+                y_bar = _plus_product(y_bar[None], counts[None], bar, part.start)[0]
+                if self.timed:
+                    share_bars += jax.vmap(functools.partial(pull_share, part))(shares, bar)
             if self.timed:
-                _, slope = jax.jvp(
-                    lambda x: weighted(dense(x), stages.k), (share,), (jnp.ones_like(share),)
-                )
-                time_bar, *more = pull(equations.by_lane(slope * bar).sum(axis=0))
+                spans_bar, *more = pull(jnp.where(counts[:, None], share_bars, 0.0))
                 times = added(times, tuple(more))
-                if self.moves_ts:
-                    so_far = jax.lax.dynamic_index_in_dim(ts, line, keepdims=False)
-                    ts = _put(ts, line, so_far + time_bar)
-            weights = jnp.stack([jnp.broadcast_to(w, share.shape) for w in dense(share)])
-            return increments + _outer(materialize(weights), bar), y_bar + bar, times, ts
+                for row, bar in zip(rows, spans_bar, strict=True) if self.moves_ts else ():
+                    ts = with_row(ts, row, row_of(ts, row) + bar)
+            return increments, y_bar, times, ts
 
-        def add_row(row: Array, carry: Any) -> Any:
-            rows = states.reshape(len(states), -1, *equations.shape[1:])
-            saved, bar, offset = _get(rows, row), jnp.zeros_like(carry[1]), 0
-            for part in loop.kept:
-                size = part.stop - part.start
-                bar = jax.lax.dynamic_update_slice_in_dim(
-                    bar, saved[offset : offset + size], part.start, 0
-                )
-                offset += size
-            return add(row, carry, bar)
+        def pull_share(part: slice, share: Array, bar: Array) -> Array:
+            def change(share: Array) -> Array:
+                return weighted(dense(share), stages.k[:, part])
+
+            slope = jax.jvp(change, (share,), (jnp.ones_like(share),))[1]
+            return equations.by_lane(slope * bar).sum(axis=0)
+
+        def add_some(turn: Array, carry: Any) -> Any:
+            first = taken.row + turn * together
+            start = jnp.minimum(first, len(states) - together)
+            rows = start + np.arange(together, dtype=np.int32)
+            bars = jax.lax.dynamic_slice_in_dim(states, start, together)
+            return add(carry, rows, (rows >= first) & (rows < taken.next_row), bars, loop.kept)
 
         if loop.kept:
-            carry = jax.lax.fori_loop(taken.row, taken.next_row, add_row, carry)
-        line, bar = jnp.int32(len(equations.ts) - 1), final.reshape(equations.shape)
-        return when(taken.next_row == last, lambda carry: add(line, carry, bar), carry)
+            together = min(_OUTPUTS_TOGETHER, len(states))
+            turns = (taken.next_row - taken.row + together - 1) // together
+            carry = jax.lax.fori_loop(jnp.int32(0), turns, add_some, carry)
+        last = jnp.full(1, len(equations.ts) - 1), jnp.full(1, True)
+        whole = final.reshape(1, *equations.shape), [slice(0, equations.shape[0])]
+        return when(taken.next_row == len(loop.ts), lambda x: add(x, *last, *whole), carry)
 
     def _summary(self, k: int, inputs: Any, sums: Any, wins: Array) -> Any:
         """Add the cotangent of one summary, in the lanes whose answer lies in this step."""
@@ -275,7 +294,7 @@ def _reversed(forward: _Forward, backward: _Backward) -> tuple[_Adjoint, Array]:
 
     def stretch(carry: Any) -> Any:
         stack, top, end, ended, tape, adjoint = carry
-        start = _get(stack, top)
+        start = row_of(stack, top)
         first, is_known = start.state.turn, end != _UNKNOWN
         half = -((first - end) // (2 * length)) * length
         until = jnp.where(
@@ -291,42 +310,38 @@ def _reversed(forward: _Forward, backward: _Backward) -> tuple[_Adjoint, Array]:
 
         def back(count: Array, adjoint: _Adjoint) -> _Adjoint:
             turn = end - 1 - count
-            taken = _get(tape, jax.lax.rem(turn, np.int32(length)))
+            taken = row_of(tape, jax.lax.rem(turn, np.int32(length)))
             return backward.step(adjoint, taken, ended[1] == turn)
 
         adjoint = jax.lax.fori_loop(jnp.int32(0), end - low, back, adjoint)
         next_top = jnp.where(is_taped, top - (low == first), top + 1)
-        return _put(stack, top + 1, reached), next_top, low, ended, tape, adjoint
+        return with_row(stack, top + 1, reached), next_top, low, ended, tape, adjoint
 
     def outcome(state: State) -> tuple[Array, Array]:
         return state.status, jnp.array([kept.turn for kept in state.followed], state.y.dtype)
 
-    stack = _put(_stack_of(forward.start, _CHECKPOINTS), jnp.int32(0), forward.start)
+    stack = with_row(_stack_of(forward.start, _CHECKPOINTS), jnp.int32(0), forward.start)
     ended, unknown = outcome(forward.start.state), jnp.int32(_UNKNOWN)
     start = stack, jnp.int32(0), unknown, ended, forward.blank_tape, backward.start()
     *_, ended, _, adjoint = jax.lax.while_loop(lambda carry: carry[2] > 0, stretch, start)
     return adjoint, ended[0].astype(jnp.int32)
 
 
-def _outer(weights: Any, x: Array) -> Array:
-    """A row for each weight, which may be one for each clock."""
-    weights = jnp.asarray(weights, x.dtype).reshape(len(weights), -1)
-    return (weights if x.ndim == 1 else weights[:, None]) * x[None]
+def _plus_product(rows: Array, weights: ArrayLike, terms: Array, start: int = 0) -> Array:
+    """`rows` plus `weights @ terms`, from the column `start`. A weight may be one for each clock.
+
+    It takes a row at a time, since LLVM would write out a loop over two axes number by number.
+    """
+    weights = jnp.asarray(weights, rows.dtype).reshape(len(rows), len(terms), -1)
+
+    def add(i: Array, rows: Array) -> Array:
+        at = (jnp.int32(i), np.int32(start), np.int32(0))[: rows.ndim]
+        old = jax.lax.dynamic_slice(rows, at, (1, *terms.shape[1:]), allow_negative_indices=False)
+        new = weighted(list(row_of(weights, i)), terms, old[0])
+        return jax.lax.dynamic_update_slice(rows, new[None], at, allow_negative_indices=False)
+
+    return jax.lax.fori_loop(0, len(rows), add, rows)
 
 
 def _stack_of(tree: Any, length: int) -> Any:
     return jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), tree)
-
-
-def _get(stack: Any, line: Array) -> Any:
-    return jax.tree.map(
-        lambda x: jax.lax.dynamic_index_in_dim(x, line, 0, False, allow_negative_indices=False),
-        stack,
-    )
-
-
-def _put(stack: Any, line: Array, tree: Any) -> Any:
-    def put(rows: Array, x: Array) -> Array:
-        return jax.lax.dynamic_update_index_in_dim(rows, x, line, 0, allow_negative_indices=False)
-
-    return jax.tree.map(put, stack, tree)

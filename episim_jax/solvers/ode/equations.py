@@ -1,7 +1,6 @@
 """A block of ordinary problems, made ready for a loop."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,6 @@ from episim_jax.solvers.jumps import Jumps, has_jumps, longest_step, rounding_ma
 from episim_jax.solvers.lanes import Lanes
 from episim_jax.solvers.tolerances import DEFAULT_RTOL, tolerances
 
-Tree = TypeVar("Tree")
 # From a time and the compartments to the slope of each.
 Field = Callable[[Array, Sequence[Array]], list[Array]]
 
@@ -103,17 +101,3 @@ def share_of(time: Array, t: Array, next_t: Array) -> Array:
     """How far through a step a time lies."""
     length = next_t - t
     return (time - t) / jnp.where(length > 0, length, jnp.inf)
-
-
-def when(
-    condition: Array, change: Callable[[Tree], Tree], state: Tree, always: bool = False
-) -> Tree:
-    """`change(state)` if the condition holds in any lane. It must leave the other lanes alone.
-
-    This is a loop of at most one turn, because `lax.cond` would copy the state that it skips.
-    """
-    if always:
-        return change(state)
-    return jax.lax.while_loop(
-        lambda carry: carry[0], lambda carry: (False, change(carry[1])), (condition.any(), state)
-    )[1]

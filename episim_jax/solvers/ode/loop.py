@@ -21,8 +21,9 @@ from episim_jax.model.scope import Scope
 from episim_jax.model.structure import Structure
 from episim_jax.outputs.summaries import Candidate, Follower, Slopes
 from episim_jax.solvers.backend import SaveBuffer, Solution, Status, Values, ending_of
+from episim_jax.solvers.loops import row_of, when
 from episim_jax.solvers.ode.control import Control
-from episim_jax.solvers.ode.equations import Equations, share_of, when
+from episim_jax.solvers.ode.equations import Equations, share_of
 from episim_jax.solvers.ode.methods import stepper_of
 from episim_jax.solvers.ode.steps import Explicit
 
@@ -176,7 +177,7 @@ class Loop:
         if not shares:
             reach = jnp.where(running, reach, jnp.inf)
         row, saved = self._save(s, next_t, step.stages, reach)
-        waits = (row < len(self.ts)) & (self._time(row) <= reach)
+        waits = (row < len(self.ts)) & (row_of(self.ts, row) <= reach)
         counts = keep & ~waits
         tried = ~waits & self.is_going(s)
         effort = s.effort + jnp.where(tried & (error >= worst / 30), 1.0, 0.0)
@@ -223,20 +224,17 @@ class Loop:
     def _when(self, condition: Array, change: Any, state: Any) -> Any:
         return when(condition, change, state, always=self.block.accelerator)
 
-    def _time(self, row: Array) -> Array:
-        return jax.lax.dynamic_index_in_dim(self.ts, row, 0, False, allow_negative_indices=False)
-
     def _save(self, s: State, next_t: Array, stages: Any, reach: Array) -> tuple[Array, Any]:
         """Save each output that the steps of all lanes cover, and give the row of the next."""
         reach = reach if self.ts.shape[-1] > 1 else jnp.min(reach, keepdims=True)
 
         def is_due(carry: tuple[Array, Any]) -> Array:
-            return (carry[0] < len(self.ts)) & jnp.all(self._time(carry[0]) <= reach)
+            return (carry[0] < len(self.ts)) & jnp.all(row_of(self.ts, carry[0]) <= reach)
 
         def save(carry: tuple[Array, Any]) -> tuple[Array, Any]:
             row, saved = carry
             if saved is not None:
-                y = self.stepper.within(s.y, stages, share_of(self._time(row), s.t, next_t))
+                y = self.stepper.within(s.y, stages, share_of(row_of(self.ts, row), s.t, next_t))
                 line, offset = self.first_row + jnp.minimum(row, len(self.ts) - 1), 0
                 for part in self.kept:
                     at = (line, np.int32(offset), np.int32(0))[: saved.ndim]

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike
 
 from episim_jax.compiling.primitives import materialize
 from episim_jax.solvers import matrices
+from episim_jax.solvers.loops import row_of, with_row
 from episim_jax.solvers.ode.equations import Equations, Field
 from episim_jax.solvers.ode.tableaus import Tableau, weighted
 
@@ -77,7 +78,7 @@ class Explicit:
             point = self.combined(i, self.tableau.a, stages.k, y)
             k = increment(i, point, stages.k)
             if stages.points.ndim > y.ndim:
-                point = jax.lax.dynamic_update_index_in_dim(stages.points, point, i, 0)
+                point = with_row(stages.points, i, point)
             return Stages(k, point)
 
         k, points = stages = self.each_stage(stage, stages)
@@ -128,7 +129,7 @@ class Explicit:
                 return self.scaled(field_of(given), i, *(times or (t, next_t)), parts)
 
             times = (t, next_t) if total.times else ()
-            _, pull = jax.vjp(scaled, self.split(_row(stages.points, i)), times, constants)
+            _, pull = jax.vjp(scaled, self.split(row_of(stages.points, i)), times, constants)
             own = self.combined(i, self.tableau.a.T + np.eye(self.count), rows)
             parts, *more = pull(self.split(own))
             return self.put(rows, i, parts), Pulled(total.y, *added(tuple(total[1:]), tuple(more)))
@@ -138,10 +139,12 @@ class Explicit:
 
     def each_stage(self, stage: Callable[[Array, Any], Any], start: Any) -> Any:
         unroll = self.equations.block.accelerator
-        return jax.lax.fori_loop(0, self.count, lambda i, x: stage(jnp.int32(i), x), start, unroll=unroll)
+        return jax.lax.fori_loop(
+            0, self.count, lambda i, x: stage(jnp.int32(i), x), start, unroll=unroll
+        )
 
     def coefficient(self, values: np.ndarray, i: Array) -> Array:
-        return _row(jnp.asarray(values, self.equations.y0.dtype), i)
+        return row_of(jnp.asarray(values, self.equations.y0.dtype), i)
 
     def combined(self, i: Array, matrix: np.ndarray, k: Array, start: Array | None = None) -> Array:
         """`start + matrix[i] @ k`. A branch for each row reads no stage that is not yet taken."""
@@ -212,15 +215,15 @@ class Rosenbrock(Explicit):
             def side(point: Array, y: Array, times: tuple[Array, ...], given: list[Array]) -> Array:
                 """What increment `i` is solved from, with the Jacobian's term among it."""
                 field, (start, end) = field_of(given), times or (t, next_t)
-                along = self.coefficient(tableau.drift, i) * (end - start), _row(stages.k, i)
+                along = self.coefficient(tableau.drift, i) * (end - start), row_of(stages.k, i)
                 _, linear = jax.jvp(lambda t, y: field(t, self.split(y)), (start, y), along)
                 slopes = self.scaled(field, i, start, end, self.split(point))
                 terms = [a + (end - start) * b for a, b in zip(slopes, linear, strict=True)]
                 return equations.dynamics.join(terms)
 
             times = (t, next_t) if total.times else ()
-            solved = matrices.product(solver, equations.by_lane(_row(rows, i)))
-            point, *more = jax.vjp(side, _row(stages.points, i), y, times, constants)[1](solved)
+            solved = matrices.product(solver, equations.by_lane(row_of(rows, i)))
+            point, *more = jax.vjp(side, row_of(stages.points, i), y, times, constants)[1](solved)
             for matrix, x in ((tableau.a, point), (tableau.coupling, solved.reshape(y.shape))):
                 rows += jnp.tensordot(self.coefficient(matrix, i), x, 0)
             return rows, added(total._replace(y=total.y + point), Pulled(*more))
@@ -231,7 +234,3 @@ class Rosenbrock(Explicit):
 def added(first: Any, second: Any) -> Any:
     """The sum of two trees."""
     return jax.tree.map(jnp.add, first, second)
-
-
-def _row(rows: Array, i: Array) -> Array:
-    return jax.lax.dynamic_index_in_dim(rows, i, 0, False, allow_negative_indices=False)
