@@ -96,6 +96,8 @@ def command(
         scheduler=scheduler,
     )
     _check_changes_hold(study, options.pairs(changes, "--set"))
+    if study.scheduler is None:
+        study.compile_ahead()
     result = study.run(out=study.out, client=study.scheduler, progress=True)
     if study.out is not None:
         note(f"The sweep is in {study.out}")

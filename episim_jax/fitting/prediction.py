@@ -11,8 +11,7 @@ from episim_jax.fitting.programs import Grid, series_of, with_jacobians
 from episim_jax.model.changes import locate
 from episim_jax.model.model import Model
 from episim_jax.outputs.plan import Outputs, read_outputs
-from episim_jax.solvers.backend import Problem, Status
-from episim_jax.solvers.blocks import block_of, varied_leaves, widest_block
+from episim_jax.solvers.backend import Problem
 from episim_jax.solvers.jumps import timing_names
 from episim_jax.solvers.options import SolveOptions
 from episim_jax.solvers.simulate import run, with_step_chosen
@@ -23,14 +22,15 @@ from episim_jax.solvers.transforms import solve
 # Times are padded to a multiple of this, so that tables of like length share a program.
 _PADDING = 32
 # One program takes any number of trials up to this, or fewer if their Jacobians are large.
-_BATCH = 32
-_BATCH_VALUES = 2**17
+_BATCH = 8
+_BATCH_VALUES = 2**16
 
 
 class Predictor(NamedTuple):
     """A model's `outputs` as a function of the values of `labels`.
 
     A trial that turns out stiff goes to the stiff method if it `retries`, and otherwise fails.
+    `starts_stiff` says that the run at the model's own values needs that method.
     """
 
     model: Model
@@ -39,6 +39,7 @@ class Predictor(NamedTuple):
     options: SolveOptions
     chooses_step: bool
     retries: bool = True
+    starts_stiff: bool = False
 
     @property
     def plan(self) -> Outputs:
@@ -99,31 +100,19 @@ class Predictor(NamedTuple):
 
     def _solved(self, xs: np.ndarray, grid: Grid, options: SolveOptions) -> tuple[np.ndarray, ...]:
         size, shape = len(self.labels), (len(self.outputs), grid.rows.shape[1])
-        problem, device = (
-            Problem(self.model, grid.ts, options, self.plan.record),
-            jax.local_devices()[0],
-        )
-        width = widest_block(problem, varied_leaves(problem, self.labels)[0], True, device)
         most = min(max(_BATCH_VALUES // (size * shape[0] * shape[1]), 1), _BATCH)
-        if len(xs) == 1 and size < width:
-            most, width = 1, size
         static = {"labels": self.labels, "outputs": self.outputs}
-        block, found = block_of(min(width, most * size), device), []
+        batches, found = range(0, len(xs), most), []
         # Every batch is handed over before any is awaited, so the solver never waits for Python.
-        for start in range(0, len(xs), most):
+        for start in batches:
             batch = xs[np.minimum(np.arange(start, start + most), len(xs) - 1)]
             count = min(most, len(xs) - start)
-            found.append(
-                with_jacobians(batch, count, self.model, grid, options, **static, block=block)
-            )
-        stacked, steps = np.empty((len(xs), 1 + size, *shape)), np.empty(len(xs), int)
-        is_stiff = np.empty(len(xs), bool)
-        for start, trials in zip(range(0, len(xs), most), found, strict=True):
-            some = slice(start, start + most)
-            series, slopes, status, taken = (np.asarray(x)[: len(xs) - start] for x in trials)
-            stacked[some, 0], stacked[some, 1:] = series[:, 0], slopes
-            steps[some], is_stiff[some] = taken.max(1), (status == Status.STEP_LIMIT).any(1)
-        return stacked, steps, is_stiff
+            found.append(with_jacobians(batch, count, self.model, grid, options, **static))
+        stacked, counts = np.empty((len(xs), 1 + size, *shape)), np.empty((len(xs), 2), int)
+        for start, results in zip(batches, found, strict=True):
+            for whole, part in zip((stacked, counts), results, strict=True):
+                whole[start : start + most] = np.asarray(part)[: len(xs) - start]
+        return stacked, counts[:, 0], counts[:, 1] > 0
 
     def sets_switches(self) -> np.ndarray:
         """For each label, whether its value decides when a rate jumps or bends."""

@@ -9,17 +9,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from episim_jax.compiling.compiled import compiled
 from episim_jax.model.model import Model
 from episim_jax.outputs.plan import Outputs, read_outputs
 from episim_jax.outputs.values import over_time
-from episim_jax.solvers.backend import Block, Problem, backend_of
-from episim_jax.solvers.blocks import one_lane, over_blocks, varied_leaves
+from episim_jax.solvers.backend import Block, Problem, Status, backend_of
+from episim_jax.solvers.blocks import block_of, one_lane, over_blocks, varied_leaves, widest_block
 from episim_jax.solvers.lanes import per_lane
 from episim_jax.solvers.options import SolveOptions
 from episim_jax.solvers.tangents import along
+
+# A block of so few lanes takes little longer than one run, so one program serves a single trial too.
+_CPU_LANES = 16
 
 
 class Grid(NamedTuple):
@@ -27,15 +30,6 @@ class Grid(NamedTuple):
 
     ts: np.ndarray
     rows: np.ndarray
-
-
-class Trials(NamedTuple):
-    """For each trial and each label: the series, their derivative, and how that solve ended."""
-
-    series: Float[Array, "trial label series time"]
-    slopes: Float[Array, "trial label series time"]
-    status: Array
-    steps: Array
 
 
 def series_of(
@@ -56,24 +50,28 @@ def with_jacobians(
     *,
     labels: tuple[str, ...],
     outputs: tuple[str, ...],
-    block: Block,
-) -> Trials:
-    """The first `count` rows of `xs`, solved. The rest of the result means nothing."""
+) -> tuple[Float[Array, "trial derivative series time"], Int[Array, "trial 2"]]:
+    """For each of the first `count` rows of `xs`, the series and then their derivatives.
+
+    Those are NaN if the run failed. Beside them are the steps, and whether that was their limit.
+    """
     plan = read_outputs(model.structure, outputs)
     shared = Problem(plan.counting(model), jnp.asarray(grid.ts), options, plan.record)
+    (moving, vary), device = varied_leaves(shared, labels), jax.local_devices()[0]
+    most = _CPU_LANES if device.platform == "cpu" else xs.size
+    block = block_of(min(widest_block(shared, moving, True, device), most, xs.size), device)
 
     def series(problem: Problem, block: Block) -> tuple[Array, tuple[Array, Array]]:
         values, ending = backend_of(problem).solve(problem, block)
         of_lane = per_lane(lambda model, states: series_of(plan, outputs, model, grid, states))
         return of_lane(problem.model, values.states), (ending.status, ending.steps)
 
-    def solve(lanes: tuple[Array, Array]) -> Trials:
-        moving, vary = varied_leaves(shared, labels)
+    def solve(lanes: tuple[Array, Array]) -> tuple[Array, ...]:
         point, direction = jax.jvp(vary, lanes[:1], lanes[1:])
         problem = one_lane(shared).with_leaves(moving, point)
         values, slopes, ending = along(series, problem, block, moving, direction)
         failed = jnp.where(ending[0] == 0, 0.0, jnp.nan)
-        return Trials(values + failed, slopes + failed, *ending)
+        return values + failed, slopes + failed, *ending
 
     size = len(labels)
     padded = -(-xs.size // block.width) * block.width
@@ -81,6 +79,8 @@ def with_jacobians(
     lane = jnp.minimum(jnp.arange(padded), count * size - 1)
     lanes = xs[lane // size], jax.nn.one_hot(lane % size, size, dtype=xs.dtype)
     empty, counts = jnp.zeros((padded, len(outputs), grid.rows.shape[1])), jnp.zeros(padded, "i4")
-    start = Trials(empty, empty, counts, counts)
+    start = empty, empty, counts, counts
     found = over_blocks(solve, lanes, (True, True), start, block.width, count=count * size)
-    return jax.tree.map(lambda x: x[: xs.size].reshape(*xs.shape, *x.shape[1:]), found)
+    values, slopes, status, steps = (x[: xs.size].reshape(*xs.shape, *x.shape[1:]) for x in found)
+    counts = steps.max(axis=1), (status == Status.STEP_LIMIT).any(axis=1)
+    return jnp.concatenate([values[:, :1], slopes], axis=1), jnp.stack(counts, axis=1)

@@ -79,10 +79,12 @@ def _tuned(objective: Objective, asked: Request) -> tuple[Objective, Point]:
     unknowns = objective.unknowns
     objective = objective.but(predictor=objective.predictor.settled(unknowns.start, objective.grid))
     start = unknowns.coordinates(unknowns.start)
-    if asked.optimizer in _TOGETHER and asked.starts > 2:
-        # The program that the further starts will need is compiled beside that of a single trial.
-        in_threads(_rough(objective).many, [np.tile(start, (count, 1)) for count in (1, 2)])
-    first = objective(start)
+    # Further starts that turn out stiff are dropped, unless the model's own values are stiff too.
+    plain = objective.but(predictor=objective.predictor._replace(retries=False))
+    first = plain(start)
+    if not np.isfinite(first.loss) and objective.predictor.options.may_switch:
+        objective = objective.but(predictor=objective.predictor._replace(starts_stiff=True))
+        first = objective(start)
     steps = first.steps if np.isfinite(first.loss) else 0
     budget = min(max(5_000, 20 * steps, 10 * len(objective.grid.ts)), limits.ADAPTIVE_STEPS)
     objective = objective.but(predictor=objective.predictor.with_options(budget=float(budget)))
@@ -177,9 +179,9 @@ def _by_ratios(objective: Objective, zs: np.ndarray) -> np.ndarray:
 
 
 def _rough(objective: Objective) -> Objective:
-    predictor = objective.predictor
+    predictor = objective.predictor._replace(retries=objective.predictor.starts_stiff)
     if predictor.options.step or predictor.model.structure.switches_on_state:
-        return objective
+        return objective.but(predictor=predictor)
     return objective.but(predictor=predictor.with_options(rtol=max(predictor.rtol, _ROUGH_RTOL)))
 
 

@@ -89,6 +89,7 @@ def report(
     path, folder = _checked_path(path), None if files is None else _made_folder(files)
     total = len(_SECTIONS) + 2
     begin = progress or (lambda *_: None)
+    studies.prepare_sweep(facts)
     sections, caveats = [], list[str]()
     for done, (key, (title, build)) in enumerate(_SECTIONS.items()):
         begin(title, done, total)

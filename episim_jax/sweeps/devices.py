@@ -1,7 +1,9 @@
 """Spreads blocks of samples over every core, or every device that JAX sees."""
 
+import contextlib
 import os
 import queue
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -32,6 +34,17 @@ def batch_depth(width: int, values_saved: int, device: Any) -> int:
 
 def _power_of_two(most: int) -> int:
     return 1 << (max(most, 1).bit_length() - 1)
+
+
+def in_background(work: Callable[[], object]) -> None:
+    """Do some work ahead of its time, if there is a core to spare. Whoever needs it meets its errors."""
+
+    def quietly() -> None:
+        with contextlib.suppress(Exception):
+            work()
+
+    if len(devices := workers()) > 1 and devices[0].platform == "cpu":
+        threading.Thread(target=quietly).start()
 
 
 def spread(work: Callable[[Task], None], tasks: Sequence[Task], x64: bool) -> None:

@@ -121,6 +121,13 @@ class Engine:
                 array[failed] = np.nan
         return found._replace(scalars=scalars)
 
+    def compile_ahead(self) -> None:
+        """Start to compile the programs on other threads, by working out the model's own values."""
+        values = np.array([[np.ravel(value_of(self.model, k))[0] for k in self.labels]], self.dtype)
+        zeros = {name: np.zeros(1, self.dtype) for name in summary_names(self.plan)}
+        devices.in_background(lambda: self.run(values))
+        devices.in_background(lambda: self._scalars(values, Results({}, zeros, np.zeros(1, "i1"))))
+
     def _solve_all(
         self,
         values: np.ndarray,

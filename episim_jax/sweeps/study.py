@@ -1,5 +1,6 @@
 """A whole sweep from a few settings: the model's `[sweep]` table, and defaults for the rest."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ from episim_jax.model.model import Model
 from episim_jax.model.resolution import Place
 from episim_jax.solvers.times import regular_times
 from episim_jax.sweeps.designs import Design, design, scenario_names, set_by_scenario
+from episim_jax.sweeps.engine import Engine
 from episim_jax.sweeps.ranges import percentage, present_values
 from episim_jax.sweeps.sweep import sweep
 
@@ -49,6 +51,15 @@ class Study:
         """Sweep, with any further outputs and arguments of `sweep`."""
         outputs = (*self.outputs, *more_outputs)
         return sweep(self.model, self.design, self.times, outputs, **self.options | arguments)
+
+    def compile_ahead(self, *more_outputs: str) -> None:
+        """Start to compile what `run` will need. Compiling frees the interpreter for other work."""
+        outputs = tuple(dict.fromkeys((*self.outputs, *more_outputs)))
+        # Whatever is wrong with the settings is for `run` to say.
+        with contextlib.suppress(EpisimError, TypeError):
+            Engine(
+                self.model, self.design.labels, self.times, outputs, **self.options
+            ).compile_ahead()
 
 
 def plan(model: Model, folder: Path = Path(), **flags: Any) -> Study:

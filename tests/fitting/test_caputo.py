@@ -58,10 +58,10 @@ def test_the_further_starts_of_a_fit_run_in_blocks(monkeypatch):
     monkeypatch.setattr(
         prediction,
         "with_jacobians",
-        lambda *x, **task: blocks.append(task["block"]) or solve(*x, **task),
+        lambda *x, **task: blocks.append(x[1]) or solve(*x, **task),
     )
     model = epi.Model(compartments={"y": 1}, parameters={"k": 0.3}, equations={"y": "-k * y"})
     table = in_bed(special.erfcx(0.8 * np.sqrt(DAYS)))
     fit = epi.fit(model, table, {"in_bed": "y"}, ["k", "order"], origin=0)
     assert fit.estimates == pytest.approx({"k": 0.8, "order": 0.5}, rel=1e-5)
-    assert sum(block.width >= 16 for block in blocks) > 5
+    assert sum(count >= 5 for count in blocks) > 5

@@ -1,5 +1,7 @@
 """The sections that run a model many times: scenarios, the sweep and the fit."""
 
+import contextlib
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -9,7 +11,7 @@ from matplotlib.axes import Axes
 
 from episim_jax.analysis.reproduction import r0
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.errors import ModelError, SolveError, listed
+from episim_jax.model.errors import EpisimError, ModelError, SolveError, listed
 from episim_jax.model.model import Model
 from episim_jax.reports import plot
 from episim_jax.reports.content import Block, Table, Text, picture, without_blanks
@@ -98,8 +100,16 @@ def _differences(base: Model, model: Model) -> str:
     return "none"
 
 
-def sweep(facts: Facts) -> Iterator[Block]:
-    """What uncertainty in the parameters does to the results."""
+def prepare_sweep(facts: Facts) -> None:
+    """Have the sweep compiled while the other sections are made. Its own section gives warnings."""
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(EpisimError):
+        if infectious_total(facts.model):
+            study, series = _study(facts)
+            study.compile_ahead(series)
+
+
+def _study(facts: Facts) -> tuple[Study, str]:
+    """The report's sweep, and the series that it draws."""
     model, structure = facts.model, facts.model.structure
     if not facts.samples:
         raise ModelError("the sweep was left out, as no samples were asked for.")
@@ -117,6 +127,13 @@ def sweep(facts: Facts) -> Iterator[Block]:
     )
     series = infectious_total(model) or _most_changed(facts)
     series = f"sum({series})" if structure.strata and not structure.infected else series
+    return study, series
+
+
+def sweep(facts: Facts) -> Iterator[Block]:
+    """What uncertainty in the parameters does to the results."""
+    model, structure = facts.model, facts.model.structure
+    study, series = _study(facts)
     result = study.run(series, progress=False)
     if not result["ok"].any():
         raise SolveError("every run of the sweep failed. episim sweep tells why.")

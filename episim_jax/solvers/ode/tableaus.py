@@ -75,6 +75,7 @@ def _hermite(b: list[float], middle: list[float] | None = None) -> np.ndarray:
     return np.linalg.solve(np.array(conditions), np.array(values)).T
 
 
+@functools.cache
 def _tsit5() -> Tableau:
     """Tsitouras (2011). It is the default, so a first run does not wait for Diffrax's import."""
     rows = [
@@ -103,12 +104,14 @@ def _tsit5() -> Tableau:
     return _explicit(rows, error, 5, np.array(terms))
 
 
+@functools.cache
 def _rk4() -> Tableau:
     """The classical method. It has no error estimate, so it needs a step."""
     b = [1 / 6, 1 / 3, 1 / 3, 1 / 6]
     return _explicit([[1 / 2], [0, 1 / 2], [0, 0, 1], b], [0.0] * 5, 4, _hermite(b))
 
 
+@functools.cache
 def _rkf45() -> Tableau:
     """Fehlberg's 4(5) pair, advancing with the fifth-order result."""
     rows = [
@@ -125,6 +128,7 @@ def _rkf45() -> Tableau:
     return _explicit(rows, error, 5, _hermite(rows[-1], middle))
 
 
+@functools.cache
 def _rodas5p() -> Tableau:
     """Steinebach's (2023) stiffly accurate method of order 5, with a ninth stage of our own.
 
