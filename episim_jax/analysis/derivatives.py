@@ -28,7 +28,9 @@ def differentiable(search: Search) -> Search:
 
         def at(point: Array) -> tuple[Array, tuple[Array, Array]]:
             moved = dict(zip(moving, unravel(point), strict=True))
-            found = search(tree.unflatten([moved.get(k, leaf) for k, leaf in enumerate(leaves)]))
+            found = search(
+                jax.tree.unflatten(tree, [moved.get(k, leaf) for k, leaf in enumerate(leaves)])
+            )
             return found[0], found
 
         jacobian, (values, flags) = jax.jacfwd(at, has_aux=True)(point)

@@ -21,7 +21,7 @@ from episim_jax.solvers.lanes import per_lane
 from episim_jax.solvers.options import SolveOptions
 from episim_jax.solvers.tangents import along
 
-# A block of so few lanes takes little longer than one run, so one program serves a single trial too.
+# So few lanes take little longer than one run, so one program serves a single trial too.
 _CPU_LANES = 16
 
 
@@ -82,5 +82,5 @@ def with_jacobians(
     start = empty, empty, counts, counts
     found = over_blocks(solve, lanes, (True, True), start, block.width, count=count * size)
     values, slopes, status, steps = (x[: xs.size].reshape(*xs.shape, *x.shape[1:]) for x in found)
-    counts = steps.max(axis=1), (status == Status.STEP_LIMIT).any(axis=1)
-    return jnp.concatenate([values[:, :1], slopes], axis=1), jnp.stack(counts, axis=1)
+    endings = steps.max(axis=1), (status == Status.STEP_LIMIT).any(axis=1)
+    return jnp.concatenate([values[:, :1], slopes], axis=1), jnp.stack(endings, axis=1)

@@ -1,7 +1,7 @@
 """From what one run recorded to the values of its outputs."""
 
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,8 @@ from episim_jax.model.expression import Expression
 from episim_jax.model.model import Model
 from episim_jax.outputs.plan import SUMMARIES, Outputs, Quantity
 
-Times = TypeVar("Times", np.ndarray, Array)
 
-
-def window_times(plan: Outputs, ts: Times) -> tuple[Times, Times]:
+def window_times(plan: Outputs, ts: np.ndarray | Array) -> tuple[Any, Any]:
     """The times to solve at, and the rows among them of `ts` and of each increment's start."""
     xp = np if isinstance(ts, np.ndarray) else jnp
     previous = xp.concatenate([ts[:1], ts[:-1]])

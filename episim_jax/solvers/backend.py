@@ -7,7 +7,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from enum import IntEnum
 from importlib import import_module
-from typing import NamedTuple, Protocol, cast
+from typing import Any, NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ class Problem:
     """A model to run across the times `ts`, and what to `record` of the run."""
 
     model: Model
-    ts: Array
+    ts: Any
     options: SolveOptions
     record: Record = dataclasses.field(metadata={"static": True})
 
@@ -45,7 +45,7 @@ class Problem:
         """The problem with other arrays at these positions among its leaves."""
         leaves, tree = jax.tree.flatten(self)
         given = dict(zip(positions, values, strict=True))
-        return tree.unflatten(given.get(k, leaf) for k, leaf in enumerate(leaves))
+        return jax.tree.unflatten(tree, [given.get(k, leaf) for k, leaf in enumerate(leaves)])
 
     def stiff(self) -> "Problem":
         """The problem for the second try of a run that turned out stiff."""
@@ -154,7 +154,7 @@ def is_sound(problem: Problem, y0: Array, deepest: Array) -> Bool[Array, " lane"
     return sound & (zero == 0)
 
 
-def ending_of(status: Array, steps: Array, last: Sequence[Array], **more: Array) -> Ending:
+def ending_of(status: Array, steps: Array, last: Sequence[Array], **more: Any) -> Ending:
     """The ending with each field at the block's width. `last` is t, next_t, y and next_y."""
     t, next_t, y, next_y = last
     lanes = jnp.zeros(status.shape, y.dtype)
@@ -176,5 +176,6 @@ def solution_shapes(problem: Problem) -> Solution:
 
     count, number, state = array(dtype=jnp.int32), array(), array(len(structure.labels))
     states = array(len(problem.ts), len(structure.indices(record.kept)))
-    ending = Ending(array(dtype=bool), count, count, number, number, *[state] * 3, *[number] * 3)
+    floats = number, number, state, state, state, number, number, number
+    ending = Ending(array(dtype=bool), count, count, *floats)
     return Solution(Values(states, state, array(len(record.followed))), ending)

@@ -27,8 +27,8 @@ def widest_block(problem: Problem, varied: Collection[int], derivatives: bool, d
     """
     backend, kept = backend_of(problem), problem.model.structure.indices(problem.record.kept)
     lane_bytes = 8 * (backend.working_values(problem) + problem.ts.shape[-1] * len(kept))
-    tree = jax.tree.structure(problem)
-    differs = tree.unflatten(k in varied for k in range(tree.num_leaves))
+    leaves, tree = jax.tree.flatten(problem)
+    differs = jax.tree.unflatten(tree, [k in varied for k in range(len(leaves))])
     widest = backend.widest(problem, differs, derivatives)
     if device.platform == "cpu":
         widest = min(widest, _CPU_BLOCK_BYTES // lane_bytes)
@@ -73,7 +73,7 @@ def over_blocks(
     results: PyTree,
     width: int,
     *,
-    count: ArrayLike | None = None,
+    count: int | None = None,
     wanted: Array | None = None,
 ) -> PyTree:
     """`results`, with what `solve` gives for every run, the first `count`, or those `wanted`.
@@ -128,7 +128,7 @@ def _into_lanes(runs: Array, start: Array, width: int) -> Array:
         return jnp.moveaxis(jax.lax.dynamic_slice_in_dim(runs, start, width), 0, -1)
 
     def add(row: Array, lanes: Array) -> Array:
-        at = (start, row, *[0] * (runs.ndim - 2))
+        at: list[ArrayLike] = [start, row, *[0] * (runs.ndim - 2)]
         part = jax.lax.dynamic_slice(runs, at, (width, 1, *runs.shape[2:]))
         return with_row(lanes, row, jnp.moveaxis(part[:, 0], 0, -1))
 
@@ -142,6 +142,6 @@ def _out_of_lanes(runs: Array, start: Array, lanes: Array) -> Array:
 
     def add(row: Array, runs: Array) -> Array:
         part = jnp.moveaxis(row_of(lanes, row), -1, 0)[:, None]
-        return jax.lax.dynamic_update_slice(runs, part, (start, row, *[0] * (runs.ndim - 2)))
+        return jax.lax.dynamic_update_slice(runs, part, [start, row, *[0] * (runs.ndim - 2)])
 
     return jax.lax.fori_loop(0, len(lanes), add, runs)

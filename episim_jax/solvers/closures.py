@@ -1,7 +1,8 @@
-"""Python rates that close over traced values, which a solve must be handed as leaves."""
+"""What a solve must know of Python rates: the traced values they close over, and their choices."""
 
+import copy
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import jax
 from jaxtyping import Array, PyTree
 
 from episim_jax.model.changes import with_parts
-from episim_jax.model.expression import PythonCall, names_in, walk
+from episim_jax.model.expression import Name, PythonCall, walk
 from episim_jax.model.functions import PythonRate
 from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
@@ -34,19 +35,30 @@ def with_closures_opened(model: Model) -> Model:
     unseen = {key for key, rate in model.functions.items() if id(rate.rest) not in _PLAIN}
     if not unseen:
         return model
-    structure, functions = model.structure, model.functions.copy()
-    nodes = (*structure.rates, *dict(structure.derived).values())
-    for call in {part for node in nodes for part in walk(node) if isinstance(part, PythonCall)}:
-        if call.key in unseen:
-            names = (min(names_in(arg), default=None) for arg in call.args)
-            shapes = (structure.shape_of[name] if name else () for name in names)
-            functions[call.key] = _opened(model.functions[call.key], *shapes)
+    functions = copy.copy(model.functions)
+    for key, traced in _programs(model, unseen).items():
+        functions[key] = _opened(functions[key], traced)
     return with_parts(model, functions=functions)
 
 
-def _opened(rate: PythonRate, *shapes: tuple[int, ...]) -> PythonRate:
-    args = (jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(float)) for shape in shapes)
-    traced = jax.make_jaxpr(lambda rate, *args: rate(*args))(rate, *args)
+def chooses_in_python(model: Model) -> bool:
+    """Whether a Python rate holds a `where`, whose other branch a reverse derivative also meets."""
+    return any("select_n" in str(x) for x in _programs(model, model.functions).values())
+
+
+def _programs(model: Model, keys: Collection[str]) -> dict[str, Any]:
+    """The jaxpr of each of these rates, as a function of its weights and its arguments."""
+    structure, dtype, found = model.structure, jax.dtypes.canonicalize_dtype(float), {}
+    nodes = (*structure.rates, *dict(structure.derived).values()) if keys else ()
+    for call in {part for node in nodes for part in walk(node) if isinstance(part, PythonCall)}:
+        if call.key in keys:
+            shapes = (structure.shape_of[x.name] if isinstance(x, Name) else () for x in call.args)
+            args = (jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
+            found[call.key] = jax.make_jaxpr(PythonRate.__call__)(model.functions[call.key], *args)
+    return found
+
+
+def _opened(rate: PythonRate, traced: Any) -> PythonRate:
     if not is_traced(traced.consts):
         _PLAIN[id(rate.rest)] = rate.rest
         return rate

@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from episim_jax.model.changes import check_values
-from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.dynamics import AnyState, Dynamics
 from episim_jax.model.errors import ModelError, listed, warn
 from episim_jax.model.model import Model
 from episim_jax.model.printing import unparse
@@ -35,7 +35,7 @@ def slope_at(model: Model, t: float, y: Any) -> np.ndarray:
     return np.asarray(Dynamics(model, np).derivative(t, y))
 
 
-def _terms(model: Model, t: float, y: np.ndarray, index: int) -> dict[str, tuple[float, str]]:
+def _terms(model: Model, t: float, y: AnyState, index: int) -> dict[str, tuple[float, str]]:
     """What each flow adds to one coordinate, and the text of its rate."""
     structure, dynamics = model.structure, Dynamics(model, np)
     scope = dynamics.scope(t, y)
@@ -72,7 +72,7 @@ def drained(model: Model, t: float, y: np.ndarray, index: int) -> str | None:
     )
 
 
-def undefined_rate(model: Model, t: float, y: np.ndarray) -> str | None:
+def undefined_rate(model: Model, t: float, y: AnyState) -> str | None:
     """The message for a state at which some rate is not a finite number."""
     for index in np.flatnonzero(~np.isfinite(slope_at(model, t, y))):
         for words, (rate, text) in _terms(model, t, y, int(index)).items():

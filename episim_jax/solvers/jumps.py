@@ -173,7 +173,7 @@ class Jumps:
         def unfinished(low: Array, found: Array) -> Array:
             return (found < 0) & (low < stop)
 
-        def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def advance(state: tuple[Array, ...]) -> Any:
             low, width, found, count = state
             high = jnp.minimum(low + width, stop)
             changes = still._changing(low, high)

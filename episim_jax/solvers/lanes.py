@@ -36,7 +36,7 @@ def per_lane(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         leaves = [x[..., 0] if jnp.shape(x)[-1:] == (1,) else x for x in leaves]
 
         def one(*leaves: Array) -> PyTree:
-            return function(*tree.unflatten(leaves))
+            return function(*jax.tree.unflatten(tree, leaves))
 
         if -1 in axes:
             return jax.vmap(one, in_axes=axes, out_axes=-1)(*leaves)

@@ -18,9 +18,8 @@ def when(
     """
     if always:
         return change(state)
-    return jax.lax.while_loop(
-        lambda carry: carry[0], lambda carry: (False, change(carry[1])), (condition.any(), state)
-    )[1]
+    start: tuple[ArrayLike, Tree] = condition.any(), state
+    return jax.lax.while_loop(lambda x: x[0], lambda x: (False, change(x[1])), start)[1]
 
 
 def row_of(stack: Tree, row: ArrayLike) -> Tree:

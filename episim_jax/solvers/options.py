@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
 
 from episim_jax.compiling.compiled import Hints
 from episim_jax.model import limits
@@ -37,7 +36,7 @@ class SolveOptions:
     step: Any = None
     rtol: Any = None
     atol: Any = None
-    budget: ArrayLike = float(limits.ADAPTIVE_STEPS)
+    budget: Any = float(limits.ADAPTIVE_STEPS)
     may_switch: bool = field(default=False, metadata={"static": True})
     adjoint: "diffrax.AbstractAdjoint | None" = field(default=None, metadata={"static": True})
 

@@ -56,7 +56,9 @@ def _of_one_run(operands: Operands, task: Task) -> Operands:
     """The shapes and types of one run's operands."""
     leaves, tree = jax.tree.flatten(operands)
     pairs = zip(map(jax.typeof, leaves), task.batched, strict=True)
-    return tree.unflatten(jax.ShapeDtypeStruct(x.shape[many:], x.dtype) for x, many in pairs)
+    return jax.tree.unflatten(
+        tree, [jax.ShapeDtypeStruct(x.shape[many:], x.dtype) for x, many in pairs]
+    )
 
 
 def result_shapes(operands: Operands, task: Task) -> list[jax.ShapeDtypeStruct]:
@@ -137,7 +139,7 @@ def _pass(
             found, status = derivatives.gradient_forwards(*given, together)
         return _gradient(found, status, cotangent, task.forgives), status
 
-    flags = jax.tree.structure(operands).unflatten(batched)
+    flags = jax.tree.unflatten(jax.tree.structure(operands), batched)
     return over_blocks(
         solve, jax.tree.map(jnp.asarray, operands), flags, into, width, wanted=wanted
     )

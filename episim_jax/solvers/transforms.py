@@ -77,7 +77,7 @@ def _batch(
     if results is None and task.size is None:
         results = _bind(tree.unflatten(leaves), task._replace(size=outer, batched=tuple(mapped)))
     elif results is None:
-        sizes, flat = (outer, task.size), []
+        sizes, flat = (outer, task.size or 0), []
         for x, has_outer, has_inner in zip(leaves, mapped, task.batched, strict=True):
             if has_outer or has_inner:
                 x = jnp.expand_dims(
@@ -155,7 +155,9 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, tree: Any, task: 
     results = _bind(operands, task)
     # The options come last among a problem's leaves, and have no derivative.
     count = len(jax.tree.leaves((operands.problem.model, operands.problem.ts)))
-    sides = [(None, zip(range(count), tangents, task.batched, strict=False))]
+    sides: list[tuple[int | None, Any]] = [
+        (None, zip(range(count), tangents, task.batched, strict=False))
+    ]
     for k, side in enumerate(zip(task.moving, given.changes, batched.changes, strict=True)):
         sides.append((k, zip(*side, strict=True)))
     terms = []
@@ -179,7 +181,7 @@ def _transpose(cotangents: Sequence[Any], *leaves: Any, tree: Any, task: Task) -
     opened = linear[0] if linear else None
     if task.wanted is None:
         operands = operands._replace(cotangent=Values(*cotangents))
-        batched = batched._replace(cotangent=Values(many, many, many))
+        batched = batched._replace(cotangent=Values._make([many] * 3))
         filled: tuple[Any, ...] = ()
     else:
         filled = task.wanted, cotangents, [many] * len(cotangents)

@@ -1,7 +1,7 @@
 """Several blocks in one compiled call, since a call costs as much as a small block."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -117,8 +117,8 @@ def solve_batch(
     count: int,
     model: Model,
     values: Blocks,
-    ts: Array,
-    rows: Array,
+    ts: Any,
+    rows: Any,
     options: SolveOptions,
     *,
     labels: tuple[str, ...],

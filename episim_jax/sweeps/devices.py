@@ -37,7 +37,7 @@ def _power_of_two(most: int) -> int:
 
 
 def in_background(work: Callable[[], object]) -> None:
-    """Do some work ahead of its time, if there is a core to spare. Whoever needs it meets its errors."""
+    """Do work ahead of time, if there is a core to spare. Whoever needs it meets its errors."""
 
     def quietly() -> None:
         with contextlib.suppress(Exception):

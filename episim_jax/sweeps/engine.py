@@ -149,9 +149,12 @@ class Engine:
                 chosen = slice(some.start, some.stop) if isinstance(some, range) else some
                 blocks, key = in_blocks(values[chosen], block.width, depth), threading.get_ident()
                 spare = spares.get(key) or empty_batch(self.plan, len(ts), len(self.times), blocks)
-                arrays = math.ceil(len(some) / block.width), model, blocks, ts, rows, options
+                count, given = (
+                    math.ceil(len(some) / block.width),
+                    (model, blocks, ts, rows, options),
+                )
                 spares[key] = solve_batch(
-                    spare, *arrays, labels=self.labels, outputs=self.outputs, block=block
+                    spare, count, *given, labels=self.labels, outputs=self.outputs, block=block
                 )
                 self._store(spares[key], chosen, found, series)
                 if first and progress is not None:

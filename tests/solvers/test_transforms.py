@@ -56,6 +56,13 @@ def test_times_and_tolerances_may_differ_within_a_batch():
     )
 
 
+def test_a_member_with_bad_times_holds_up_no_other():
+    times = np.array([TIMES, [0, np.nan, 4], [0, 4, 1]])
+    runs = jax.vmap(lambda ts: epi.simulate(DECAY, ts, solver="tsit5"))(times)
+    assert runs.ok.tolist() == [True, False, False]
+    np.testing.assert_allclose(runs["x"][0], exact(0.5), rtol=1e-7)
+
+
 TRANSFORMS = {
     "jacfwd": jax.jacfwd,
     "jacrev": jax.jacrev,
@@ -174,6 +181,19 @@ def test_a_python_rate_may_close_over_a_traced_value():
         return epi.simulate(model, TIMES, solver="tsit5")["x"][-1]
 
     assert jax.jit(jax.value_and_grad(final))(0.5) == pytest.approx((0.4, -0.64), rel=1e-7)
+
+
+def test_a_guard_in_a_python_rate_leaves_the_gradients_of_a_batch_whole():
+    def slope(x, k, empty):
+        return -k * x * x + jnp.where(empty > 0, x / empty, 0.0)
+
+    model = epi.Model(
+        compartments={"x": 2}, parameters={"k": 0.5, "empty": 0}, equations={"x": slope}
+    )
+    final = jax.grad(lambda model: epi.simulate(model, TIMES, solver="tsit5")["x"][-1])
+    found = jax.vmap(final)(jax.tree.map(lambda x: np.full(128, x), model))
+    np.testing.assert_allclose(found.parameters["k"], -0.64, rtol=1e-6)
+    np.testing.assert_allclose(found.initial["x"], 0.04, rtol=1e-6)
 
 
 def test_shard_map_works_with_its_defaults():

@@ -132,7 +132,7 @@ def _study(facts: Facts) -> tuple[Study, str]:
 
 def sweep(facts: Facts) -> Iterator[Block]:
     """What uncertainty in the parameters does to the results."""
-    model, structure = facts.model, facts.model.structure
+    structure = facts.model.structure
     study, series = _study(facts)
     result = study.run(series, progress=False)
     if not result["ok"].any():

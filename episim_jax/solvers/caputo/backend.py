@@ -33,7 +33,8 @@ def solve(problem: Problem, block: Block, into: SaveBuffer | None = None) -> Sol
     system, scope_at = system_of(problem, dynamics)
     followers = [Follower(quantity, structure, dynamics.constants) for quantity in record.followed]
     ts = jnp.where(system.sound.any(), problem.ts[:, 0], 0.0)
-    times, rows = ts if record.kept else jnp.stack([ts[0], ts[-1]]), slice(None)
+    times = ts if record.kept else jnp.stack([ts[0], ts[-1]])
+    rows: slice | Array = slice(None)
     if followers and problem.options.step is None:
         checks = jax.lax.stop_gradient(jnp.linspace(ts[0], ts[-1], _CHECKS)[1:-1])
         order = jnp.argsort(jnp.concatenate([times, checks]), stable=True)
@@ -41,7 +42,7 @@ def solve(problem: Problem, block: Block, into: SaveBuffer | None = None) -> Sol
     lanes = jnp.zeros(width, system.y0.dtype)
 
     def at_length(length: Array, wanted: Array) -> Run:
-        scheme = METHODS[problem.options.solver].scheme(system, length)
+        scheme = METHODS[str(problem.options.solver)].scheme(system, length)
 
         def follow(followed: list[Candidate], step: Step) -> list[Candidate]:
             taken = jnp.minimum(step.next_t, system.end) - step.t

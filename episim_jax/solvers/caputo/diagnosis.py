@@ -70,7 +70,7 @@ def _unstable(model: Model, ending: Ending, options: SolveOptions) -> str | None
         return None
     fastest = int(np.abs(vectors[:, mode] * np.linalg.pinv(vectors)[mode]).argmax())
     order = orders[fastest]
-    rate = max(abs(values[mode]), ending.strain) / float(ending.step) ** order
+    rate = max(abs(values[mode]), float(ending.strain)) / float(ending.step) ** order
     remedy = 'Use the solver "implicit"'
     if options.step is not None:
         # Below this an explicit step neither grows nor oscillates, for the rates of this moment.

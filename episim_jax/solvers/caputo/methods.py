@@ -53,6 +53,6 @@ def settled(structure: Structure, options: SolveOptions) -> SolveOptions:
     rtol = options.rtol
     if rtol is None:
         # Such a switch also brings every solver down to the first order.
-        rtol = METHODS["gl" if structure.switches_on_state else solver].rtol
+        rtol = METHODS["gl" if structure.switches_on_state else str(solver)].rtol
         rtol = max(rtol, 1e4 * float(jnp.finfo(jnp.result_type(float)).eps))
     return replace(options, solver=solver, rtol=rtol)

@@ -47,7 +47,7 @@ class Refined(NamedTuple):
 
     run: Run
     step: Array
-    error: ArrayLike
+    error: Array | float
 
 
 def at_step(
@@ -59,7 +59,7 @@ def at_step(
 ) -> Refined:
     """`solve(step, wanted)` at the given step, or else at one that meets rtol."""
     step, rtol, atol = jax.lax.stop_gradient((options.step, options.rtol, options.atol))
-    method = METHODS[options.solver]
+    method = METHODS[str(options.solver)]
     if step is None:
         return _refined(solve, structure, system, method, ts, rtol, atol)
     step = step[0].astype(ts.dtype)

@@ -156,9 +156,11 @@ class _Backward:
     def start(self) -> _Adjoint:
         """The cotangents at the end of the run, before any output has added to them."""
         y0, t = self.equations.y0, self.equations.on_clocks(self.equations.start)
-        zeros = jax.tree.map(jnp.zeros_like, (y0, t, self.equations.ts))
+        y_bar, t_bar, ts_bar = map(jnp.zeros_like, (y0, t, self.equations.ts))
         constants = jax.tree.map(jnp.zeros_like, [c.constants for c in self.closures])
-        return _Adjoint(*zeros, constants, self.stepper.start(t, y0, every_point=True))
+        return _Adjoint(
+            y_bar, t_bar, ts_bar, constants, self.stepper.start(t, y0, every_point=True)
+        )
 
     def gradient(self, adjoint: _Adjoint) -> list[Array]:
         """The gradient, from the cotangents at the start of the run."""
@@ -177,9 +179,9 @@ class _Backward:
         field, stops, *summaries = self.closures
         field_bar, stops_bar, *summaries_bar = after.constants
         for k, summary in enumerate(summaries):
-            carry = t, next_t, y, stages.k, summary.constants
+            inputs = t, next_t, y, stages.k, summary.constants
             sums = *(times or (0 * t, 0 * t)), y_bar, increments, summaries_bar[k]
-            *both, y_bar, increments, summaries_bar[k] = self._summary(k, carry, sums, wins[k])
+            *both, y_bar, increments, summaries_bar[k] = self._summary(k, inputs, sums, wins[k])
             times = tuple(both) if self.timed else ()
         total, step = Pulled(y_bar, times, field_bar), (t, next_t, y, stages)
         total = self.stepper.pull(field.given, field.constants, step, increments, total)

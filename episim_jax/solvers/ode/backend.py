@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from jaxtyping import Array
 
 from episim_jax.solvers.backend import Block, Problem, SaveBuffer, Solution, Values
+from episim_jax.solvers.closures import chooses_in_python
 from episim_jax.solvers.ode.diagnosis import explain as explain
 from episim_jax.solvers.ode.equations import Equations
 from episim_jax.solvers.ode.loop import Loop
@@ -17,6 +18,8 @@ _LARGEST_BLOCK_VALUES = 2**13
 # Up to so many inputs, forward derivatives cost less than the adjoint: in time for an explicit
 # method, and in compiling for the stiff one, whose program is mostly not needed.
 _FORWARD_INPUTS, _FORWARD_STIFF_INPUTS = 2, 64
+# A guard such as `where(N > 0, I / N, 0)` is safe forwards, and gives NaN in reverse.
+_FORWARD_GUARDED_INPUTS = 128
 
 
 def solve(problem: Problem, block: Block, into: SaveBuffer | None = None) -> Solution:
@@ -38,6 +41,8 @@ def working_values(problem: Problem) -> int:
 
 def has_adjoint(problem: Problem, inputs: int) -> bool:
     if (tableau := tableau_of(problem.options)) is None:
+        return False
+    if inputs <= _FORWARD_GUARDED_INPUTS and chooses_in_python(problem.model):
         return False
     return inputs > (_FORWARD_STIFF_INPUTS if tableau.gamma else _FORWARD_INPUTS)
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -112,7 +113,7 @@ def _derivative_share(
 
 @_derivative_share.defjvp
 def _derivative_share_jvp(
-    width: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+    width: int, primals: tuple[Array, ...], tangents: tuple[Any, ...]
 ) -> tuple[Array, Array]:
     errors, change, tolerance, rtol = jax.lax.stop_gradient((*tangents[:2], *primals[2:]))
     own = rtol * jnp.abs(change)

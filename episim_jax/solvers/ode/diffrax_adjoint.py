@@ -40,7 +40,7 @@ def solve_with_adjoint(problem: Problem) -> Solution:
     # Diffrax stretches a step that ends within 100 roundings of the end, even across a jump.
     end = jnp.where(sound, ts[-1] + 64 * equations.margin[0], ts[-1])
     equations.end = end[None] + 4 * equations.margin
-    control = Control(equations, method.error_order(term) or 1)
+    control = Control(equations, float(method.error_order(term) or 1))
     solution = diffrax.diffeqsolve(
         term,
         method,
@@ -74,8 +74,8 @@ def solve_with_adjoint(problem: Problem) -> Solution:
 
 
 class _Curve(diffrax.AbstractLocalInterpolation):
-    t0: Array
-    t1: Array
+    t0: Array  # type: ignore[misc]
+    t1: Array  # type: ignore[misc]
     y0: Array
     k: Array
     dense: Callable[..., Any]

@@ -1,5 +1,6 @@
 """Any Diffrax solver as a method of the loop, through its own `step`, for a block of one."""
 
+import operator
 from typing import Any, NamedTuple
 
 import diffrax
@@ -42,9 +43,10 @@ class DiffraxSteps:
             "atol": allowed.atol.reshape(()),
             "norm": largest,
         }
-        is_method = lambda node: isinstance(node, diffrax.AbstractRungeKutta)  # noqa: E731
-        self.method = jax.tree.map(lambda node: _ready(node, given), method, is_leaf=is_method)
-        self.method = self.method if is_method(method) else _ready(self.method, given)
+        self.method = jax.tree.map(
+            lambda node: _ready(node, given), method, is_leaf=_is_runge_kutta
+        )
+        self.method = self.method if _is_runge_kutta(method) else _ready(self.method, given)
         self.order = self.method.error_order(self.term) or 1
 
     def _step(self, t: Array, next_t: Array, y: Array, state: Any, jumped: ArrayLike) -> Any:
@@ -70,15 +72,17 @@ class DiffraxSteps:
         return curve.evaluate(t + jnp.reshape(share, ()) * (next_t - t))
 
 
+def _is_runge_kutta(method: object) -> bool:
+    return isinstance(method, diffrax.AbstractRungeKutta)
+
+
 def _ready(method: Any, tolerances: dict[str, Any]) -> Any:
     """What `diffeqsolve` would settle: loops that run forwards, and Newton's tolerances."""
-    if isinstance(method, diffrax.AbstractRungeKutta) and method.scan_kind is None:
+    if _is_runge_kutta(method) and method.scan_kind is None:
         method = eqx.tree_at(lambda m: m.scan_kind, method, "lax", is_leaf=lambda x: x is None)
     if isinstance(method, diffrax.AbstractImplicitSolver):
         unset = diffrax.Kvaerno5().root_finder.rtol
         for name, value in tolerances.items():
             if getattr(method.root_finder, name) is unset:
-                method = eqx.tree_at(
-                    lambda m, name=name: getattr(m.root_finder, name), method, value
-                )
+                method = eqx.tree_at(operator.attrgetter(f"root_finder.{name}"), method, value)
     return method

@@ -6,7 +6,6 @@ again until all the others cover it too. So an output is always saved as one who
 that fails drops out, and holds up no other.
 """
 
-import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from episim_jax.compiling.primitives import materialize
+from episim_jax.model import limits
 from episim_jax.model.scope import Scope
 from episim_jax.model.structure import Structure
 from episim_jax.outputs.summaries import Candidate, Follower, Slopes
@@ -181,9 +181,8 @@ class Loop:
         counts = keep & ~waits
         tried = ~waits & self.is_going(s)
         effort = s.effort + jnp.where(tried & (error >= worst / 30), 1.0, 0.0)
-        if not equations.fixed:
-            unfinished = (effort >= equations.options.budget) & (row < len(self.ts))
-            status = _ended(status, unfinished, Status.STEP_LIMIT)
+        budget = 2.0 * limits.FIXED_STEPS if equations.fixed else equations.options.budget
+        status = _ended(status, (effort >= budget) & (row < len(self.ts)), Status.STEP_LIMIT)
         if equations.options.may_switch:
             status = self._review(s, step.stages, status)
         status = materialize(status)
@@ -193,7 +192,7 @@ class Loop:
         moved = counts & goes_on
         followed = self._follow(s, next_t, step.stages, counts)
         # XLA copies the state unless it sees that all who read it come first.
-        is_read = functools.reduce(jnp.logical_and, (kept.turn[0] > -2 for kept in followed), True)
+        is_read = sum(jnp.abs(kept.turn[0]) for kept in followed) >= 0
         t, y = jnp.where(moved, resumed, s.t), jnp.where(moved & is_read, step.y, s.y)
         stop = s.stop
         if equations.jumps is not None:
@@ -228,14 +227,15 @@ class Loop:
         """Save each output that the steps of all lanes cover, and give the row of the next."""
         reach = reach if self.ts.shape[-1] > 1 else jnp.min(reach, keepdims=True)
 
+        # A lane whose times are NaN has ended, and must not make the others wait.
         def is_due(carry: tuple[Array, Any]) -> Array:
-            return (carry[0] < len(self.ts)) & jnp.all(row_of(self.ts, carry[0]) <= reach)
+            return (carry[0] < len(self.ts)) & ~jnp.any(row_of(self.ts, carry[0]) > reach)
 
         def save(carry: tuple[Array, Any]) -> tuple[Array, Any]:
             row, saved = carry
             if saved is not None:
                 y = self.stepper.within(s.y, stages, share_of(row_of(self.ts, row), s.t, next_t))
-                line, offset = self.first_row + jnp.minimum(row, len(self.ts) - 1), 0
+                line, offset = jnp.minimum(row, len(self.ts) - 1) + self.first_row, 0
                 for part in self.kept:
                     at = (line, np.int32(offset), np.int32(0))[: saved.ndim]
                     new = y[part][None]
@@ -305,8 +305,8 @@ class Loop:
         equations, control, stepper = self.equations, self.control, self.stepper
         assert isinstance(stepper, Explicit)
         due = s.turn % _REVIEW == _REVIEW - 1
-        patience = max(_PATIENCE, 30 * len(equations.structure.labels) ** 2)
-        patience = jnp.minimum(patience, equations.options.budget - s.effort)
+        longest = max(_PATIENCE, 30 * len(equations.structure.labels) ** 2)
+        patience = jnp.minimum(longest, equations.options.budget - s.effort)
 
         def review(status: Array) -> Array:
             y, t, end = jax.lax.stop_gradient((s.y, s.t, equations.end))

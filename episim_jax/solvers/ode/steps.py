@@ -126,7 +126,8 @@ class Explicit:
             (rows, total), i = carry, self.count - 1 - turn
 
             def scaled(parts: list[Array], times: tuple[Array, ...], given: list[Array]) -> Any:
-                return self.scaled(field_of(given), i, *(times or (t, next_t)), parts)
+                start, end = times or (t, next_t)
+                return self.scaled(field_of(given), i, start, end, parts)
 
             times = (t, next_t) if total.times else ()
             _, pull = jax.vjp(scaled, self.split(row_of(stages.points, i)), times, constants)
@@ -150,7 +151,7 @@ class Explicit:
         """`start + matrix[i] @ k`. A branch for each row reads no stage that is not yet taken."""
         return jax.lax.switch(i, [lambda row=row: weighted(row, k, start) for row in matrix])
 
-    def put(self, rows: Array, i: Array, parts: Sequence[Array]) -> Array:
+    def put(self, rows: Array, i: ArrayLike, parts: Sequence[Array]) -> Array:
         """Write each compartment straight into row `i`, so that none is stored twice."""
         size, zero = rows.shape[1] // len(parts), np.int32(0)
         for rank, part in enumerate(parts):

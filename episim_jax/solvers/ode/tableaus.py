@@ -17,7 +17,7 @@ from numpy.polynomial import polynomial
 if TYPE_CHECKING:
     import diffrax
 
-Weights = Sequence[ArrayLike]
+Weights = Sequence[ArrayLike] | np.ndarray
 
 
 class Tableau(NamedTuple):
@@ -177,14 +177,14 @@ def _rodas5p() -> Tableau:
     terms = np.array([0 * b, *terms])
     middle, slope = (polynomial.polyval(0.5, x) for x in (terms, polynomial.polyder(terms)))
     return Tableau(
-        a=_lower([*rows, middle]),
+        a=_lower([*rows, middle.tolist()]),
         b=np.append(b, 0.0),
         c=np.array([*shares, 1.0, 1.0, 1.0, 0.5]),
         errors=np.eye(9)[7:],
         order=5,
         dense=_polynomials(np.pad(terms[1:].T, ((0, 1), (0, 0)))),
         gamma=gamma,
-        coupling=_lower([*coupling, -slope]),
+        coupling=_lower([*coupling, (-slope).tolist()]),
         drift=np.array([*drift, 0.0, 0.0, 0.0, 0.0]),
     )
 
@@ -212,7 +212,7 @@ def from_diffrax(method: "diffrax.AbstractERK") -> Tableau:
         return list(jax.vmap(unit.evaluate, out_axes=1)(jnp.atleast_1d(share)))
 
     order = method.error_order(diffrax.ODETerm(lambda t, y, args: y))
-    a, c = _lower(list(given.a_lower)), np.append(given.c1, given.c)
+    a, c = _lower([row.tolist() for row in given.a_lower]), np.append(given.c1, given.c)
     return Tableau(a, given.b_sol, c, given.b_error[None], float(order or 1), dense)
 
 
@@ -223,6 +223,6 @@ def weighted(
     pairs = [(w, k) for k, w in enumerate(weights) if not (isinstance(w, float) and w == 0)]
     total = start
     for weight, k in pairs:
-        term = (float(weight) if isinstance(weight, float) else weight) * stages[k]
+        term = stages[k] * (float(weight) if isinstance(weight, float) else weight)
         total = term if total is None else total + term
     return jnp.zeros_like(stages[0]) if total is None else total
