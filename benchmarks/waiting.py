@@ -1,4 +1,7 @@
-"""How long each command takes, against the time of importing JAX and Diffrax."""
+"""How long each command takes, against the time of importing JAX and Diffrax.
+
+Arguments choose rows, as in `python -m benchmarks.waiting first sweep report`.
+"""
 
 import os
 import statistics
@@ -33,6 +36,8 @@ def seconds(arguments, cache):
 def main():
     print(f"\nWaiting\n  {'':40}{'seconds':>9}{'ratio':>8}{'target':>8}")
     for command, kept, target in COMMANDS:
+        if sys.argv[1:] and not {command.split()[0], "second" if kept else "first"} <= {*sys.argv}:
+            continue
         arguments, times, ratios = ["-m", "episim_jax", *command.split()], [], []
         with tempfile.TemporaryDirectory() as folder:
             if kept:

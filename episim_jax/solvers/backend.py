@@ -160,9 +160,9 @@ def ending_of(status: Array, steps: Array, last: Sequence[Array], **more: Any) -
     lanes = jnp.zeros(status.shape, y.dtype)
     fields = {"depth": jnp.zeros_like(y)}
     fields |= {name: lanes + more.pop(name, 0.0) for name in ("step", "error", "strain")}
-    counts = (jnp.broadcast_to(x, status.shape).astype(jnp.int32) for x in (status, steps))
+    code, count = (jnp.broadcast_to(x, status.shape).astype(jnp.int32) for x in (status, steps))
     ending = Ending(
-        status == Status.OK, *counts, lanes + t, lanes + next_t, y, next_y, **(fields | more)
+        status == Status.OK, code, count, lanes + t, lanes + next_t, y, next_y, **(fields | more)
     )
     return jax.lax.stop_gradient(ending)
 

@@ -77,7 +77,7 @@ def test_help_and_version_import_nothing_heavy():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
-@pytest.mark.parametrize("loaded", ["jaxlib", "diffrax"])
+@pytest.mark.parametrize("loaded", ["jaxlib", "episim_jax.solvers.ode.loop"])
 def test_ctrl_c_leaves_no_traceback_and_keeps_the_old_file(tmp_path, request, loaded):
     # A job in the background ignores the signal, and so would its children.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)

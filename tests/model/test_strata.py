@@ -69,4 +69,5 @@ def test_the_program_does_not_grow_with_the_number_of_strata():
         program = jax.jit(lambda m: epi.simulate(m, [0.0, 1.0]).ys).lower(model).as_text()
         return program.count("\n")
 
-    assert lines(160) == lines(16)
+    # Past a size, products and inverses are calls to a library, which are shorter.
+    assert lines(160) <= lines(16)

@@ -76,7 +76,9 @@ def _unstable(model: Model, ending: Ending, options: SolveOptions) -> str | None
         # Below this an explicit step neither grows nor oscillates, for the rates of this moment.
         safe = min((order / rate) ** (1 / order), options.step / 2)
         if safe > 1e-9 * options.step:
-            remedy = f'Take a step below {_rounded_down(safe):g}, or use the solver "implicit"'
+            remedy = (
+                f'Take a step below {_rounded_down(float(safe)):g}, or use the solver "implicit"'
+            )
     return (
         f'a step of {float(ending.step):.3g} is too long for the solver "{options.solver}" to be '
         f"stable at {moment(model.structure, t)}, where {model.compartments[fastest]} turns over "

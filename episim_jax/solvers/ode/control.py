@@ -115,7 +115,8 @@ def _derivative_share(
 def _derivative_share_jvp(
     width: int, primals: tuple[Array, ...], tangents: tuple[Any, ...]
 ) -> tuple[Array, Array]:
-    errors, change, tolerance, rtol = jax.lax.stop_gradient((*tangents[:2], *primals[2:]))
+    errors, change = jax.lax.stop_gradient(tangents[:2])
+    tolerance, rtol = jax.lax.stop_gradient(primals[2:])
     own = rtol * jnp.abs(change)
     # A small tangent is held to a tolerance as much smaller, down to the rounding of the state.
     rounding = jnp.minimum(1e3 * jnp.finfo(own.dtype).eps / jnp.min(rtol), 1.0)

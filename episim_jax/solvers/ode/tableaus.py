@@ -175,7 +175,7 @@ def _rodas5p() -> Tableau:
     # The interpolant is share b + share (1 - share) (bulges[0] + share bulges[1] + ...).
     terms = np.diff([0 * b, -b, *bulges, 0 * b], axis=0)[1:]
     terms = np.array([0 * b, *terms])
-    middle, slope = (polynomial.polyval(0.5, x) for x in (terms, polynomial.polyder(terms)))
+    middle, slope = (0.5 ** np.arange(len(x)) @ x for x in (terms, polynomial.polyder(terms)))
     return Tableau(
         a=_lower([*rows, middle.tolist()]),
         b=np.append(b, 0.0),
