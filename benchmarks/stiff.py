@@ -21,7 +21,7 @@ DAYS, VARIED = np.arange(301.0), ["beta", "sigma", "gamma", "mu"]
 
 def odeint_share(model, rows, rtol):
     slope, start = translate.python_function(model), np.asarray(model.initial_state)
-    options = {"tfirst": True, "rtol": rtol, "atol": 1e-3 * rtol * start.sum()}
+    options = {"tfirst": True, "mxstep": 100_000, "rtol": rtol, "atol": 1e-3 * rtol * start.sum()}
     return [odeint(slope, start, DAYS, (row,), **options) for row in rows]
 
 

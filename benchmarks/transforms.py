@@ -20,7 +20,7 @@ DAYS, CHECKED = np.arange(301.0), 64
 LADDER = 10 ** -np.arange(5, 11, 0.5)
 MODELS = {
     "booster": (lambda: epi.load("booster", "endemic"), "Is", 4096),
-    "two-dose": (lambda: epi.load("two-dose"), "I", 4096),
+    "two-dose": (lambda: epi.load("two-dose"), "Q", 4096),
     "ages": (age_model, "I[30]", 1024),
 }
 

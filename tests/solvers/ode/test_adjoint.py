@@ -37,6 +37,7 @@ def differences(loss, values, step=1e-5):
     return {k: (at(k, 1 + step) - at(k, 1 - step)) / (2 * step * x) for k, x in values.items()}
 
 
+@pytest.mark.slow
 def test_every_parameter_of_booster_agrees_with_differences_of_scipy():
     model = epi.load("booster", "endemic")
     values = {name: float(value) for name, value in model.parameters.items()}
@@ -71,6 +72,7 @@ def lockdown(values):
     return pieces[1].sol(day)[1], day, pieces[1].t_events[1][-1], pieces[1].sol(50)[0], y[0]
 
 
+@pytest.mark.slow
 def test_summaries_and_switch_times_agree_with_differences_of_scipy():
     flow = {"from": "S", "to": "I", "rate": "(beta if t < T else low) * S * I / N"}
     model = sir(parameters={"T": 20, "low": 0.05}, flows={"infection": flow})
