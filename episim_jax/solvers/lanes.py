@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from episim_jax.model import operations
 from episim_jax.model.dynamics import AnyState, Dynamics
-from episim_jax.model.expression import Apply, Expression, Name, PythonCall
+from episim_jax.model.expression import Apply, Element, Expression, PythonCall
 from episim_jax.model.model import Model
 from episim_jax.model.scope import Scope
 from episim_jax.model.structure import Structure
@@ -92,12 +92,18 @@ class _LaneScope(Scope):
             return self._within(node, True, {})
         return super().__call__(node)
 
-    def _within(self, node: Expression, taken: ArrayLike, seen: dict[str, Any]) -> Any:
-        rule = dict(self.structure.derived).get(node.name) if isinstance(node, Name) else None
-        if isinstance(node, Name) and rule and _may_be_singular(self.structure, rule):
-            if node.name not in seen:
-                seen[node.name] = self._within(rule, taken, seen)
-            return seen[node.name]
+    def _within(self, node: Expression, taken: ArrayLike, seen: dict[Expression, Any]) -> Any:
+        """The value of `node`, which passes on a derivative only where it is `taken`."""
+        structure, anywhere = self.structure, _over_strata(jnp.any, taken)
+        rule = dict(structure.derived).get(getattr(node, "name", ""))
+        if rule is not None and _may_be_singular(structure, rule):
+            if isinstance(node, Element):
+                own = np.zeros((*structure.shape_of[node.name], 1), bool)
+                own[node.positions] = True
+                return self._within(rule, jnp.logical_and(anywhere, own), {})[node.positions]
+            if node not in seen:
+                seen[node] = self._within(rule, taken, seen)
+            return seen[node]
         if isinstance(node, Apply) and node.op == "if":
             test = self(node.args[0]) != 0
             yes = self._within(node.args[1], jnp.logical_and(taken, test), {})
@@ -106,6 +112,9 @@ class _LaneScope(Scope):
         reduces = isinstance(node, Apply) and node.op in ("min", "max") and len(node.args) == 1
         if isinstance(node, Apply) and node.op in _ELEMENTWISE and not reduces:
             return self.operations[node.op](*(self._within(x, taken, seen) for x in node.args))
+        mixes = isinstance(node, Apply) and (reduces or node.op in ("sum", "@"))
+        if isinstance(node, Apply) and mixes and _may_be_singular(structure, node):
+            return self.operations[node.op](*(self._within(x, anywhere, {}) for x in node.args))
         value = self(node)
         is_literal = isinstance(value, float)
         return value if is_literal else jnp.where(taken, value, jax.lax.stop_gradient(value))

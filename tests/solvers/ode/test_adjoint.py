@@ -164,8 +164,15 @@ def test_a_contact_matrix_has_the_gradient_of_the_matrix_exponential():
     np.testing.assert_allclose(gradients(ours, {"M": matrix})["M"].ravel(), expected, rtol=1e-6)
 
 
-def test_a_guarded_division_by_an_empty_stratum_leaves_the_gradient_whole():
-    flow = {"from": "S", "to": "I", "rate": "beta * S * (share if N > 0 else 0)"}
+@pytest.mark.parametrize(
+    "guarded",
+    [
+        "share if N > 0 else 0",
+        "(share[town] if N[town] > 0 else 0) + (sum(share) if N[empty] > 1e9 else 0)",
+    ],
+)
+def test_a_guarded_division_by_an_empty_stratum_leaves_the_gradient_whole(guarded):
+    flow = {"from": "S", "to": "I", "rate": f"beta * S * ({guarded})"}
     model = sir(
         strata={"place": ["town", "empty"]},
         compartments={"S": [999, 0], "I": [1, 0]},
