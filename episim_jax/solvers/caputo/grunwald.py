@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from episim_jax.compiling.primitives import materialize
 from episim_jax.solvers.caputo.history import binomial_modes, first_modes, per_mode, summed
 from episim_jax.solvers.caputo.stability import first_probe, probed
 from episim_jax.solvers.caputo.system import Scheme, Step, System
@@ -16,9 +17,15 @@ _MODES = 56
 def grunwald_letnikov(system: System, length: Array) -> Scheme:
     """Equal steps of `length` from the start. Stable while rate * length^a is below 2^a."""
     y0, orders, next_jump = system.y0, system.orders, system.next_jump
+
+    def alone(x: Array) -> Array:
+        """A block of one drops its lane, which would keep the modes off vector instructions."""
+        return x[..., 0] if y0.shape[-1] == 1 else x
+
     count = jax.lax.stop_gradient(system.span / length)
     decays, weights = binomial_modes(orders, count, _MODES)
     decays, weights = per_mode(decays, y0), weights * length ** orders[:, None]
+    decays, weights = alone(decays), alone(weights)
     reach = (length / 2) ** orders
 
     def advance(last: Step) -> Step:
@@ -27,12 +34,12 @@ def grunwald_letnikov(system: System, length: Array) -> Scheme:
         slope, probe, strain = probed(lambda y: system.derivative(t, y), y, probe, reach)
         if next_jump is not None:
             slope, jump = _across_jumps(system, next_jump, y, slope, jump, next_t, length)
-        modes = decays * modes + weights * slope[:, None]
-        points = jnp.stack([y, summed(modes)])
+        modes = decays * modes + weights * materialize(alone(slope))[:, None]
+        points = jnp.stack([y, summed(modes).reshape(y.shape)])
         return Step(t, next_t, points, strain, (modes, probe, index + 1, jump))
 
     jump = None if next_jump is None else next_jump(system.start)
-    carried = first_modes(y0, _MODES), first_probe(y0), jnp.int32(0), jump
+    carried = alone(first_modes(y0, _MODES)), first_probe(y0), jnp.int32(0), jump
     return Scheme((0.0, 1.0), carried, advance, overshoots=True)
 
 
