@@ -10,6 +10,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import optimistix
 from jaxtyping import Array
 
 from episim_jax.compiling.compiled import compiled
@@ -17,7 +18,7 @@ from episim_jax.model.errors import ModelError
 from episim_jax.solvers.backend import Block, Problem, Solution, Status, Values, ending_of
 from episim_jax.solvers.blocks import one_lane
 from episim_jax.solvers.ode.control import Control
-from episim_jax.solvers.ode.diffrax_steps import largest, term_of
+from episim_jax.solvers.ode.diffrax_steps import term_of
 from episim_jax.solvers.ode.equations import Equations, share_of
 from episim_jax.solvers.ode.loop import watched
 from episim_jax.solvers.ode.methods import diffrax_solver, stepper_of
@@ -133,7 +134,7 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
         # An implicit solver hands the last three to its Newton iteration.
         allowed = control.equations.allowed
         self.control, self.rtol, self.atol = control, allowed.rtol.reshape(()), allowed.atol[0]
-        self.norm = largest
+        self.norm = optimistix.max_norm
 
     def wrap(self, direction: Any) -> "_Controller":
         return self

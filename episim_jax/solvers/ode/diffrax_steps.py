@@ -7,6 +7,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import optimistix
 from jaxtyping import Array, ArrayLike
 
 from episim_jax.solvers.ode.equations import Equations
@@ -23,11 +24,6 @@ class _Stages(NamedTuple):
     next_t: Array
 
 
-def largest(tree: Any) -> Array:
-    """The maximum norm."""
-    return jnp.max(jnp.stack([jnp.max(jnp.abs(leaf)) for leaf in jax.tree.leaves(tree)]))
-
-
 def term_of(equations: Equations) -> diffrax.ODETerm:
     """The right-hand side of a block of one."""
     return diffrax.ODETerm(lambda t, y, args: equations.derivative(jnp.reshape(t, 1), y))
@@ -41,7 +37,7 @@ class DiffraxSteps:
         given = {
             "rtol": allowed.rtol.reshape(()),
             "atol": allowed.atol.reshape(()),
-            "norm": largest,
+            "norm": optimistix.max_norm,
         }
         self.method = jax.tree.map(
             lambda node: _ready(node, given), method, is_leaf=_is_runge_kutta

@@ -103,9 +103,8 @@ class Loop:
             saved = jnp.zeros((len(equations.ts), kept * width), equations.y0.dtype)
         else:
             saved, self.first_row = into
-        start = self.start()._replace(saved=saved.reshape(len(saved), kept, width))
-        if equations.is_flat:
-            start = start._replace(saved=saved)
+        rows = saved if equations.is_flat else saved.reshape(len(saved), kept, width)
+        start = self.start()._replace(saved=rows)
 
         def turn(state: State) -> State:
             if not self.block.accelerator:
