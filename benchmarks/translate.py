@@ -5,8 +5,8 @@ import operator
 
 import numpy as np
 
-from episim_jax.model.printing import unparse
-from episim_jax.model.scope import Scope
+from episim_jax.expressions.printing import unparse
+from episim_jax.expressions.scope import Scope
 
 _ARITHMETIC = {
     "+": lambda *terms: functools.reduce(operator.add, terms),

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 import episim_jax as epi
 from benchmarks.timing import Contestant, race, timed
-from episim_jax.sweeps import engine
+from episim_jax.sweeps.execution import engine
 
 SETS, DAYS = 8192, np.arange(301.0)
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import episim_jax as epi
-from episim_jax.formats.model_file import from_toml, to_toml
+from episim_jax.formats.models.model_file import from_toml, to_toml
 from episim_jax.model.dynamics import Dynamics
 
 DAYS = np.linspace(0, 60, 7)

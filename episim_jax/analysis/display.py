@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from episim_jax.model.errors import listed
 from episim_jax.model.values import is_traced
+from episim_jax.support.errors import listed
 
 if TYPE_CHECKING:
     import pandas as pd

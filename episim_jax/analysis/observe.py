@@ -88,13 +88,13 @@ def scalar_values(
 
 def _analysis(kind: str) -> Callable[[Model], Array]:
     if kind == "r0":
-        from episim_jax.analysis.reproduction import r0
+        from episim_jax.analysis.reproduction.numbers import r0
 
         return r0
     if kind == "endemic":
-        from episim_jax.analysis.equilibria import endemic_state
+        from episim_jax.analysis.equilibria.points import endemic_state
 
         return endemic_state
-    from episim_jax.analysis.disease_free import disease_free_state
+    from episim_jax.analysis.reproduction.disease_free import disease_free_state
 
     return disease_free_state

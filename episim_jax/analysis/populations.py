@@ -2,9 +2,10 @@
 
 import functools
 
-from episim_jax.model.errors import ModelError
-from episim_jax.model.structure import Flow, Structure
+from episim_jax.model.flows import Flow
+from episim_jax.model.structure import Structure
 from episim_jax.model.terms import connected, transfers
+from episim_jax.support.errors import ModelError
 
 
 def check_infected(structure: Structure) -> None:

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from episim_jax.analysis.observe import observe
-from episim_jax.analysis.reproduction import r0
-from episim_jax.model.errors import ModelError
-from episim_jax.model.expression import Name
+from episim_jax.analysis.reproduction.numbers import r0
+from episim_jax.expressions.tree import Name
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Structure
 from episim_jax.outputs.plan import LONG_RUN, read_outputs
 from episim_jax.solvers.times import checked_times
+from episim_jax.support.errors import ModelError
 
 
 def output_function(structure: Structure, text: str, times: Any) -> Callable[[Model], Array]:

@@ -11,13 +11,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from episim_jax.analysis.display import html_table
-from episim_jax.analysis.reproduction import Reproduction, r0, reproduction, review
+from episim_jax.analysis.reproduction.numbers import R0Result, r0, reproduction, review
 from episim_jax.compiling.compiled import compiled
 from episim_jax.model.changes import changed, locate, value_of
-from episim_jax.model.errors import ModelError, warn
 from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
 from episim_jax.solvers.simulate import check_model
+from episim_jax.support.errors import ModelError, warn
 
 
 @jax.tree_util.register_pytree_node_class
@@ -79,8 +79,8 @@ def sensitivity(
 
 
 @compiled
-def _r0_indices(model: Model, *, labels: tuple[str, ...]) -> tuple[list[Array], Reproduction]:
-    def function(model: Model) -> tuple[Array, Reproduction]:
+def _r0_indices(model: Model, *, labels: tuple[str, ...]) -> tuple[list[Array], R0Result]:
+    def function(model: Model) -> tuple[Array, R0Result]:
         found = reproduction(model)
         return found.value, found
 

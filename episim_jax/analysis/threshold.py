@@ -9,14 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from episim_jax.analysis.equilibria import known_values
-from episim_jax.analysis.reproduction import checked_reproduction, reproduction
+from episim_jax.analysis.equilibria.points import known_values
+from episim_jax.analysis.reproduction.numbers import checked_reproduction, reproduction
+from episim_jax.expressions.tree import Name
 from episim_jax.model.changes import changed, locate, value_of
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.errors import ModelError, warn
-from episim_jax.model.expression import Name
 from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
+from episim_jax.support.errors import ModelError, warn
 
 Excess = Callable[[float], float]
 

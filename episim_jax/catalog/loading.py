@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from episim_jax.catalog.index import BUILT_IN, path_of
-from episim_jax.formats.model_file import read_model, write_model
-from episim_jax.formats.text import FilePath
+from episim_jax.formats.models.model_file import read_model, write_model
 from episim_jax.model.changes import rebuilt
-from episim_jax.model.errors import ModelError, hint
 from episim_jax.model.model import Model
+from episim_jax.support.errors import ModelError, hint
+from episim_jax.support.files import FilePath
 
 _SBML = (".xml", ".sbml")
 

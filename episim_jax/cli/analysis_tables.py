@@ -9,7 +9,8 @@ import numpy as np
 
 from episim_jax.cli.output import cell, note, print_table
 from episim_jax.cli.prose import print_paragraph
-from episim_jax.model.errors import listed
+from episim_jax.expressions.labels import name_of
+from episim_jax.support.errors import listed
 
 if TYPE_CHECKING:
     from episim_jax.model.model import Model
@@ -115,7 +116,7 @@ def _equilibria(model: "Model", points: list[Content], most: int | None) -> None
     rows = [(label, *(point["state"][label] for point in points)) for label in labels]
     if model.structure.strata and most is not None and len(rows) > most:
         title += f", summed over {model.structure.strata_name} (--details and --json give each)"
-        groups = groupby(rows, lambda row: row[0].partition("[")[0])
+        groups = groupby(rows, lambda row: name_of(row[0]))
         rows = [(name, *np.sum([row[1:] for row in group], axis=0)) for name, group in groups]
     _table(("compartment", *names), rows, title, most)
     columns = (_eigenvalues(point["eigenvalues"]) for point in points)

@@ -9,7 +9,7 @@ import typer
 from episim_jax.cli import options
 from episim_jax.cli.analysis_tables import print_analysis
 from episim_jax.cli.output import print_json
-from episim_jax.model.errors import EpisimWarning, ModelError, warn
+from episim_jax.support.errors import EpisimWarning, ModelError, warn
 
 if TYPE_CHECKING:
     from episim_jax.model.model import Model
@@ -143,7 +143,7 @@ def _basics(model: "Model", details: bool) -> dict[str, Any]:
 
 
 def _stability(model: "Model", point: Any) -> dict[str, Any]:
-    from episim_jax.analysis.stability import stability
+    from episim_jax.analysis.equilibria.stability import stability
 
     found = _plain(stability(model, point))
     return {key: found[key] for key in ("summary", "neutral", "critical_order", "blocks")}
@@ -156,7 +156,7 @@ def _threshold(model: "Model", name: str, span: Any) -> dict[str, Any]:
 
 
 def _closed_forms(model: "Model") -> dict[str, Any]:
-    from episim_jax.analysis.closed_forms import closed_forms
+    from episim_jax.analysis.symbolic.closed_forms import closed_forms
 
     forms = closed_forms(model)
     r0 = None if forms.r0 is None else str(forms.r0)

@@ -10,8 +10,8 @@ from typing import Annotated, Any
 import typer
 
 import episim_jax
-from episim_jax.cli import interrupts
-from episim_jax.model.errors import EpisimError, SolveError
+from episim_jax.support import interrupts
+from episim_jax.support.errors import EpisimError, SolveError
 
 # Each is the function `command` in the module of that name.
 COMMANDS = ("report", "models", "show", "simulate", "analyze", "sweep", "data", "fit", "reproduce")

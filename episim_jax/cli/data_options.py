@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from episim_jax.model.errors import DataError
+from episim_jax.support.errors import DataError
 
 Columns = Annotated[
     list[str] | None,

@@ -8,7 +8,7 @@ import typer
 from episim_jax.cli import data_options as flags
 from episim_jax.cli import options
 from episim_jax.cli.output import note, print_json, print_table
-from episim_jax.model.errors import EpisimError, ModelError
+from episim_jax.support.errors import EpisimError, ModelError
 
 if TYPE_CHECKING:
     from episim_jax.fitting.result import Fit

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from episim_jax.model.errors import ModelError
+from episim_jax.support.errors import ModelError
 
 if TYPE_CHECKING:
     from episim_jax.model.model import Model

@@ -7,7 +7,7 @@ import typer
 from episim_jax.cli import options
 from episim_jax.cli.output import cell, print_json, print_table
 from episim_jax.cli.prose import print_paragraph
-from episim_jax.model.errors import ModelError, hint, listed
+from episim_jax.support.errors import ModelError, hint, listed
 
 if TYPE_CHECKING:
     from episim_jax.model.model import Model
@@ -46,19 +46,19 @@ def command(
 
 def _written(model: "Model", form: str) -> str:
     if form == "toml":
-        from episim_jax.formats.model_file import to_toml
+        from episim_jax.formats.models.model_file import to_toml
 
         return to_toml(model)
     if form == "mermaid":
-        from episim_jax.formats.mermaid import to_mermaid
+        from episim_jax.formats.models.mermaid import to_mermaid
 
         return to_mermaid(model)
     if form == "sbml":
         from episim_jax.formats.sbml import to_sbml
 
         return to_sbml(model)
-    from episim_jax.analysis.closed_forms import equation_lines
-    from episim_jax.analysis.notation import as_latex
+    from episim_jax.analysis.symbolic.closed_forms import equation_lines
+    from episim_jax.analysis.symbolic.notation import as_latex
 
     return as_latex(equation_lines(model))
 
@@ -66,8 +66,8 @@ def _written(model: "Model", form: str) -> str:
 def _content(model: "Model") -> dict[str, Any]:
     import numpy as np
 
+    from episim_jax.expressions.printing import unparse
     from episim_jax.model.dynamics import Dynamics
-    from episim_jax.model.printing import unparse
 
     structure = model.structure
     rules = {"order": structure.orders} | {
@@ -147,7 +147,7 @@ def _values(values: Any) -> Any:
 
 def _flow_rows(model: "Model") -> list[tuple[Any, ...]]:
     """A row for each name, with all its sources."""
-    from episim_jax.model.printing import unparse
+    from episim_jax.expressions.printing import unparse
 
     rows = []
     for name, flow in {flow.name: flow for flow in model.structure.flows}.items():

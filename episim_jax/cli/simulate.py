@@ -38,7 +38,7 @@ def command(
     ys, dates = np.asarray(run.ys), dates_of(model.structure, times)
     stamps = [] if dates is None else np.datetime_as_string(dates, unit="auto").tolist()
     if out is not None:
-        from episim_jax.formats.csv_out import write_csv
+        from episim_jax.support.csv_out import write_csv
 
         write_csv(run.to_pandas(), out)
         note(f"Wrote {out}")

@@ -8,7 +8,8 @@ import typer
 
 from episim_jax.cli import options
 from episim_jax.cli.output import cell, note, print_json, print_table
-from episim_jax.model.errors import ModelError, SolveError, listed
+from episim_jax.expressions.labels import name_of
+from episim_jax.support.errors import ModelError, SolveError, listed
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -71,8 +72,8 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Run a model for many parameter sets, and say which parameters matter."""
+    from episim_jax.sweeps.statistics.summary import summarise
     from episim_jax.sweeps.study import plan
-    from episim_jax.sweeps.summary import summarise
 
     if scenario and scenarios:
         raise ModelError("give --scenario to run one scenario, or --scenarios to compare several.")
@@ -116,7 +117,7 @@ def _check_changes_hold(study: "Study", changes: dict[str, str]) -> None:
     """A scenario is applied after --set, and would undo it in silence."""
     for name in study.design.scenarios:
         entries = study.model.structure.settings("scenarios").get(name, {})
-        if both := [label for label in changes if label.partition("[")[0] in entries]:
+        if both := [label for label in changes if name_of(label) in entries]:
             raise ModelError(
                 f'--set gives {listed(both)}, which the scenario "{name}" sets too. Leave one out.'
             )
@@ -139,7 +140,7 @@ def _settings(study: "Study", result: "xr.Dataset") -> dict[str, Any]:
 
 
 def _print_heading(study: "Study", summary: dict[str, Any], scenario: str | None) -> None:
-    from episim_jax.sweeps.designs import TITLES
+    from episim_jax.sweeps.designs.design import TITLES
 
     design, unit = study.design, study.model.structure.time_unit
     print(study.model.name + (f", scenario {scenario}" if scenario else ""))

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from episim_jax.fitting.information import Information
-from episim_jax.fitting.objective import Objective, Point
-from episim_jax.fitting.search import Outcome
+from episim_jax.fitting.search.objective import Objective, Point
+from episim_jax.fitting.search.starts import Outcome
+from episim_jax.fitting.uncertainty.information import Information
 
 
 def caveats(outcome: Outcome, known: Information) -> list[str]:

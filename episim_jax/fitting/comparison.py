@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from episim_jax.fitting.likelihoods import likelihood_named
-from episim_jax.fitting.metrics import errors
+from episim_jax.fitting.forecasting.metrics import errors
+from episim_jax.fitting.observations.likelihoods import likelihood_named
 from episim_jax.fitting.result import Fit
-from episim_jax.model.errors import DataError, ModelError, warn
+from episim_jax.support.errors import DataError, ModelError, warn
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -3,17 +3,17 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from episim_jax.fitting.objective import Objective
-from episim_jax.fitting.observations import observations
-from episim_jax.fitting.prediction import Predictor
+from episim_jax.fitting.observations.data import observations
 from episim_jax.fitting.result import Fit
-from episim_jax.fitting.search import search
+from episim_jax.fitting.search.objective import Objective
+from episim_jax.fitting.search.prediction import Predictor
+from episim_jax.fitting.search.starts import search
+from episim_jax.fitting.search.unknowns import freed
 from episim_jax.fitting.settings import request
-from episim_jax.fitting.unknowns import freed
-from episim_jax.model.errors import warn
 from episim_jax.model.model import Model
 from episim_jax.solvers.options import checked_options
 from episim_jax.solvers.simulate import check_model
+from episim_jax.support.errors import warn
 
 
 def fit(

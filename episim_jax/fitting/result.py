@@ -6,18 +6,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from episim_jax.fitting import forecasts, profiles
 from episim_jax.fitting.caveats import caveats
-from episim_jax.fitting.clock import spoken, stamp_of
-from episim_jax.fitting.information import Information, cutoff, information
-from episim_jax.fitting.metrics import criteria, errors
-from episim_jax.fitting.search import Outcome
-from episim_jax.fitting.settings import Request, check_level, whole
+from episim_jax.fitting.forecasting import bootstrap
+from episim_jax.fitting.forecasting.metrics import criteria, errors
+from episim_jax.fitting.observations.clock import spoken, stamp_of
+from episim_jax.fitting.observations.tables import read_table
+from episim_jax.fitting.search.starts import Outcome
+from episim_jax.fitting.settings import FitSettings, check_level, whole
 from episim_jax.fitting.study import check_destination, study
-from episim_jax.fitting.tables import read_table
-from episim_jax.formats.text import FilePath
-from episim_jax.model.errors import DataError, ModelError, warn
+from episim_jax.fitting.uncertainty import profiles
+from episim_jax.fitting.uncertainty.information import Information, cutoff, information
 from episim_jax.model.model import Model
+from episim_jax.support.errors import DataError, ModelError, warn
+from episim_jax.support.files import FilePath
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,10 +45,10 @@ class Fit:
     times: np.ndarray
     holdout: int
 
-    def __init__(self, outcome: Outcome, asked: Request) -> None:
+    def __init__(self, outcome: Outcome, asked: FitSettings) -> None:
         self._outcome, self._asked = outcome, asked
         self._objective, self._point = outcome.objective, outcome.best.point
-        self._ensembles: dict[int, forecasts.Ensemble] = {}
+        self._ensembles: dict[int, bootstrap.Ensemble] = {}
         self._profiles: dict[tuple[str, float, int], profiles.Profile] = {}
         unknowns, self._data = self._objective.unknowns, self._objective.data
         values = unknowns.values(self._point.z).tolist()
@@ -93,7 +94,7 @@ class Fit:
     @cached_property
     def r0(self) -> float | None:
         """R0 of the fitted model, or None if it lists no infected compartments."""
-        from episim_jax.analysis.reproduction import r0
+        from episim_jax.analysis.reproduction.numbers import r0
 
         return float(r0(self.model)) if self.model.infected else None
 
@@ -178,7 +179,7 @@ class Fit:
         else:
             ts = np.append(self.times, clock.following(self.times[-1], days) if days else [])
         drawn = self._paths(ts, level, draws)
-        bands = [*forecasts.ends(drawn.curves, level), *forecasts.ends(drawn.noisy, level)]
+        bands = [*bootstrap.ends(drawn.curves, level), *bootstrap.ends(drawn.noisy, level)]
         parts = ["fitted", "low", "high", "noisy_low", "noisy_high"]
         values = np.stack([drawn.fitted, *bands], axis=1).reshape(-1, len(ts))
         columns = pd.MultiIndex.from_product([list(self.observe), parts])
@@ -203,7 +204,7 @@ class Fit:
         drawn = self._paths(ts, level, draws)
         if not (cells := np.isfinite(y + drawn.fitted)).any():
             raise DataError("the rows to score hold no values.")
-        return forecasts.scores(y[cells], drawn.fitted[cells], drawn.noisy[:, cells], level)
+        return bootstrap.scores(y[cells], drawn.fitted[cells], drawn.noisy[:, cells], level)
 
     def _model_times(self, stamps: np.ndarray) -> np.ndarray:
         clock = self._data.clock
@@ -213,18 +214,18 @@ class Fit:
             raise DataError(f"{spoken(first)} is before time 0, which is {spoken(clock.origin)}.")
         return clock.times(stamps)
 
-    def _paths(self, ts: np.ndarray, level: float, draws: int) -> forecasts.Paths:
+    def _paths(self, ts: np.ndarray, level: float, draws: int) -> bootstrap.Paths:
         check_level(level)
         whole("the number of times", len(ts), 1, _MOST_FORECAST_ROWS)
         objective, seed = self._objective, self._asked.seed
         if whole("draws", draws, 2, 100_000) not in self._ensembles:
             known = self._information
-            self._ensembles[draws] = forecasts.ensemble(objective, self._point, known, draws, seed)
-        return forecasts.paths(objective, self._point, self._ensembles[draws], ts, seed)
+            self._ensembles[draws] = bootstrap.ensemble(objective, self._point, known, draws, seed)
+        return bootstrap.paths(objective, self._point, self._ensembles[draws], ts, seed)
 
     def save(self, path: FilePath) -> None:
         """Write the fitted model as TOML, with the data and settings of this fit under [fit]."""
-        from episim_jax.formats.model_file import write_model
+        from episim_jax.formats.models.model_file import write_model
 
         check_destination(path)
         write_model(study(self.model, self._objective, self._asked), path)

@@ -6,9 +6,10 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from episim_jax.fitting.likelihoods import Likelihood, likelihood_named
-from episim_jax.model.errors import ModelError, hint
+from episim_jax.expressions.labels import name_of
+from episim_jax.fitting.observations.likelihoods import Likelihood, likelihood_named
 from episim_jax.model.model import Model
+from episim_jax.support.errors import ModelError, hint
 
 DEFAULT_STARTS = 16
 _MOST_STARTS = 100_000
@@ -20,7 +21,7 @@ _FITTING = (
 _FLAG_NAMES = {"from": "start", "to": "end"}
 
 
-class Request(NamedTuple):
+class FitSettings(NamedTuple):
     """Settings as checked. `reading` goes to `read_cases`."""
 
     table: Any
@@ -41,7 +42,9 @@ class Request(NamedTuple):
     solving: dict[str, Any]
 
 
-def request(model: Model, table: Any, given: dict[str, Any], reading: dict[str, Any]) -> Request:
+def request(
+    model: Model, table: Any, given: dict[str, Any], reading: dict[str, Any]
+) -> FitSettings:
     """The settings of a fit. Those that are None in `given` fall to the model's."""
     own = model.structure.settings("fit")
     file, data = own.pop("file", None), own.pop("data", None)
@@ -57,14 +60,14 @@ def request(model: Model, table: Any, given: dict[str, Any], reading: dict[str, 
     chosen = own | {key: value for key, value in given.items() if value is not None}
     observe, free = _observed(chosen.get("observe")), _free(chosen.get("free"))
     # The model's bounds and weights are for its own choice of values and columns.
-    names = {label.partition("[")[0] for label in free}
-    bounds = {k: v for k, v in _table(own, "bounds").items() if k.partition("[")[0] in names}
+    names = {name_of(label) for label in free}
+    bounds = {k: v for k, v in _table(own, "bounds").items() if name_of(k) in names}
     weights = {k: v for k, v in _table(own, "weights").items() if k in observe}
     bounds = _table(own, "bounds") if given["free"] is None else bounds
     weights = _table(own, "weights") if given["observe"] is None else weights
     if (spread := chosen.get("spread", "separate")) not in ("separate", "shared"):
         raise ModelError(f'spread is "{spread}". {hint(spread, ("separate", "shared"))}')
-    return Request(
+    return FitSettings(
         table=table,
         reading=reading,
         observe=observe,

@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from episim_jax.fitting.objective import Objective
-from episim_jax.fitting.settings import Request
-from episim_jax.formats.text import FilePath
+from episim_jax.fitting.search.objective import Objective
+from episim_jax.fitting.settings import FitSettings
 from episim_jax.model.changes import rebuilt
 from episim_jax.model.definition import definition
-from episim_jax.model.errors import ModelError
 from episim_jax.model.model import Model
+from episim_jax.support.errors import ModelError
+from episim_jax.support.files import FilePath
 
 
 def check_destination(path: FilePath) -> None:
@@ -23,7 +23,7 @@ def check_destination(path: FilePath) -> None:
         raise ModelError(f"{path}: cannot be written: there is no folder {folder}.")
 
 
-def study(fitted: Model, objective: Objective, asked: Request) -> Model:
+def study(fitted: Model, objective: Objective, asked: FitSettings) -> Model:
     """`fitted` as a whole study, which needs no other file."""
     data, unknowns, structure = objective.data, objective.unknowns, fitted.structure
     origin = _plain(np.array([data.clock.origin]))[0]

@@ -11,14 +11,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from episim_jax.model import limits, values
-from episim_jax.model.errors import ModelError, hint, listed
-from episim_jax.model.expression import Expression, Name, PythonCall, apply, names_in, walk
+from episim_jax.expressions.parser import normal_name
+from episim_jax.expressions.tree import Expression, Name, PythonCall, apply, names_in, walk
+from episim_jax.model import values
+from episim_jax.model.flows import Flow
 from episim_jax.model.functions import PythonRate, argument_names, result_shape
 from episim_jax.model.instants import refuse_instants
-from episim_jax.model.parser import normal_name
 from episim_jax.model.resolution import Place, Vocabulary, shape_of
-from episim_jax.model.structure import Flow, Named, Note, Shape, Structure, Table, Varies
+from episim_jax.model.structure import Named, Note, Shape, Structure, Table, Varies
+from episim_jax.support import limits
+from episim_jax.support.errors import ModelError, hint, listed
 
 _FLOW_KEYS = ("from", "to", "rate", "per_capita", "infection")
 

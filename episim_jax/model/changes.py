@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from episim_jax.expressions.labels import name_of
+from episim_jax.expressions.parser import normal_name
+from episim_jax.expressions.tree import Name, names_in
 from episim_jax.model import values
 from episim_jax.model.assembly import Assembly
 from episim_jax.model.definition import definition, with_value
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.errors import Key, ModelError, hint
-from episim_jax.model.expression import Name, names_in
-from episim_jax.model.parser import normal_name
 from episim_jax.model.resolution import Place, Vocabulary
 from episim_jax.model.structure import Structure
+from episim_jax.support.errors import Key, ModelError, hint
 
 if TYPE_CHECKING:
     from episim_jax.model.model import Model
@@ -245,7 +246,7 @@ def check_values(model: "Model") -> None:
     signed = set(structure.signed)
     for k in np.flatnonzero(~np.isfinite(state) | (state < 0)):
         label, value = structure.labels[k], state[k]
-        name = label.partition("[")[0]
+        name = name_of(label)
         place = Place(f'the initial value of "{label}"', ("compartments", name))
         if not np.isfinite(value):
             place.fail(f"comes to {value}, but must be a finite number.")

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from episim_jax.expressions.printing import unparse
+from episim_jax.expressions.scope import Scope
+from episim_jax.expressions.tree import Apply, Expression
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.errors import warn
-from episim_jax.model.expression import Apply, Expression
-from episim_jax.model.printing import unparse
-from episim_jax.model.scope import Scope
 from episim_jax.model.structure import Structure, Varies
+from episim_jax.support.errors import warn
 
 if TYPE_CHECKING:
     from episim_jax.model.model import Model

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from episim_jax.model.expression import Expression, Number, PythonCall
-from episim_jax.model.printing import unparse
+from episim_jax.expressions.printing import unparse
+from episim_jax.expressions.tree import Expression, Number, PythonCall
 from episim_jax.model.structure import Named, Note
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from episim_jax.model.printing import unparse
+from episim_jax.expressions.printing import unparse
 from episim_jax.model.values import is_traced
 
 if TYPE_CHECKING:

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from episim_jax.model import operations
-from episim_jax.model.expression import Apply, Expression
+from episim_jax.expressions import operations
+from episim_jax.expressions.scope import Scope
+from episim_jax.expressions.tree import Apply, Expression
+from episim_jax.model.flows import net_flows
 from episim_jax.model.like_terms import Collected, collected
-from episim_jax.model.scope import Scope
 from episim_jax.model.structure import Structure, Table, Varies
 
 if TYPE_CHECKING:
@@ -119,13 +120,7 @@ class Dynamics:
             return [self.fill(scope(node)) for node in self.collected.changes]
         if self.structure.equations:
             return [self.fill(scope(node)) for _, node in self.structure.equations]
-        net: dict[str, Any] = {}
-        for flow in self.structure.flows:
-            rate = scope(flow.rate)
-            if flow.source is not None:
-                net[flow.source] = net[flow.source] - rate if flow.source in net else -rate
-            if flow.target is not None:
-                net[flow.target] = net[flow.target] + rate if flow.target in net else rate
+        net = net_flows(self.structure.flows, lambda flow: scope(flow.rate))
         return [self.fill(net.get(name, 0.0)) for name in self.structure.compartments]
 
     def derivative(self, t: ArrayLike, y: AnyState, known: Known = None) -> State:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from episim_jax.model.expression import (
+from episim_jax.expressions.tree import (
     COMPARISONS,
     ROUNDINGS,
     Apply,

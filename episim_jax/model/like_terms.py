@@ -8,7 +8,7 @@ import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from episim_jax.model.expression import Apply, Expression, Number, apply
+from episim_jax.expressions.tree import Apply, Expression, Number, apply
 from episim_jax.model.structure import Structure
 
 Factors = tuple[Expression, ...]

@@ -16,10 +16,10 @@ from episim_jax.model.assembly import Assembly
 from episim_jax.model.contacts import warn_if_transposed
 from episim_jax.model.display import model_html
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.errors import ModelError, hint, warn
 from episim_jax.model.functions import PythonRate
 from episim_jax.model.resolution import Place
 from episim_jax.model.structure import Structure
+from episim_jax.support.errors import ModelError, hint, warn
 
 Section = Mapping[str, Any] | None
 

@@ -11,9 +11,10 @@ from typing import NoReturn, cast
 
 import numpy as np
 
-from episim_jax.model import operations
-from episim_jax.model.errors import Key, ModelError, hint
-from episim_jax.model.expression import (
+from episim_jax.expressions import operations
+from episim_jax.expressions.parser import POWER_OF, parse
+from episim_jax.expressions.scope import Scope
+from episim_jax.expressions.tree import (
     PICK,
     Apply,
     Element,
@@ -25,9 +26,8 @@ from episim_jax.model.expression import (
     map_children,
     names_in,
 )
-from episim_jax.model.parser import POWER_OF, parse
-from episim_jax.model.scope import Scope
 from episim_jax.model.structure import Shape
+from episim_jax.support.errors import Key, ModelError, hint
 
 _KINDS = ("a number", "a list by stratum", "a matrix")
 

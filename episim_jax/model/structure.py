@@ -9,7 +9,8 @@ from enum import IntEnum
 from functools import cached_property
 from typing import Any
 
-from episim_jax.model.expression import (
+from episim_jax.expressions.labels import name_of
+from episim_jax.expressions.tree import (
     COMPARISONS,
     ROUNDINGS,
     Apply,
@@ -20,6 +21,7 @@ from episim_jax.model.expression import (
     names_in,
     walk,
 )
+from episim_jax.model.flows import Flow
 
 Shape = tuple[int, ...]
 Named = tuple[tuple[str, Expression], ...]
@@ -31,22 +33,6 @@ class Varies(IntEnum):
     NEVER = 0
     WITH_TIME = 1
     WITH_STATE = 2
-
-
-@dataclass(frozen=True)
-class Flow:
-    """People moving at `rate`. A flow with several sources is one `Flow` for each, of one name.
-
-    `per_capita` is kept where the user gave it; `rate` is then that times the source.
-    `infection` is the user's override, or None.
-    """
-
-    name: str
-    source: str | None
-    target: str | None
-    rate: Expression
-    per_capita: Expression | None = None
-    infection: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -116,6 +102,11 @@ class Structure:
         """The shape of one compartment."""
         return (len(self.strata),) if self.strata else ()
 
+    @property
+    def stratum_count(self) -> int:
+        """How many coordinates of a state each compartment has."""
+        return len(self.strata) or 1
+
     def labels_of(self, name: str, shape: Shape | None = None) -> tuple[str, ...]:
         """The label of each element of `name`, flattened: `I[young]`, `C[young,old]`."""
         if name in self.table_of:
@@ -139,7 +130,7 @@ class Structure:
 
     def indices(self, compartments: Iterable[str]) -> list[int]:
         """The coordinates of a state that belong to these compartments."""
-        width = len(self.strata) or 1
+        width = self.stratum_count
         return [self.rank[name] * width + k for name in compartments for k in range(width)]
 
     @cached_property
@@ -158,7 +149,7 @@ class Structure:
 
     def note(self, name: str) -> Note:
         """The note on a parameter or compartment, or on the one that a label belongs to."""
-        return self._note_of.get(name.partition("[")[0], Note())
+        return self._note_of.get(name_of(name), Note())
 
     def settings(self, table: str) -> dict[str, Any]:
         """A fresh copy of the `scenarios`, `fit` or `sweep` table."""

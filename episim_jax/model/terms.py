@@ -5,9 +5,17 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from itertools import product
 
-from episim_jax.model.expression import Expression, apply
-from episim_jax.model.polynomials import Monomial, Polynomial, collected, expanded, scaled, total
-from episim_jax.model.structure import Flow, Named, Structure, Varies
+from episim_jax.expressions.polynomials import (
+    Monomial,
+    Polynomial,
+    collected,
+    expanded,
+    scaled,
+    total,
+)
+from episim_jax.expressions.tree import Expression, apply
+from episim_jax.model.flows import Flow
+from episim_jax.model.structure import Named, Structure, Varies
 
 # For each product of the state, its coefficient in each compartment's equation.
 _Terms = dict[Monomial, dict[str, Polynomial]]

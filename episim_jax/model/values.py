@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from episim_jax.model import limits
-from episim_jax.model.errors import hint
-from episim_jax.model.parser import NAME, normal_name
+from episim_jax.expressions.parser import NAME, normal_name
 from episim_jax.model.resolution import Place, arithmetic
 from episim_jax.model.structure import Note, Shape, Table
+from episim_jax.support import limits
+from episim_jax.support.errors import hint
 
 Start = datetime.date | None
 NOTE_KEYS = ("value", "about", "unit", "assumed", "bounds")

@@ -6,9 +6,7 @@ from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 
-from episim_jax.model.changes import with_parts
-from episim_jax.model.errors import hint
-from episim_jax.model.expression import (
+from episim_jax.expressions.tree import (
     COMPARISONS,
     KINKS,
     PICK,
@@ -22,9 +20,12 @@ from episim_jax.model.expression import (
     map_children,
     names_in,
 )
+from episim_jax.model.changes import with_parts
+from episim_jax.model.flows import Flow
 from episim_jax.model.model import Model
 from episim_jax.model.resolution import Place, Vocabulary, shape_of
-from episim_jax.model.structure import Flow, Named, Shape, Structure, Varies
+from episim_jax.model.structure import Named, Shape, Structure, Varies
+from episim_jax.support.errors import hint
 
 SUMMARIES = ("peak", "peak_time", "final", "total", "time_below")
 LONG_RUN = ("endemic", "disease_free")

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from episim_jax.model.expression import Expression
-from episim_jax.model.scope import Scope
+from episim_jax.expressions.scope import Scope
+from episim_jax.expressions.tree import Expression
 from episim_jax.model.structure import Structure
 from episim_jax.outputs.plan import Quantity, is_rough
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from episim_jax.expressions.tree import Expression
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.expression import Expression
 from episim_jax.model.model import Model
 from episim_jax.outputs.plan import SUMMARIES, Outputs, Quantity
 

@@ -31,7 +31,7 @@ class Text:
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     """Cells are text, numbers, truth values or None. `name` is that of its files.
 
     A table that is not `shown` is data behind a figure, and is written only as CSV.
@@ -79,7 +79,7 @@ class Source:
     latex: str
 
 
-Block = Text | Table | Picture | Formulas | Source
+Block = Text | ReportTable | Picture | Formulas | Source
 
 
 class Section(NamedTuple):
@@ -97,8 +97,8 @@ def picture(name: str, caption: str, draw: Callable[[Axes], Any], height: float 
     return Picture(name, caption, figure)
 
 
-def without_blanks(table: Table) -> Table:
+def without_blanks(table: ReportTable) -> ReportTable:
     """The table without the columns that no row fills."""
     kept = [k for k in range(len(table.columns)) if any(r[k] not in ("", None) for r in table.rows)]
     columns, *rows = ([row[k] for k in kept] for row in (table.columns, *table.rows))
-    return Table(table.name, table.caption, columns, rows, table.digits)
+    return ReportTable(table.name, table.caption, columns, rows, table.digits)

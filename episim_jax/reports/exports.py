@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from episim_jax.formats.csv_out import write_csv
-from episim_jax.formats.text import written_whole
-from episim_jax.reports.content import Block, Picture, Source, Table
+from episim_jax.reports.content import Block, Picture, ReportTable, Source
 from episim_jax.reports.figures import save_figure
 from episim_jax.reports.typesetting import GREEK
 from episim_jax.reports.wording import cell_text, printable
+from episim_jax.support.csv_out import write_csv
+from episim_jax.support.files import written_whole
 
 _RAISED = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 _LATEX = {
@@ -40,7 +40,7 @@ def export(blocks: Iterable[Block], folder: Path) -> list[Path]:
                 save_figure(block.figure, path(block.name, suffix))
         elif isinstance(block, Source):
             write_text(path(block.name, "tex"), f"{block.latex}\n")
-        elif isinstance(block, Table):
+        elif isinstance(block, ReportTable):
             frame = pd.DataFrame(block.rows, columns=list(block.columns))
             write_csv(frame, path(block.name, "csv"), index=False)
             if block.shown:
@@ -54,7 +54,7 @@ def write_text(path: Path, text: str) -> None:
         scratch.write_text(text, encoding="utf-8")
 
 
-def latex_table(table: Table) -> str:
+def latex_table(table: ReportTable) -> str:
     """A `tabular` for a document that uses booktabs."""
 
     def line(cells: Iterable[Any]) -> str:

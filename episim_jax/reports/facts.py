@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from episim_jax.analysis.effective import along_run
-from episim_jax.analysis.equilibria import Equilibrium, equilibria
-from episim_jax.analysis.reproduction import NextGeneration, next_generation
+from episim_jax.analysis.equilibria.points import Equilibrium, equilibria
+from episim_jax.analysis.reproduction.effective import along_run
+from episim_jax.analysis.reproduction.numbers import NextGeneration, next_generation
 from episim_jax.analysis.sensitivity import sensitivity
-from episim_jax.model.errors import EpisimError, ModelError
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Structure
 from episim_jax.model.terms import transfers
 from episim_jax.reports.levers import Lever, ending, levers
 from episim_jax.solvers.simulate import simulate
 from episim_jax.solvers.trajectory import Trajectory
+from episim_jax.support.errors import EpisimError, ModelError
 
 if TYPE_CHECKING:
     from episim_jax.fitting.result import Fit

@@ -9,8 +9,8 @@ import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from episim_jax.formats.text import FilePath, written_whole
-from episim_jax.model.errors import DataError
+from episim_jax.support.errors import DataError
+from episim_jax.support.files import FilePath, written_whole
 
 # Without a date in it, a figure is the same file each time it is drawn.
 _METADATA: dict[str, dict[str, Any]] = {

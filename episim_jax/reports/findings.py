@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from episim_jax.analysis.equilibria import Equilibrium
+from episim_jax.analysis.equilibria.points import Equilibrium
 from episim_jax.analysis.populations import tallies
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.errors import EpisimError
 from episim_jax.model.structure import Structure
 from episim_jax.model.terms import transfers
 from episim_jax.reports.content import Finding
@@ -21,6 +20,7 @@ from episim_jax.reports.wording import (
     number,
     sentence,
 )
+from episim_jax.support.errors import EpisimError
 
 # Nearer to 1 than this, the side that R0 lies on is a matter of rounding.
 _AT_THRESHOLD = 1e-9

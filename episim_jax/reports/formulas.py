@@ -4,8 +4,8 @@ from typing import Any
 
 import sympy
 
-from episim_jax.model.expression import Apply, Expression, Name, Number, apply
-from episim_jax.model.parser import POWER_OF
+from episim_jax.expressions.parser import POWER_OF
+from episim_jax.expressions.tree import Apply, Expression, Name, Number, apply
 from episim_jax.model.structure import Structure
 from episim_jax.reports import typesetting
 from episim_jax.reports.typesetting import THIN, Math, Typesetter, row, sign, word

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from episim_jax.analysis.bifurcation import bifurcation
-from episim_jax.analysis.equilibria import equilibria
-from episim_jax.analysis.invariance import positivity
-from episim_jax.analysis.reproduction import reproduction
+from episim_jax.analysis.equilibria.bifurcation import bifurcation
+from episim_jax.analysis.equilibria.points import equilibria
+from episim_jax.analysis.invariance.region import positivity
+from episim_jax.analysis.reproduction.numbers import reproduction
 from episim_jax.analysis.threshold import search_span, threshold
 from episim_jax.model.changes import changed
-from episim_jax.model.errors import EpisimError, EpisimWarning, ModelError
 from episim_jax.model.model import Model
+from episim_jax.support.errors import EpisimError, EpisimWarning, ModelError
 
 MOST_THRESHOLDS = 30
 # An index below this is rounding error.

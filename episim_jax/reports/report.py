@@ -12,8 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from episim_jax.formats.text import FilePath
-from episim_jax.model.errors import DataError, EpisimError, EpisimWarning, ModelError, listed
 from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
 from episim_jax.reports.content import Block, Finding, Section, Text
@@ -25,6 +23,8 @@ from episim_jax.reports.sections import description, long_run, reproduction, stu
 from episim_jax.reports.wording import number, sentence
 from episim_jax.solvers.simulate import check_model
 from episim_jax.solvers.times import regular_times
+from episim_jax.support.errors import DataError, EpisimError, EpisimWarning, ModelError, listed
+from episim_jax.support.files import FilePath
 
 _SECTIONS: dict[str, tuple[str, Callable[[Facts], Iterator[Block]]]] = {
     "diagram": ("Flow diagram", description.diagram),

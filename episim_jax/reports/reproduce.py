@@ -11,19 +11,19 @@ from typing import Any
 import numpy as np
 
 from episim_jax.analysis.display import Shown, Table
-from episim_jax.analysis.equilibria import Equilibrium, equilibria
-from episim_jax.analysis.reproduction import r0
+from episim_jax.analysis.equilibria.points import Equilibrium, equilibria
+from episim_jax.analysis.equilibria.stability import stability
+from episim_jax.analysis.reproduction.numbers import r0
 from episim_jax.analysis.sensitivity import sensitivity
-from episim_jax.analysis.stability import stability
 from episim_jax.catalog.index import PUBLISHED
 from episim_jax.catalog.loading import load
 from episim_jax.catalog.published import published_figures
-from episim_jax.formats.text import FilePath
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.errors import DataError, SolveError, listed
 from episim_jax.model.model import Model
 from episim_jax.model.resolution import Place, Vocabulary
 from episim_jax.solvers.simulate import simulate
+from episim_jax.support.errors import DataError, SolveError, listed
+from episim_jax.support.files import FilePath
 
 Entry = Mapping[str, Any]
 

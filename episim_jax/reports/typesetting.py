@@ -6,7 +6,8 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from episim_jax.model.expression import (
+from episim_jax.expressions.parser import POWER_OF
+from episim_jax.expressions.tree import (
     COMPARISONS,
     Apply,
     Element,
@@ -16,7 +17,6 @@ from episim_jax.model.expression import (
     PythonCall,
     Time,
 )
-from episim_jax.model.parser import POWER_OF
 from episim_jax.reports.wording import printable
 
 # Capitals that look like Latin ones are left out, as they would pass for other names.

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from episim_jax.model import limits
 from episim_jax.model.model import Model
 from episim_jax.outputs.plan import Record
 from episim_jax.solvers.options import SolveOptions
+from episim_jax.support import limits
 
 
 class Status(IntEnum):

@@ -9,8 +9,8 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, PyTree
 
+from episim_jax.expressions.tree import Name, PythonCall, walk
 from episim_jax.model.changes import with_parts
-from episim_jax.model.expression import Name, PythonCall, walk
 from episim_jax.model.functions import PythonRate
 from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced

@@ -4,14 +4,15 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from episim_jax.expressions.labels import name_of
+from episim_jax.expressions.printing import unparse
 from episim_jax.model.changes import check_values
 from episim_jax.model.dynamics import AnyState, Dynamics
-from episim_jax.model.errors import ModelError, listed, warn
 from episim_jax.model.model import Model
-from episim_jax.model.printing import unparse
 from episim_jax.model.structure import Structure
 from episim_jax.solvers.backend import Ending
 from episim_jax.solvers.times import dates_of
+from episim_jax.support.errors import ModelError, listed, warn
 
 
 def moment(structure: Structure, t: Any) -> str:
@@ -39,7 +40,7 @@ def _terms(model: Model, t: float, y: AnyState, index: int) -> dict[str, tuple[f
     """What each flow adds to one coordinate, and the text of its rate."""
     structure, dynamics = model.structure, Dynamics(model, np)
     scope = dynamics.scope(t, y)
-    position, stratum = divmod(index, len(structure.strata) or 1)
+    position, stratum = divmod(index, structure.stratum_count)
     name = structure.compartments[position]
     terms = {"its equation": (1, dict(structure.equations)[name])} if structure.equations else {}
     for flow in structure.flows:
@@ -59,7 +60,7 @@ def drained(model: Model, t: float, y: np.ndarray, index: int) -> str | None:
     if not sum(rate for rate, _ in terms.values()) < 0:
         return None
     culprit = min(terms, key=lambda words: terms[words][0])
-    (rate, text), name = terms[culprit], label.partition("[")[0]
+    (rate, text), name = terms[culprit], name_of(label)
     capped = f'Cap it by what is left, as in "min({text}, {name})"'
     if model.structure.equations:
         capped = f'Cap the term that removes people, as in "min(term, {name})"'

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from episim_jax.model import operations
-from episim_jax.model.expression import PICK
+from episim_jax.expressions import operations
+from episim_jax.expressions.tree import PICK
 from episim_jax.solvers.lanes import IN_LANES as _POINT
 
 

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from episim_jax.model import operations
-from episim_jax.model.expression import (
+from episim_jax.expressions import operations
+from episim_jax.expressions.scope import Scope
+from episim_jax.expressions.tree import (
     COMPARISONS,
     KINKS,
     ROUNDINGS,
@@ -28,7 +29,6 @@ from episim_jax.model.expression import (
     Time,
     apply,
 )
-from episim_jax.model.scope import Scope
 from episim_jax.model.structure import Structure, Varies
 from episim_jax.solvers.intervals import INTERVALS, Interval, hull, interval
 from episim_jax.solvers.lanes import Lanes

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from episim_jax.model import operations
+from episim_jax.expressions import operations
+from episim_jax.expressions.scope import Scope
+from episim_jax.expressions.tree import Apply, Element, Expression, PythonCall
 from episim_jax.model.dynamics import AnyState, Dynamics
-from episim_jax.model.expression import Apply, Element, Expression, PythonCall
 from episim_jax.model.model import Model
-from episim_jax.model.scope import Scope
 from episim_jax.model.structure import Structure
 from episim_jax.solvers.matrices import product
 

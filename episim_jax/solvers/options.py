@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from episim_jax.compiling.compiled import Hints
-from episim_jax.model import limits
-from episim_jax.model.errors import ModelError, hint
 from episim_jax.model.structure import Structure
 from episim_jax.model.values import is_traced
+from episim_jax.support import limits
+from episim_jax.support.errors import ModelError, hint
 
 if TYPE_CHECKING:
     import diffrax

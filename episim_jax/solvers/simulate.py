@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from episim_jax.model.errors import ModelError, SolveError
 from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
 from episim_jax.outputs.plan import Record
@@ -18,7 +17,8 @@ from episim_jax.solvers.options import SolveOptions, checked_options
 from episim_jax.solvers.switch_check import warn_of_idle_switches
 from episim_jax.solvers.times import Times, check_output_size, check_step_count, checked_times
 from episim_jax.solvers.trajectory import Trajectory
-from episim_jax.solvers.transforms import solve
+from episim_jax.solvers.transforms.primitive import solve
+from episim_jax.support.errors import ModelError, SolveError
 
 
 def simulate(
@@ -61,7 +61,7 @@ def simulate(
 
 def run(model: Model, ts: Times, options: SolveOptions, record: Record) -> tuple[Solution, Array]:
     """One run with checked options, and its times in JAX. A failure is raised if it shows."""
-    check_output_size(len(ts) * len(record.kept) * (len(model.structure.strata) or 1))
+    check_output_size(len(ts) * len(record.kept) * model.structure.stratum_count)
     check_step_count(ts, options.step)
     problem = Problem(with_closures_opened(model), ts, options, record)
     if options.adjoint is None:

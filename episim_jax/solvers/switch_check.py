@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from episim_jax.expressions.printing import unparse
+from episim_jax.expressions.tree import COMPARISONS, Apply, Expression
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.errors import listed, warn
-from episim_jax.model.expression import COMPARISONS, Apply, Expression
 from episim_jax.model.model import Model
-from episim_jax.model.printing import unparse
 from episim_jax.model.values import is_traced
 from episim_jax.solvers.jumps import switches
+from episim_jax.support.errors import listed, warn
 
 
 def _switch_times(model: Model) -> dict[Expression, np.ndarray]:

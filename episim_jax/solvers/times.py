@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from episim_jax.model import limits
-from episim_jax.model.errors import ModelError
 from episim_jax.model.structure import Structure
 from episim_jax.model.values import is_traced
+from episim_jax.support import limits
+from episim_jax.support.errors import ModelError
 
 Times = Float[Array, " time"] | Float[np.ndarray, " time"]
 

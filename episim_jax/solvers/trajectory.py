@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from episim_jax.expressions.parser import normal_name
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.errors import ModelError
 from episim_jax.model.model import Model
-from episim_jax.model.parser import normal_name
 from episim_jax.outputs.plan import read_outputs
 from episim_jax.outputs.values import unless_failed
 from episim_jax.solvers.times import dates_of
+from episim_jax.support.errors import ModelError
 
 if TYPE_CHECKING:
     import pandas as pd

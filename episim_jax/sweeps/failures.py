@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from episim_jax.model.errors import listed
 from episim_jax.solvers.backend import Status
+from episim_jax.support.errors import listed
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -9,17 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from episim_jax.model.expression import PICK, Apply, Element, Expression, Name
+from episim_jax.expressions.labels import name_of
+from episim_jax.expressions.tree import PICK, Apply, Element, Expression, Name
 from episim_jax.model.model import Model
 from episim_jax.outputs.plan import Outputs
 from episim_jax.solvers.times import dates_of
-from episim_jax.sweeps.designs import Design
+from episim_jax.sweeps.designs.design import Design
 from episim_jax.sweeps.failures import reasons_of
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from episim_jax.sweeps.engine import Engine
+    from episim_jax.sweeps.execution.engine import Engine
 
 STATUS = "status"
 _RESERVED = frozenset({"sample", "scenario", "time", "date", "ok", "failure", STATUS})
@@ -95,7 +96,7 @@ def layout_of(model: Model, design: Design, engine: "Engine", outputs: tuple[str
     taken = {*_RESERVED, *engine.series, *engine.scalars}
 
     def coordinate(label: str) -> str:
-        name = f"{label}(0)" if label.partition("[")[0] in structure.compartments else label
+        name = f"{label}(0)" if name_of(label) in structure.compartments else label
         return f"{name} (varied)" if name in taken else name
 
     def rank(label: str) -> int:

@@ -3,8 +3,8 @@
 import contextlib
 from pathlib import Path
 
-from episim_jax.model.errors import ModelError
-from episim_jax.sweeps import reuse
+from episim_jax.support.errors import ModelError
+from episim_jax.sweeps.execution import reuse
 
 SMALL = 128_000_000
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

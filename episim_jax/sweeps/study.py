@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from episim_jax.expressions.labels import name_of
 from episim_jax.model import values
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.errors import EpisimError, ModelError
 from episim_jax.model.model import Model
 from episim_jax.model.resolution import Place
 from episim_jax.solvers.times import regular_times
-from episim_jax.sweeps.designs import Design, design, scenario_names, set_by_scenario
-from episim_jax.sweeps.engine import Engine
-from episim_jax.sweeps.ranges import percentage, present_values
+from episim_jax.support.errors import EpisimError, ModelError
+from episim_jax.sweeps.designs.design import Design, design, scenario_names, set_by_scenario
+from episim_jax.sweeps.designs.ranges import percentage, present_values
+from episim_jax.sweeps.execution.engine import Engine
 from episim_jax.sweeps.sweep import sweep
 
 if TYPE_CHECKING:
@@ -169,7 +170,7 @@ def _by_percentage(
     compared = scenario_names(model, scenarios)
     differing = set().union(*(set_by_scenario(model, scenario) for scenario in compared))
     for name, value in model.parameters.items():
-        if name in {str(label).partition("[")[0] for label in named}:
+        if name in {name_of(str(label)) for label in named}:
             continue
         if name not in used:
             held[name] = "unused"
@@ -216,7 +217,7 @@ def default_outputs(model: Model) -> tuple[str, ...]:
 
 def _reproduction_output(model: Model) -> list[str]:
     """The name under which R0 is an output, if the model has an R0 and leaves it a name."""
-    from episim_jax.analysis.reproduction import r0
+    from episim_jax.analysis.reproduction.numbers import r0
 
     try:
         r0(model)

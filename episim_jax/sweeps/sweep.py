@@ -6,19 +6,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from episim_jax.formats.text import FilePath
-from episim_jax.model.errors import ModelError, listed, warn
+from episim_jax.expressions.labels import name_of
 from episim_jax.model.model import Model
 from episim_jax.solvers.simulate import check_model
-from episim_jax.sweeps import stores, zarr_store
-from episim_jax.sweeps.cluster import Chunk, connected, run_on
-from episim_jax.sweeps.designs import Design, given_design, set_by_scenario
-from episim_jax.sweeps.engine import ALIGNMENT, Engine
+from episim_jax.support.errors import ModelError, listed, warn
+from episim_jax.support.files import FilePath
+from episim_jax.support.progress import reporting
+from episim_jax.sweeps.designs.design import Design, given_design, set_by_scenario
+from episim_jax.sweeps.execution.cluster import Chunk, connected, run_on
+from episim_jax.sweeps.execution.engine import ALIGNMENT, Engine
 from episim_jax.sweeps.failures import report_failures
 from episim_jax.sweeps.layout import STATUS, Arrays, Layout, dataset, layout_of, output_name
-from episim_jax.sweeps.manifest import manifest_of
 from episim_jax.sweeps.memory import check_memory
-from episim_jax.sweeps.progress import reporting
+from episim_jax.sweeps.stores import files, zarr_store
+from episim_jax.sweeps.stores.manifest import manifest_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -74,19 +75,19 @@ def sweep(
     if len({(tuple(each.series), tuple(each.scalars)) for each in engines}) > 1:
         raise ModelError("these scenarios give outputs of different shapes. Sweep each apart.")
     layout = layout_of(model, design, engines[0], texts)
-    path = None if out is None else stores.checked_path(out)
-    if path is not None and stores.is_zarr(path):
+    path = None if out is None else files.checked_path(out)
+    if path is not None and files.is_zarr(path):
         manifest = manifest_of(model, models, design, engines, layout)
         result = _streamed(design, engines, layout, path, manifest, client, progress)
     else:
         _check_size(layout)
         if path is not None:
             manifest = manifest_of(model, models, design, engines, layout)
-            stores.check_file(path, manifest)
+            files.check_file(path, manifest)
         arrays = _in_memory(design, engines, layout, client, progress)
         result = dataset(layout, arrays)
         if path is not None:
-            stores.write_file(path, manifest, layout, arrays)
+            files.write_file(path, manifest, layout, arrays)
     report_failures(result)
     return result
 
@@ -102,7 +103,7 @@ def _checked_outputs(model: Model, outputs: Any) -> tuple[str, ...]:
 
 def _under(model: Model, scenario: str, design: Design) -> Model:
     names = set_by_scenario(model, scenario)
-    if both := [label for label in design.labels if label.partition("[")[0] in names]:
+    if both := [label for label in design.labels if name_of(label) in names]:
         warn(
             f'the scenario "{scenario}" sets {listed(both)}, which the design varies too. '
             "The design's values are used."

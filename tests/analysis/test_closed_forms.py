@@ -6,7 +6,7 @@ import sympy
 from numpy.testing import assert_allclose
 
 import episim_jax as epi
-from episim_jax.analysis.notation import latex_of, text_of
+from episim_jax.analysis.symbolic.notation import latex_of, text_of
 from episim_jax.model.dynamics import Dynamics
 from tests.analysis import kinds
 from tests.builders import REFERENCE, sir

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import episim_jax as epi
-from episim_jax.analysis.ranges import as_range, range_scope
+from episim_jax.analysis.invariance.ranges import as_range, range_scope
 from episim_jax.catalog.index import BUILT_IN
 from episim_jax.model.dynamics import Dynamics
 from tests.builders import sir

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import episim_jax as epi
-from episim_jax.analysis.reproduction import reproduction
+from episim_jax.analysis.reproduction.numbers import reproduction
 from tests.analysis import kinds
 from tests.analysis.kinds import moves
 from tests.builders import REFERENCE, SCENARIOS, sir

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import episim_jax as epi
-from episim_jax.analysis.hurwitz import criteria
-from episim_jax.analysis.spectrum import growing_modes
+from episim_jax.analysis.equilibria.hurwitz import criteria
+from episim_jax.analysis.equilibria.spectrum import growing_modes
 from tests.analysis.equilibrium_models import births, predators
 from tests.builders import sir
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import special
 
 import episim_jax as epi
-from episim_jax.fitting import prediction
+from episim_jax.fitting.search import prediction
 from episim_jax.solvers.options import SolveOptions
 from tests.builders import sir
 from tests.outbreaks import DAYS, in_bed

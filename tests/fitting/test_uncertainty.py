@@ -5,7 +5,7 @@ from numpyro import distributions
 from scipy import optimize, stats
 
 import episim_jax as epi
-from episim_jax.fitting.metrics import ranked_probability_score
+from episim_jax.fitting.forecasting.metrics import ranked_probability_score
 from tests.outbreaks import DAYS, IN_BED, in_bed, outbreak
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import openpyxl
 import pytest
 
-from episim_jax.model import limits
+from episim_jax.support import limits
 
 SHEET = "xl/worksheets/sheet1.xml"
 LAUGHS = '<!ENTITY e0 "ha">' + "".join(f'<!ENTITY e{k + 1} "{f"&e{k};" * 10}">' for k in range(12))

@@ -8,11 +8,11 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import episim_jax as epi
-from episim_jax.formats.model_file import from_toml, to_toml
-from episim_jax.formats.text import written_whole
-from episim_jax.formats.toml_in import tables
-from episim_jax.formats.toml_out import toml_text
-from episim_jax.model import limits
+from episim_jax.formats.models.model_file import from_toml, to_toml
+from episim_jax.formats.models.toml_in import tables
+from episim_jax.formats.models.toml_out import toml_text
+from episim_jax.support import limits
+from episim_jax.support.files import written_whole
 from tests.builders import sir
 
 SEEDED = settings(

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import episim_jax as epi
+from episim_jax.expressions.tree import Name, walk
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.expression import Name, walk
 from episim_jax.model.like_terms import collected
 from tests.builders import SCENARIOS
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import episim_jax as epi
-from episim_jax.model import limits
 from episim_jax.model.changes import value_of
 from episim_jax.model.dynamics import Dynamics
+from episim_jax.support import limits
 from tests.builders import sir
 
 AGES = {"strata": {"age": ["young", "old"]}}

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import episim_jax as epi
-from episim_jax.formats.model_file import from_toml
+from episim_jax.formats.models.model_file import from_toml
 from tests.builders import sir
 
 CONTACTS = np.array([[10.0, 3.0], [1.0, 5.0]])

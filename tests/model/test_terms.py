@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import episim_jax as epi
+from episim_jax.expressions.printing import unparse
 from episim_jax.model.changes import with_parts
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.printing import unparse
 from episim_jax.model.terms import transfers
 from tests.analysis.kinds import seir_equations, treatment
 from tests.builders import sir

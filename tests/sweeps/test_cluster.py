@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import episim_jax as epi
-from episim_jax.sweeps import cluster
+from episim_jax.sweeps.execution import cluster
 from tests.builders import sir
 from tests.sweeps.outbreak import run
 

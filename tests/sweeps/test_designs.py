@@ -4,7 +4,7 @@ import pytest
 from scipy.stats import qmc
 
 import episim_jax as epi
-from episim_jax.sweeps.sampling import PAGE
+from episim_jax.sweeps.designs.sampling import PAGE
 from tests.builders import sir
 
 MODEL = sir()

@@ -18,8 +18,8 @@ from episim_jax.solvers.backend import Block, Problem, Status
 from episim_jax.solvers.blocks import block_of, one_lane, widest_block
 from episim_jax.solvers.ode import backend
 from episim_jax.solvers.options import checked_options
-from episim_jax.sweeps import engine as sweeps
-from episim_jax.sweeps.engine import Engine
+from episim_jax.sweeps.execution import engine as sweeps
+from episim_jax.sweeps.execution.engine import Engine
 from tests.builders import REFERENCE, sir
 
 DAYS = np.arange(0.0, 201, 10)
@@ -170,7 +170,8 @@ def test_float32_and_several_devices_give_the_same_sweep():
     script = """
 import jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 3)
-from episim_jax.sweeps import devices, engine
+from episim_jax.sweeps.execution import devices
+from episim_jax.sweeps.execution import engine
 from tests.builders import sir
 used, solve = set(), engine.solve_batch
 def watched(*args, **options):

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import episim_jax as epi
-from episim_jax.sweeps import memory, reuse
+from episim_jax.sweeps import memory
+from episim_jax.sweeps.execution import reuse
 from tests.builders import sir
 
 pytestmark = pytest.mark.skipif(not hasattr(mmap, "MADV_FREE"), reason="nothing is reused here")

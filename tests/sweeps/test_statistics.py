@@ -4,7 +4,7 @@ from SALib.analyze import sobol
 from scipy import stats
 
 import episim_jax as epi
-from episim_jax.sweeps import selection, summary
+from episim_jax.sweeps.statistics import selection, summary
 from tests.sweeps.outbreak import MODEL, RANGES, run
 
 NAMES = ["x1", "x2", "x3"]

@@ -12,7 +12,8 @@ import xarray as xr
 from zarr.storage import LocalStore
 
 import episim_jax as epi
-from episim_jax.sweeps import manifest, summary, zarr_store
+from episim_jax.sweeps.statistics import summary
+from episim_jax.sweeps.stores import manifest, zarr_store
 from tests.builders import sir
 from tests.sweeps.outbreak import MODEL, OUTPUTS, RANGES, TIMES, exact_peak, run
 

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import episim_jax as epi
-from episim_jax.sweeps import progress
+from episim_jax.support import progress
 from tests.builders import sir
 from tests.sweeps.outbreak import MODEL, RANGES, TIMES, exact_peak, run
 

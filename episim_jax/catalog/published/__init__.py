@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from episim_jax.catalog.index import PUBLISHED
-from episim_jax.model.errors import ModelError, hint
+from episim_jax.support.errors import ModelError, hint
 
 
 def published_figures(name: str) -> list[dict[str, Any]]:

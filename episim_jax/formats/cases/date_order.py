@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from episim_jax.formats.cases import words
 from episim_jax.formats.cases.dates import ORDERS, Stamp
-from episim_jax.formats.cases.table import Table
+from episim_jax.formats.cases.table import NamedColumns
 
 Moments = dict[int, dt.datetime]
 
@@ -52,7 +52,7 @@ def _read(stamps: dict[int, Stamp], order: str) -> Moments:
     return {k: s.options.get(order) or next(iter(s.options.values())) for k, s in stamps.items()}
 
 
-def _refuse_swaps(table: Table, name: str, moments: Moments) -> None:
+def _refuse_swaps(table: NamedColumns, name: str, moments: Moments) -> None:
     """A spreadsheet in another language swaps day and month wherever both are at most 12."""
     plain = list(moments.values())
     swapped = [_swapped(moment) for moment in plain]
@@ -65,7 +65,9 @@ def _refuse_swaps(table: Table, name: str, moments: Moments) -> None:
         raise table.error(k, name, f'"{cells[k]}" follows "{cells[j]}". {_MIXED}')
 
 
-def _inferred(table: Table, name: str, stamps: dict[int, Stamp], open_: dict[int, Stamp]) -> str:
+def _inferred(
+    table: NamedColumns, name: str, stamps: dict[int, Stamp], open_: dict[int, Stamp]
+) -> str:
     cells = table.columns[name]
     orders = [order for order in ORDERS if all(order in s.options for s in open_.values())]
     if not orders:
@@ -90,7 +92,7 @@ def _inferred(table: Table, name: str, stamps: dict[int, Stamp], open_: dict[int
     raise table.error(k, name, f"{doubt}, and no other row tells. Say which: {flags}.")
 
 
-def _periods(table: Table, name: str, stamps: dict[int, Stamp]) -> Moments:
+def _periods(table: NamedColumns, name: str, stamps: dict[int, Stamp]) -> Moments:
     """2020-11 is a month, unless the column is named for weeks or counts past 12."""
     kinds = [set(s.options) for s in stamps.values()]
     weekly = {"week"} in kinds or bool(words.WEEK.search(words.bare(name)))
@@ -100,7 +102,7 @@ def _periods(table: Table, name: str, stamps: dict[int, Stamp]) -> Moments:
     return _read(stamps, period)
 
 
-def settled(table: Table, name: str, stamps: dict[int, Stamp], order: str | None) -> Moments:
+def settled(table: NamedColumns, name: str, stamps: dict[int, Stamp], order: str | None) -> Moments:
     """The moment of each row, in the given order of day and month or the only one that fits."""
     open_ = {k: s for k, s in stamps.items() if s.options.keys() & set(ORDERS)}
     table.facts["dates"] = "dates"

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 from episim_jax.formats.cases import words
 from episim_jax.formats.cases.dates import stamp
 from episim_jax.formats.cases.numbers import readings
-from episim_jax.formats.text import FilePath, decoded, read_bytes
-from episim_jax.model import limits
-from episim_jax.model.errors import DataError, hint
+from episim_jax.support import limits
+from episim_jax.support.errors import DataError, hint
+from episim_jax.support.files import FilePath, decoded, read_bytes
 
 Row = tuple[int, list[Any]]
 

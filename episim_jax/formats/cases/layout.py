@@ -10,9 +10,9 @@ from episim_jax.formats.cases import words
 from episim_jax.formats.cases.dates import stamp
 from episim_jax.formats.cases.grid import Grid, Row, is_value
 from episim_jax.formats.cases.numbers import readings
-from episim_jax.formats.cases.table import Table, distinct
+from episim_jax.formats.cases.table import NamedColumns, distinct
 from episim_jax.formats.cases.time_column import count_in, evenly_spaced
-from episim_jax.model.errors import DataError
+from episim_jax.support.errors import DataError
 
 _SAMPLE = 200
 # What the one series left of a file with a column per date may also be called.
@@ -87,7 +87,7 @@ def _dates_across(rows: list[Row]) -> tuple[int, list[int]] | None:
     return None
 
 
-def table_at(grid: Grid, position: int | None) -> Table:
+def table_at(grid: Grid, position: int | None) -> NamedColumns:
     """The table whose header is the row at `position`, or which has no header."""
     line, header = (0, []) if position is None else grid.rows[position]
     below = grid.rows[0 if position is None else position + 1 :]
@@ -106,7 +106,9 @@ def table_at(grid: Grid, position: int | None) -> Table:
         name: [row[k] if k < len(row) else "" for _, row in body] for k, name in enumerate(names)
     }
     facts = {"source": grid.source, **grid.facts, "header": line or None}
-    return Table(grid.source, columns, [n for n, _ in body], grid.row_word, facts, notes, aliases)
+    return NamedColumns(
+        grid.source, columns, [n for n, _ in body], grid.row_word, facts, notes, aliases
+    )
 
 
 def _check_widths(grid: Grid, body: list[Row], width: int) -> list[str]:
@@ -127,7 +129,9 @@ def _check_widths(grid: Grid, body: list[Row], width: int) -> list[str]:
     return [f"Line {short[0]}{more}: fewer cells than the header. The last are taken as missing."]
 
 
-def _turned(table: Table, header: list[Any], dated: list[int], where: Mapping[str, Any]) -> Table:
+def _turned(
+    table: NamedColumns, header: list[Any], dated: list[int], where: Mapping[str, Any]
+) -> NamedColumns:
     """A row for each date, and a column for each chosen row, named by the words in that row."""
     columns = list(table.columns.values())
     rows = [k for k in table.rows_where(where) if any(readings(columns[c][k]) for c in dated)]
@@ -149,10 +153,12 @@ def _turned(table: Table, header: list[Any], dated: list[int], where: Mapping[st
     times = [header[c] for c in dated]
     lines = [f'"{_name(cell)}"' for cell in times]
     facts = table.facts | {"layout": "a column per date"}
-    return Table(table.source, {time: times} | series, lines, "column", facts, table.notes, aliases)
+    return NamedColumns(
+        table.source, {time: times} | series, lines, "column", facts, table.notes, aliases
+    )
 
 
-def table_by_time(grid: Grid, where: Mapping[str, Any]) -> tuple[Table, Mapping[str, Any]]:
+def table_by_time(grid: Grid, where: Mapping[str, Any]) -> tuple[NamedColumns, Mapping[str, Any]]:
     """The table with time running down it, and the part of `where` that is left to apply."""
     if across := _dates_across(grid.rows):
         position, dated = across

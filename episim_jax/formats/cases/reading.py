@@ -13,10 +13,10 @@ from episim_jax.formats.cases.dates import ORDERS
 from episim_jax.formats.cases.grid import Grid, read_grids
 from episim_jax.formats.cases.layout import table_by_time
 from episim_jax.formats.cases.selection import Request, select
-from episim_jax.formats.cases.table import Table, distinct
+from episim_jax.formats.cases.table import NamedColumns, distinct
 from episim_jax.formats.cases.time_column import time_column
-from episim_jax.formats.text import FilePath
-from episim_jax.model.errors import DataError, listed
+from episim_jax.support.errors import DataError, listed
+from episim_jax.support.files import FilePath
 
 Moment = str | float | dt.date | None
 
@@ -150,7 +150,7 @@ def select_cases(
     cells = [*map(_cells, levels), *(_cells(values) for _, values in frame.items())]
     named = dict(zip(names, cells, strict=True))
     lines = list(range(len(frame))) if index.has_duplicates else _row_labels(cells[0])
-    table = Table("the table", named, lines, "row", {"source": "the table"}, [], aliases)
+    table = NamedColumns("the table", named, lines, "row", {"source": "the table"}, [], aliases)
     if time is None and index.nlevels == 1:
         request = request._replace(time=_frame_time(table, index, request))
     result = select(table, where or {}, request)
@@ -163,7 +163,7 @@ def _row_labels(cells: list[Any]) -> list[str]:
     return [str(cell).removesuffix(" 00:00:00") for cell in cells]
 
 
-def _frame_time(table: Table, index: pd.Index, request: Request) -> str | None:
+def _frame_time(table: NamedColumns, index: pd.Index, request: Request) -> str | None:
     """An index of whole numbers with no name may be no more than what `read_csv` left."""
     name = next(iter(table.columns))
     if index.name is not None or isinstance(index, pd.DatetimeIndex) or index.dtype.kind == "f":

@@ -8,11 +8,11 @@ import pandas as pd
 
 from episim_jax.formats.cases.checks import oddities, when
 from episim_jax.formats.cases.numbers import readings
-from episim_jax.formats.cases.table import Table
+from episim_jax.formats.cases.table import NamedColumns
 from episim_jax.formats.cases.time_column import time_column
 from episim_jax.formats.cases.times import bound, read_times
 from episim_jax.formats.cases.values import floats, holds_numbers
-from episim_jax.model.errors import DataError
+from episim_jax.support.errors import DataError
 
 
 class Request(NamedTuple):
@@ -27,7 +27,7 @@ class Request(NamedTuple):
     repeats: str | None
 
 
-def _window(table: Table, index: pd.Index, request: Request) -> np.ndarray:
+def _window(table: NamedColumns, index: pd.Index, request: Request) -> np.ndarray:
     inside = np.ones(len(index), dtype=bool)
     if request.start is not None:
         inside &= index >= bound(request.start, index, "--from", request.date_order)
@@ -45,7 +45,7 @@ def _window(table: Table, index: pd.Index, request: Request) -> np.ndarray:
     return inside
 
 
-def _note_merged_cells(table: Table, where: Mapping[str, Any]) -> None:
+def _note_merged_cells(table: NamedColumns, where: Mapping[str, Any]) -> None:
     """A spreadsheet writes the name of a place once, at the head of its rows."""
     for name in (table.find(asked) for asked, wanted in where.items() if wanted):
         cells = table.columns[name]
@@ -57,7 +57,7 @@ def _note_merged_cells(table: Table, where: Mapping[str, Any]) -> None:
             )
 
 
-def _repeated(table: Table, rows: list[int], index: pd.Index) -> DataError:
+def _repeated(table: NamedColumns, rows: list[int], index: pd.Index) -> DataError:
     time, name = index[index.duplicated()][0], table.facts["time"]
     same = [rows[k] for k in np.flatnonzero(index == time)]
     remedy = "Choose rows with --where, or say what to do with --repeats sum, mean, first or last."
@@ -73,7 +73,7 @@ def _repeated(table: Table, rows: list[int], index: pd.Index) -> DataError:
     return table.error(same[1], name, f"{when(time)} repeats {table.row(same[0])}. {remedy}")
 
 
-def _merged(table: Table, frame: pd.DataFrame, how: str) -> pd.DataFrame:
+def _merged(table: NamedColumns, frame: pd.DataFrame, how: str) -> pd.DataFrame:
     groups = frame.groupby(level=0)
     if how != "sum":
         return groups.agg(how)
@@ -87,7 +87,7 @@ def _merged(table: Table, frame: pd.DataFrame, how: str) -> pd.DataFrame:
     return groups.sum().where(groups.count().eq(sizes, axis=0))
 
 
-def _asked_series(table: Table, rows: list[int], request: Request) -> dict[str, np.ndarray]:
+def _asked_series(table: NamedColumns, rows: list[int], request: Request) -> dict[str, np.ndarray]:
     series = {}
     for asked in request.columns:
         adding = request.repeats == "sum" and table.row_word == "column"
@@ -102,7 +102,7 @@ def _asked_series(table: Table, rows: list[int], request: Request) -> dict[str, 
 
 
 def _all_series(
-    table: Table, rows: list[int], request: Request, used: list[str]
+    table: NamedColumns, rows: list[int], request: Request, used: list[str]
 ) -> dict[str, np.ndarray]:
     series, errors = {}, []
     for name in table.columns:
@@ -120,7 +120,7 @@ def _all_series(
     return series
 
 
-def select(table: Table, where: Mapping[str, Any], request: Request) -> pd.DataFrame:
+def select(table: NamedColumns, where: Mapping[str, Any], request: Request) -> pd.DataFrame:
     """The series of a table as floats, sorted by time, with what was learnt in `attrs`."""
     time = table.facts["time"] = time_column(table, request.time, request.columns)
     used = [time, *table.facts.pop("time_parts", ()), *map(table.find, where)]

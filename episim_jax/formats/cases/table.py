@@ -8,11 +8,11 @@ from typing import Any
 
 from episim_jax.formats.cases import words
 from episim_jax.formats.cases.numbers import marks_shown, readings
-from episim_jax.model.errors import DataError, hint, listed
+from episim_jax.support.errors import DataError, hint, listed
 
 
 @dataclasses.dataclass
-class Table:
+class NamedColumns:
     """Columns by name, with a description of each row's place for messages.
 
     `aliases` gives other names for one column or for several. `facts` and `notes` gather how the

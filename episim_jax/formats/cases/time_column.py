@@ -10,8 +10,8 @@ import numpy as np
 from episim_jax.formats.cases import words
 from episim_jax.formats.cases.dates import compact, compact_period, stamp
 from episim_jax.formats.cases.numbers import readings
-from episim_jax.formats.cases.table import Table
-from episim_jax.model.errors import DataError, listed
+from episim_jax.formats.cases.table import NamedColumns
+from episim_jax.support.errors import DataError, listed
 
 
 def mostly(test: Callable[[Any], Any], cells: list[Any]) -> bool:
@@ -29,7 +29,7 @@ def _is_count(cell: Any) -> bool:
     return bool(readings(cell) or stamp(cell) or count_in(cell))
 
 
-def _joined(table: Table, parts: list[str]) -> str:
+def _joined(table: NamedColumns, parts: list[str]) -> str:
     """Adds a column of dates made of a year and a week, a month, a day, or a month and a day."""
     unit = words.bare(parts[1]) if len(parts) == 2 else ""
     sign, digits = "-W" if words.WEEK.search(unit) else "-", 3 if words.DAY.search(unit) else 0
@@ -41,7 +41,7 @@ def _joined(table: Table, parts: list[str]) -> str:
     return name
 
 
-def time_column(table: Table, asked: str | None, series: Sequence[str]) -> str:
+def time_column(table: NamedColumns, asked: str | None, series: Sequence[str]) -> str:
     """The column asked for, else the dates, else numbers under a name such as "day"."""
     if table.row_word == "column":
         return next(iter(table.columns))
@@ -76,7 +76,7 @@ def time_column(table: Table, asked: str | None, series: Sequence[str]) -> str:
     )
 
 
-def _by_name(table: Table, free: dict[str, list[Any]]) -> str | None:
+def _by_name(table: NamedColumns, free: dict[str, list[Any]]) -> str | None:
     """A column of numbers, or several, under names such as "day" or "year" and "week"."""
 
     def named(word: re.Pattern[str]) -> list[str]:

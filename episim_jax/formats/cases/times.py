@@ -10,10 +10,10 @@ from episim_jax.formats.cases import words
 from episim_jax.formats.cases.date_order import settled
 from episim_jax.formats.cases.dates import Stamp, compact, compact_period, stamp
 from episim_jax.formats.cases.numbers import readings
-from episim_jax.formats.cases.table import Table
+from episim_jax.formats.cases.table import NamedColumns
 from episim_jax.formats.cases.time_column import count_in, mostly
 from episim_jax.formats.cases.values import floats
-from episim_jax.model.errors import DataError
+from episim_jax.support.errors import DataError
 
 # Dates that a program has left as a count: its range, its zero, and its unit in seconds.
 _SERIALS = {
@@ -24,7 +24,7 @@ _SERIALS = {
 _LAST_OF_CYCLE = {words.WEEK: (52, 53), words.MONTH: (12,), words.DAY: (28, 29, 30, 31, 365, 366)}
 
 
-def _drop_untimed(table: Table, name: str, rows: list[int], timed: set[int]) -> list[int]:
+def _drop_untimed(table: NamedColumns, name: str, rows: list[int], timed: set[int]) -> list[int]:
     """Leaves out notes and sums. A row of data that lacks a time is an error."""
     cells, kept = table.columns[name], [k for k in rows if k in timed]
     others = [c for n, c in table.columns.items() if n != name]
@@ -53,7 +53,7 @@ def _drop_untimed(table: Table, name: str, rows: list[int], timed: set[int]) -> 
     return kept
 
 
-def _stamps(table: Table, name: str) -> dict[int, Stamp] | None:
+def _stamps(table: NamedColumns, name: str) -> dict[int, Stamp] | None:
     cells = table.columns[name]
     is_period = any(word.search(words.bare(name)) for word in (words.WEEK, words.MONTH))
     for read in (stamp, compact, compact_period) if is_period else (stamp, compact):
@@ -69,7 +69,7 @@ def _by_day(index: pd.DatetimeIndex) -> pd.DatetimeIndex:
     return days if days.nunique() == index.nunique() else index
 
 
-def _check_sequence(table: Table, name: str, rows: list[int], numbers: np.ndarray) -> None:
+def _check_sequence(table: NamedColumns, name: str, rows: list[int], numbers: np.ndarray) -> None:
     """Sorting weeks 51, 52, 1, 2 would put the end of a season before its start."""
     steps = np.diff(numbers)
     against = min(np.flatnonzero(steps < 0), np.flatnonzero(steps > 0), key=len)
@@ -93,7 +93,7 @@ def _check_sequence(table: Table, name: str, rows: list[int], numbers: np.ndarra
 
 
 def read_times(
-    table: Table, name: str, rows: list[int], order: str | None, decimal: str | None
+    table: NamedColumns, name: str, rows: list[int], order: str | None, decimal: str | None
 ) -> tuple[list[int], pd.Index]:
     """Those of `rows` that hold data, and their times."""
     stamps = _stamps(table, name)

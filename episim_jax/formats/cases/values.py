@@ -7,12 +7,12 @@ import numpy as np
 
 from episim_jax.formats.cases import words
 from episim_jax.formats.cases.numbers import marks_shown, readings
-from episim_jax.formats.cases.table import Table
+from episim_jax.formats.cases.table import NamedColumns
 
 _NAMES = {".": "point", ",": "comma"}
 
 
-def holds_numbers(table: Table, name: str, rows: Sequence[int]) -> bool:
+def holds_numbers(table: NamedColumns, name: str, rows: Sequence[int]) -> bool:
     """Whether at least half of what a column holds is numbers."""
     cells = table.columns[name]
     filled = [cells[k] for k in rows if not words.is_missing(cells[k])]
@@ -20,7 +20,7 @@ def holds_numbers(table: Table, name: str, rows: Sequence[int]) -> bool:
     return bool(sample) and 2 * sum(bool(readings(cell)) for cell in sample) >= len(sample)
 
 
-def _mark(table: Table, name: str, k: int) -> str:
+def _mark(table: NamedColumns, name: str, k: int) -> str:
     """The decimal mark of a column whose row `k` holds a number such as 1.234 or 1,234."""
     cells = table.columns[name]
     cell, shown = cells[k], marks_shown(cells) or table.marks
@@ -38,7 +38,7 @@ def _mark(table: Table, name: str, k: int) -> str:
     raise table.error(k, name, f"{doubt}. Say which: --decimal point or --decimal comma.")
 
 
-def floats(table: Table, name: str, rows: Sequence[int], decimal: str | None) -> np.ndarray:
+def floats(table: NamedColumns, name: str, rows: Sequence[int], decimal: str | None) -> np.ndarray:
     """The numbers in some rows of a column, NaN where one is missing."""
     cells = table.columns[name]
     first = {cells[k]: k for k in reversed(rows)}

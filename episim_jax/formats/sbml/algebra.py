@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from episim_jax.model import operations
-from episim_jax.model.expression import COMPARISONS, Apply, Expression, Name, Number, Time
+from episim_jax.expressions import operations
+from episim_jax.expressions.tree import COMPARISONS, Apply, Expression, Name, Number, Time
 
 ZERO, ONE, NAN = Number(0.0), Number(1.0), Number(math.nan)
 

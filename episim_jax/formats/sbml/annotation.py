@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from episim_jax.expressions.tree import names_in
 from episim_jax.formats.sbml.document import parsed, sbml_library
 from episim_jax.formats.sbml.expansion import Expansion
 from episim_jax.model.changes import rebuilt, with_parts
 from episim_jax.model.definition import definition
-from episim_jax.model.errors import ModelError, listed, warn
-from episim_jax.model.expression import names_in
 from episim_jax.model.model import SECTIONS, Model
+from episim_jax.support.errors import ModelError, listed, warn
 
 _NAMESPACE = "urn:episim-jax:definition:1"
 

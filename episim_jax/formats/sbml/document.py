@@ -4,9 +4,9 @@ import re
 from typing import Any, NoReturn
 from xml.parsers import expat
 
-from episim_jax.formats.text import marked_encoding
-from episim_jax.model import limits
-from episim_jax.model.errors import ModelError, require
+from episim_jax.support import limits
+from episim_jax.support.errors import ModelError, require
+from episim_jax.support.files import marked_encoding
 
 # libSBML recurses over both, in C++, where running out of stack ends the process.
 _DEEPEST, _MOST_OPERANDS = 400, 5_000

@@ -9,13 +9,13 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
+from episim_jax.expressions.tree import Apply, Expression, Name, Number, Time, names_in
 from episim_jax.formats.sbml.algebra import ONE, ZERO, every, make, substituted, times
 from episim_jax.formats.sbml.document import described, refuse
 from episim_jax.formats.sbml.mathml_in import MathReader
 from episim_jax.formats.sbml.quantities import target_of
 from episim_jax.formats.sbml.system import System, reads_time
-from episim_jax.model.errors import listed, warn
-from episim_jax.model.expression import Apply, Expression, Name, Number, Time, names_in
+from episim_jax.support.errors import listed, warn
 
 _OPPOSITE = {"<": ">=", "<=": ">", ">": "<=", ">=": "<"}
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from episim_jax.expressions import operations
+from episim_jax.expressions.scope import Scope
+from episim_jax.expressions.tree import Apply, Expression, Name, Number, Time, apply
 from episim_jax.formats.sbml.system import unused
-from episim_jax.model import operations
-from episim_jax.model.expression import Apply, Expression, Name, Number, Time, apply
-from episim_jax.model.scope import Scope
-from episim_jax.model.structure import Flow, Structure, Table
+from episim_jax.model.flows import Flow
+from episim_jax.model.structure import Structure, Table
 
 # MathML's piecewise, whose operands are value, test, value, test and so on, then a last value.
 PIECEWISE = "#piecewise"

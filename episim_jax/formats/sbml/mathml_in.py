@@ -6,11 +6,11 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from episim_jax.expressions.tree import Expression, Name, Number, Time
 from episim_jax.formats.sbml.algebra import NAN, ONE, ZERO, make, minus, truth
 from episim_jax.formats.sbml.document import refuse, sbml_library
 from episim_jax.formats.sbml.system import System
-from episim_jax.model.errors import hint
-from episim_jax.model.expression import Expression, Name, Number, Time
+from episim_jax.support.errors import hint
 
 Bound = Mapping[str, Expression]
 

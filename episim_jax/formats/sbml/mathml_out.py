@@ -1,8 +1,8 @@
 """Expression trees of single numbers to MathML."""
 
+from episim_jax.expressions.tree import Apply, Expression, Name, Number, Time, apply
 from episim_jax.formats.sbml.algebra import ONE, ZERO, is_truth
 from episim_jax.formats.sbml.expansion import PIECEWISE
-from episim_jax.model.expression import Apply, Expression, Name, Number, Time, apply
 
 _TIME = (
     '<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/time">time</csymbol>'

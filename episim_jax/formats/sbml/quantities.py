@@ -4,13 +4,13 @@ import graphlib
 from collections.abc import Collection
 from typing import Any
 
+from episim_jax.expressions.tree import Expression, Name, Number, names_in
 from episim_jax.formats.sbml.algebra import NAN, ONE, make
 from episim_jax.formats.sbml.document import described, refuse
 from episim_jax.formats.sbml.mathml_in import MathReader
 from episim_jax.formats.sbml.system import System
-from episim_jax.model.errors import ModelError, hint, warn
-from episim_jax.model.expression import Expression, Name, Number, names_in
 from episim_jax.model.structure import Note
+from episim_jax.support.errors import ModelError, hint, warn
 
 
 def declare(model: Any, system: System) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from episim_jax.expressions.tree import Expression, Name, Number, names_in
 from episim_jax.formats.sbml.algebra import ONE, ZERO, make, minus, times
 from episim_jax.formats.sbml.document import refuse
 from episim_jax.formats.sbml.mathml_in import MathReader
@@ -13,9 +14,8 @@ from episim_jax.formats.sbml.quantities import (
     stoichiometry,
 )
 from episim_jax.formats.sbml.system import System, unused
-from episim_jax.model.errors import hint
-from episim_jax.model.expression import Expression, Name, Number, names_in
-from episim_jax.model.structure import Flow
+from episim_jax.model.flows import Flow
+from episim_jax.support.errors import hint
 
 # For each species that a reaction changes, its net stoichiometry and the side it first stands on.
 Changes = dict[str, tuple[Expression, float]]

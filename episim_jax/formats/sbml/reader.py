@@ -6,18 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from episim_jax.formats.sbml import annotation, events, quantities, reactions, units
-from episim_jax.formats.sbml.algebra import ONE, ZERO
-from episim_jax.formats.sbml.document import Refusal, decoded, parsed, refuse
-from episim_jax.formats.sbml.mathml_in import MathReader
-from episim_jax.formats.sbml.signs import signed_states
-from episim_jax.formats.sbml.system import System, reads_time, unused
-from episim_jax.formats.sbml.writer import bare_document
-from episim_jax.formats.text import FilePath, read_bytes
-from episim_jax.model import limits
-from episim_jax.model.changes import with_parts
-from episim_jax.model.errors import ModelError, warn
-from episim_jax.model.expression import (
+from episim_jax.expressions.printing import unparse
+from episim_jax.expressions.tree import (
     Expression,
     Name,
     Number,
@@ -26,9 +16,20 @@ from episim_jax.model.expression import (
     map_children,
     names_in,
 )
+from episim_jax.formats.sbml import annotation, events, quantities, reactions, units
+from episim_jax.formats.sbml.algebra import ONE, ZERO
+from episim_jax.formats.sbml.document import Refusal, decoded, parsed, refuse
+from episim_jax.formats.sbml.mathml_in import MathReader
+from episim_jax.formats.sbml.signs import signed_states
+from episim_jax.formats.sbml.system import System, reads_time, unused
+from episim_jax.formats.sbml.writer import bare_document
+from episim_jax.model.changes import with_parts
+from episim_jax.model.flows import Flow
 from episim_jax.model.model import Model
-from episim_jax.model.printing import unparse
-from episim_jax.model.structure import Flow, Note
+from episim_jax.model.structure import Note
+from episim_jax.support import limits
+from episim_jax.support.errors import ModelError, warn
+from episim_jax.support.files import FilePath, read_bytes
 
 
 def read_sbml(path: FilePath) -> Model:

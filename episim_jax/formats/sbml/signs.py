@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from episim_jax.model import operations
+from episim_jax.expressions import operations
+from episim_jax.expressions.scope import Scope
+from episim_jax.expressions.tree import COMPARISONS, Expression, names_in
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.expression import COMPARISONS, Expression, names_in
 from episim_jax.model.model import Model
-from episim_jax.model.scope import Scope
 
 # A value is a number where it is known, and otherwise the set of signs that it may have.
 Signs = frozenset[int]

@@ -5,8 +5,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 
-from episim_jax.formats.sbml.algebra import ZERO, make, substituted
-from episim_jax.model.expression import (
+from episim_jax.expressions.tree import (
     Apply,
     Expression,
     Name,
@@ -16,7 +15,9 @@ from episim_jax.model.expression import (
     names_in,
     walk,
 )
-from episim_jax.model.structure import Flow, Note
+from episim_jax.formats.sbml.algebra import ZERO, make, substituted
+from episim_jax.model.flows import Flow
+from episim_jax.model.structure import Note
 
 # A larger part of a formula gets a name, so that the whole stays within the parser's limits.
 _DEEPEST, _LARGEST = 20, 500

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from episim_jax.expressions.printing import unparse
+from episim_jax.expressions.tree import Expression, names_in
 from episim_jax.formats.sbml import annotation, units
 from episim_jax.formats.sbml.document import sbml_library
 from episim_jax.formats.sbml.expansion import Expansion, table_formula
 from episim_jax.formats.sbml.mathml_out import mathml
-from episim_jax.formats.text import FilePath, written_whole
-from episim_jax.model.errors import ModelError, listed
-from episim_jax.model.expression import Expression, names_in
 from episim_jax.model.model import Model
-from episim_jax.model.printing import unparse
+from episim_jax.support.errors import ModelError, listed
+from episim_jax.support.files import FilePath, written_whole
 
 
 def to_sbml(model: Model) -> str:

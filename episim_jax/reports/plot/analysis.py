@@ -7,18 +7,19 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Polygon
 
-from episim_jax.analysis.bifurcation import Bifurcation
-from episim_jax.analysis.bifurcation import bifurcation as follow
-from episim_jax.analysis.equilibria import Equilibrium
-from episim_jax.analysis.equilibria import equilibria as find_equilibria
+from episim_jax.analysis.equilibria.bifurcation import Bifurcation
+from episim_jax.analysis.equilibria.bifurcation import bifurcation as follow
+from episim_jax.analysis.equilibria.points import Equilibrium
+from episim_jax.analysis.equilibria.points import equilibria as find_equilibria
 from episim_jax.analysis.sensitivity import sensitivity as find_indices
+from episim_jax.expressions.labels import name_of
 from episim_jax.model.changes import locate, value_of
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.errors import ModelError, hint
 from episim_jax.model.model import Model
 from episim_jax.reports.plot import style
 from episim_jax.reports.wording import number
 from episim_jax.solvers.simulate import check_model
+from episim_jax.support.errors import ModelError, hint
 
 _POINTS = {
     "transcritical": ("o", "R₀ = 1"),
@@ -153,7 +154,7 @@ def bifurcation(
         height = sum(point.state[found.compartments[k]] for k in columns)
         marker, label = _POINTS[point.kind]
         is_threshold = point.kind != "transcritical" or not any(
-            value for name, value in point.state.items() if name.partition("[")[0] in model.infected
+            value for name, value in point.state.items() if name_of(name) in model.infected
         )
         label = once(label if is_threshold else "branches cross")
         ax.plot(point.value, height, marker, color=style.INK, markersize=5, label=label)
@@ -174,7 +175,7 @@ def bifurcation(
 
 
 def _columns(labels: Sequence[str], names: Sequence[str]) -> list[int]:
-    wholes = [label.partition("[")[0] for label in labels]
+    wholes = [name_of(label) for label in labels]
     if not names:
         raise ModelError('the model lists nothing as "infected". Name the compartments to draw.')
     for name in set(names) - {*labels, *wholes}:

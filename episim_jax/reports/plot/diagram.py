@@ -11,16 +11,17 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 from matplotlib.path import Path
 
-from episim_jax.model.errors import ModelError, hint, listed
-from episim_jax.model.expression import PythonCall, apply, walk
+from episim_jax.expressions.tree import PythonCall, apply, walk
+from episim_jax.model.flows import Flow
 from episim_jax.model.model import Model
-from episim_jax.model.structure import Flow, Structure
+from episim_jax.model.structure import Structure
 from episim_jax.model.terms import transfers
 from episim_jax.reports.plot import style
 from episim_jax.reports.plot.placement import grid_places
 from episim_jax.reports.plot.sheet import Sheet
 from episim_jax.reports.typesetting import Math, Typesetter
 from episim_jax.solvers.simulate import check_model
+from episim_jax.support.errors import ModelError, hint, listed
 
 Ends = tuple[str | None, str | None]
 

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from episim_jax.model.errors import ModelError, hint
 from episim_jax.reports.plot import style
 from episim_jax.reports.plot.runs import is_size
 from episim_jax.reports.wording import number, percent
+from episim_jax.support.errors import ModelError, hint
 
 if TYPE_CHECKING:
     from episim_jax.fitting.result import Fit

@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from episim_jax.analysis.observe import observe
-from episim_jax.model.errors import ModelError
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Structure
 from episim_jax.reports.plot import style
 from episim_jax.solvers.simulate import simulate
 from episim_jax.solvers.times import checked_times, regular_times
 from episim_jax.solvers.trajectory import Trajectory
+from episim_jax.support.errors import ModelError
 
 
 def trajectories(

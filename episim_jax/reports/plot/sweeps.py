@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib import patheffects, ticker
 from matplotlib.axes import Axes
 
-from episim_jax.model.errors import DataError, listed
 from episim_jax.reports.plot import style
-from episim_jax.sweeps import selection
-from episim_jax.sweeps.bands import bands as find_bands
+from episim_jax.support.errors import DataError, listed
+from episim_jax.sweeps.statistics import selection
+from episim_jax.sweeps.statistics.bands import bands as find_bands
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -56,7 +56,7 @@ def prcc(result: "xr.Dataset", output: str, *, most: int = 7, ax: Axes | None = 
     """
     from scipy import stats
 
-    from episim_jax.sweeps.global_sensitivity import prcc as find_prcc
+    from episim_jax.sweeps.statistics.global_sensitivity import prcc as find_prcc
 
     table = find_prcc(_one_scenario(result), output)
     names = table["parameter"].values.tolist()

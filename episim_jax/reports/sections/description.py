@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from episim_jax.analysis.closed_forms import equation_lines as symbolic_lines
-from episim_jax.analysis.notation import as_latex
+from episim_jax.analysis.symbolic.closed_forms import equation_lines as symbolic_lines
+from episim_jax.analysis.symbolic.notation import as_latex
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Note
@@ -14,8 +14,8 @@ from episim_jax.reports.content import (
     Block,
     Formulas,
     Picture,
+    ReportTable,
     Source,
-    Table,
     Text,
     picture,
     without_blanks,
@@ -25,7 +25,7 @@ from episim_jax.reports.formulas import derived_lines, equation_lines
 from episim_jax.reports.plot.diagram import fitted_diagram
 from episim_jax.reports.plot.runs import draw_totals
 from episim_jax.reports.wording import number
-from episim_jax.sweeps.ranges import present_values
+from episim_jax.sweeps.designs.ranges import present_values
 
 
 def course(facts: Facts) -> Iterator[Block]:
@@ -48,7 +48,7 @@ def course(facts: Facts) -> Iterator[Block]:
             3.2 if len(groups) == 1 else 2.7,
         )
     rows = np.column_stack([facts.times, np.asarray(run.ys)])
-    yield Table("trajectories", "", ("time", *structure.labels), rows, shown=False)  # type: ignore[arg-type]
+    yield ReportTable("trajectories", "", ("time", *structure.labels), rows, shown=False)  # type: ignore[arg-type]
 
 
 def diagram(facts: Facts) -> Iterator[Block]:
@@ -89,7 +89,9 @@ def values(facts: Facts) -> Iterator[Block]:
         ]
         columns = ("Parameter", "Value", "Unit", "Meaning")
         yield without_blanks(
-            Table("parameters", "The values that this report is for.", columns, rows, digits=6)
+            ReportTable(
+                "parameters", "The values that this report is for.", columns, rows, digits=6
+            )
         )
     state = np.asarray(Dynamics(model, np).initial_state())
     starts = [
@@ -104,12 +106,12 @@ def values(facts: Facts) -> Iterator[Block]:
     caption = "Initial values" + f" ({structure.unit})" * bool(structure.unit)
     caption += ", summed over the strata." if structure.strata else "."
     columns = ("Compartment", "Value", "Infected", "Meaning")
-    yield without_blanks(Table("initial-values", caption, columns, starts, digits=6))
+    yield without_blanks(ReportTable("initial-values", caption, columns, starts, digits=6))
     if any(np.ndim(value) for value in model.parameters.values()):
         elements = [
             item for name in model.parameters for item in present_values(model, name).items()
         ]
-        yield Table("parameter-elements", "", ("Parameter", "Value"), elements, shown=False)
+        yield ReportTable("parameter-elements", "", ("Parameter", "Value"), elements, shown=False)
 
 
 def _meaning(note: Note) -> str:

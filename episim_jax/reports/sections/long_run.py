@@ -5,17 +5,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from episim_jax.analysis.bifurcation import bifurcation
-from episim_jax.analysis.equilibria import Equilibrium
-from episim_jax.analysis.invariance import population_bound, positivity
-from episim_jax.analysis.stability import stability
-from episim_jax.model.errors import ModelError, listed
+from episim_jax.analysis.equilibria.bifurcation import bifurcation
+from episim_jax.analysis.equilibria.points import Equilibrium
+from episim_jax.analysis.equilibria.stability import stability
+from episim_jax.analysis.invariance.region import population_bound, positivity
+from episim_jax.expressions.labels import name_of
 from episim_jax.reports import plot
-from episim_jax.reports.content import Block, Table, Text, picture
+from episim_jax.reports.content import Block, ReportTable, Text, picture
 from episim_jax.reports.facts import Facts
 from episim_jax.reports.findings import burns_out, persists
 from episim_jax.reports.levers import reach
 from episim_jax.reports.wording import number
+from episim_jax.support.errors import ModelError, listed
 
 _MOST_SHOWN = 6
 # Hurwitz determinants and continuation both grow slow beyond this many compartments.
@@ -38,13 +39,13 @@ def equilibria(facts: Facts) -> Iterator[Block]:
     caption += ", summed over the strata." if structure.strata else "."
     if left_out := [name for name in structure.compartments if name not in states[0]]:
         caption += f" Left out, as a count that never settles: {listed(left_out)}."
-    yield Table("equilibria", caption, ("Compartment", *titles), rows, digits=6)
+    yield ReportTable("equilibria", caption, ("Compartment", *titles), rows, digits=6)
     values = [
         (title, value.real, value.imag)
         for title, point in zip(titles, points, strict=True)
         for value in point.eigenvalues.tolist()
     ]
-    yield Table("eigenvalues", "", ("Equilibrium", "Re", "Im"), values, shown=False)
+    yield ReportTable("eigenvalues", "", ("Equilibrium", "Re", "Im"), values, shown=False)
     if len(model.compartments) <= _MOST_FOLLOWED:
         for title, point in zip(titles, points, strict=True):
             yield Text(f"{title} equilibrium. {stability(model, point).summary}")
@@ -64,7 +65,7 @@ def _titles(points: list[Equilibrium]) -> list[str]:
 def _totals(point: Equilibrium) -> dict[str, float]:
     totals: dict[str, float] = defaultdict(float)
     for label, value in point.state.items():
-        totals[label.partition("[")[0]] += value
+        totals[name_of(label)] += value
     return totals
 
 

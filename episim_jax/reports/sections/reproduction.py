@@ -7,11 +7,19 @@ from itertools import groupby, product
 import numpy as np
 from matplotlib.axes import Axes
 
-from episim_jax.analysis.closed_forms import closed_forms
-from episim_jax.analysis.notation import as_latex
-from episim_jax.model.errors import listed
+from episim_jax.analysis.symbolic.closed_forms import closed_forms
+from episim_jax.analysis.symbolic.notation import as_latex
+from episim_jax.expressions.labels import name_of
 from episim_jax.reports import plot
-from episim_jax.reports.content import Block, Formulas, Source, Table, Text, picture, without_blanks
+from episim_jax.reports.content import (
+    Block,
+    Formulas,
+    ReportTable,
+    Source,
+    Text,
+    picture,
+    without_blanks,
+)
 from episim_jax.reports.facts import Facts
 from episim_jax.reports.findings import persists
 from episim_jax.reports.formulas import closed_line
@@ -21,6 +29,7 @@ from episim_jax.reports.plot.sweeps import Levels, draw_map
 from episim_jax.reports.sections.description import shown_value
 from episim_jax.reports.typesetting import Typesetter
 from episim_jax.reports.wording import joined, number, percent
+from episim_jax.support.errors import listed
 
 _MOST_BARS, _MOST_ROWS_OF_F, _MOST_LINES, _LONGEST_LINE = 16, 8, 24, 1200
 _LEAST_BAR, _MAP_POINTS = 0.005, 21
@@ -33,7 +42,7 @@ def formula(facts: Facts) -> Iterator[Block]:
     found, model = facts.generation(), facts.model
     r0, parts = float(found.r0), defaultdict[str, float](float)
     for label, share in found.shares.items():
-        parts[label.partition("[")[0]] += float(share)
+        parts[name_of(label)] += float(share)
     text = (
         f"R₀ = {number(r0, 7)} is the spectral radius of the next-generation matrix F V⁻¹ at the "
         "disease-free state (van den Driessche and Watmough, 2002)."
@@ -91,7 +100,7 @@ def sensitivities(facts: Facts) -> Iterator[Block]:
         ]
         caption = "Each index, and the value at which that parameter alone makes R₀ equal 1."
         columns = ("Parameter", "Value", "Index", "R₀ = 1 at", "Change")
-        yield without_blanks(Table("sensitivity", caption, columns, rows))
+        yield without_blanks(ReportTable("sensitivity", caption, columns, rows))
     if still := [lever.name for lever in levers if lever not in moving]:
         yield Text(f"The index is 0 for {listed(still)}.")
     if len(pair := [lever for lever in facts.leading() if lever.index][:2]) == 2:
@@ -111,7 +120,7 @@ def _critical(lever: Lever, value: float | None) -> tuple[float | str, str | Non
     return f"× {number(value)}" if lever.whole else value, change if ratio >= 0 else None
 
 
-def lever_table(facts: Facts) -> Table:
+def lever_table(facts: Facts) -> ReportTable:
     """The leading levers, to stand under the findings."""
     model, endings = facts.model, facts.endings() if persists(facts) else {}
     rows = [
@@ -127,7 +136,7 @@ def lever_table(facts: Facts) -> Table:
     goal = "Epidemic ends at" if endings else "R₀ = 1 at"
     columns = ("Lever", "Meaning", "Index", "Now", goal, "Change")
     caption = "The leading levers on R₀, each moved alone."
-    return without_blanks(Table("levers", caption, columns, rows, digits=3))
+    return without_blanks(ReportTable("levers", caption, columns, rows, digits=3))
 
 
 def _map(facts: Facts, first: Lever, second: Lever, ax: Axes) -> None:

@@ -9,20 +9,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from episim_jax.analysis.reproduction import r0
+from episim_jax.analysis.reproduction.numbers import r0
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.errors import EpisimError, ModelError, SolveError, listed
 from episim_jax.model.model import Model
 from episim_jax.reports import plot
-from episim_jax.reports.content import Block, Table, Text, picture, without_blanks
+from episim_jax.reports.content import Block, ReportTable, Text, picture, without_blanks
 from episim_jax.reports.facts import Facts, attempted
 from episim_jax.reports.findings import peak_size, peak_time
 from episim_jax.reports.plot import style
 from episim_jax.reports.plot.runs import total_of
 from episim_jax.reports.wording import moment, number, percent, sentence
 from episim_jax.solvers.simulate import simulate
+from episim_jax.support.errors import EpisimError, ModelError, SolveError, listed
+from episim_jax.sweeps.statistics.summary import summarise
 from episim_jax.sweeps.study import Study, infectious_total, plan
-from episim_jax.sweeps.summary import summarise
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -59,7 +59,7 @@ def scenarios(facts: Facts) -> Iterator[Block]:
     what = "everyone infected" if structure.infected else followed[0]
     columns = ("Scenario", "Changes", "R₀", "Peak", "Peak time", "At the end")
     caption = f"R₀ and the course of {what}" + f" ({structure.unit})" * bool(structure.unit) + "."
-    yield without_blanks(Table("scenarios", caption, columns, rows))
+    yield without_blanks(ReportTable("scenarios", caption, columns, rows))
     if runs:
         output = None if structure.infected else followed[0]
         caption = f"The course of {what} under each scenario."
@@ -147,7 +147,7 @@ def sweep(facts: Facts) -> Iterator[Block]:
     if rows:
         caption = "The spread of each output, and its strongest partial rank correlations (PRCC)."
         columns = ("Output", "2.5%", "Median", "97.5%", "Follows most closely")
-        yield without_blanks(Table("sweep", caption, columns, rows, digits=3))
+        yield without_blanks(ReportTable("sweep", caption, columns, rows, digits=3))
 
     def draw_bands(ax: Axes) -> None:
         plot.bands(result, series, ax=ax).set_ylabel(style.with_unit(series, structure.unit))
@@ -211,7 +211,9 @@ def fit(facts: Facts) -> Iterator[Block]:
     )
     yield from (Text(sentence(warning), "warning") for warning in found.warnings)
     rows = [(name, value, found.stderr[name]) for name, value in found.estimates.items()]
-    yield Table("estimates", "Estimates.", ("Name", "Estimate", "Standard error"), rows, digits=5)
+    yield ReportTable(
+        "estimates", "Estimates.", ("Name", "Estimate", "Standard error"), rows, digits=5
+    )
     for k, column in enumerate(list(found.observe)[:_MOST_SERIES_FITTED], start=1):
         caption = f'The fit to "{column}", with its residuals in standard deviations of the noise.'
         yield picture(f"fit-{k}", caption, lambda ax, c=column: plot.fit(found, c, ax=ax), 4.0)  # type: ignore[misc]

@@ -10,13 +10,13 @@ from jaxtyping import Array
 from episim_jax.solvers.caputo.history import Memory, first_modes
 from episim_jax.solvers.caputo.mesh import Mesh
 from episim_jax.solvers.caputo.stability import first_probe, probed
-from episim_jax.solvers.caputo.system import Scheme, Step, System
+from episim_jax.solvers.caputo.system import CaputoSystem, MeshStep, Scheme
 
 GRADING = 2
 _NODES = (0.0, 1.0)
 
 
-def predictor_corrector(system: System, length: Array) -> Scheme:
+def predictor_corrector(system: CaputoSystem, length: Array) -> Scheme:
     """Predict, evaluate, correct, evaluate. Stable while rate * length^a is below Γ(2 + a)."""
     y0, mesh = system.y0, Mesh(system, length, GRADING)
     # Two switches may lie very close, and the memory must reach down to the step between them.
@@ -24,7 +24,7 @@ def predictor_corrector(system: System, length: Array) -> Scheme:
     memory = Memory(system.orders, _NODES, mesh.shortest, mesh.span, count)
     weights = memory.within(1.0)
 
-    def advance(last: Step) -> Step:
+    def advance(last: MeshStep) -> MeshStep:
         modes, probe, position, old = last.carried
         t, y = last.next_t, last.points[-1]
         next_t, position = mesh.after(t, position)
@@ -40,7 +40,7 @@ def predictor_corrector(system: System, length: Array) -> Scheme:
         corrected = known + late * slope(predicted)
         new, probe, strain = probed(slope, corrected, probe, late)
         modes = memory.absorb(modes, next_t - t, (old, new))
-        return Step(t, next_t, jnp.stack([y, corrected]), strain, (modes, probe, position, new))
+        return MeshStep(t, next_t, jnp.stack([y, corrected]), strain, (modes, probe, position, new))
 
     first = system.derivative(system.start, y0)
     carried = first_modes(y0, count), first_probe(y0), mesh.restart(system.start), first

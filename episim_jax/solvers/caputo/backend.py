@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from episim_jax.model.scope import Scope
+from episim_jax.expressions.scope import Scope
 from episim_jax.outputs.summaries import Candidate, Follower
 from episim_jax.solvers.backend import Block, Problem, SaveBuffer, Solution, Values, ending_of
 from episim_jax.solvers.caputo.diagnosis import explain as explain
 from episim_jax.solvers.caputo.marching import march
 from episim_jax.solvers.caputo.methods import METHODS, settled
 from episim_jax.solvers.caputo.refinement import Run, at_step
-from episim_jax.solvers.caputo.system import Step, system_of
+from episim_jax.solvers.caputo.system import MeshStep, system_of
 from episim_jax.solvers.jumps import timing_names
 from episim_jax.solvers.lanes import Lanes
 
@@ -44,7 +44,7 @@ def solve(problem: Problem, block: Block, into: SaveBuffer | None = None) -> Sol
     def at_length(length: Array, wanted: Array) -> Run:
         scheme = METHODS[str(problem.options.solver)].scheme(system, length)
 
-        def follow(followed: list[Candidate], step: Step) -> list[Candidate]:
+        def follow(followed: list[Candidate], step: MeshStep) -> list[Candidate]:
             taken = jnp.minimum(step.next_t, system.end) - step.t
 
             def within(share: float) -> Scope:

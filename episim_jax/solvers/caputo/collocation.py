@@ -14,7 +14,7 @@ from jaxtyping import Array
 from episim_jax.solvers import matrices
 from episim_jax.solvers.caputo.history import Memory, first_modes
 from episim_jax.solvers.caputo.mesh import Mesh
-from episim_jax.solvers.caputo.system import Scheme, Step, System
+from episim_jax.solvers.caputo.system import CaputoSystem, MeshStep, Scheme
 
 GRADING = 4
 _MODES = 112
@@ -32,13 +32,13 @@ class _Iterate(NamedTuple):
     passes: Array
 
 
-def radau_collocation(system: System, length: Array) -> Scheme:
+def radau_collocation(system: CaputoSystem, length: Array) -> Scheme:
     """Stable at any step for a compartment that decays, however fast."""
     y0, mesh = system.y0, Mesh(system, length, GRADING)
     memory = Memory(system.orders, _NODES, _NODES[0] * mesh.shortest, mesh.span, _MODES)
     weights = jnp.stack([memory.within(node) for node in _NODES])
 
-    def advance(last: Step) -> Step:
+    def advance(last: MeshStep) -> MeshStep:
         modes, position = last.carried
         t, y = last.next_t, last.points[-1]
         next_t, position = mesh.after(t, position)
@@ -48,7 +48,7 @@ def radau_collocation(system: System, length: Array) -> Scheme:
         solved = _newton(system.derivative, times, past, scaled, y)
         modes = memory.absorb(modes, next_t - t, solved.slopes)
         strain = jnp.where(solved.change <= 1, 0.0, jnp.inf).astype(y.dtype)
-        return Step(t, next_t, jnp.concatenate([y[None], solved.ys]), strain, (modes, position))
+        return MeshStep(t, next_t, jnp.concatenate([y[None], solved.ys]), strain, (modes, position))
 
     carried = first_modes(y0, _MODES), mesh.restart(system.start)
     return Scheme((0.0, *_NODES), carried, advance)

@@ -9,12 +9,12 @@ from jaxtyping import Array
 from episim_jax.compiling.primitives import materialize
 from episim_jax.solvers.caputo.history import binomial_modes, first_modes, per_mode, summed
 from episim_jax.solvers.caputo.stability import first_probe, probed
-from episim_jax.solvers.caputo.system import Scheme, Step, System
+from episim_jax.solvers.caputo.system import CaputoSystem, MeshStep, Scheme
 
 _MODES = 56
 
 
-def grunwald_letnikov(system: System, length: Array) -> Scheme:
+def grunwald_letnikov(system: CaputoSystem, length: Array) -> Scheme:
     """Equal steps of `length` from the start. Stable while rate * length^a is below 2^a."""
     y0, orders, next_jump = system.y0, system.orders, system.next_jump
 
@@ -28,7 +28,7 @@ def grunwald_letnikov(system: System, length: Array) -> Scheme:
     decays, weights = alone(decays), alone(weights)
     reach = (length / 2) ** orders
 
-    def advance(last: Step) -> Step:
+    def advance(last: MeshStep) -> MeshStep:
         modes, probe, index, jump = last.carried
         t, y, next_t = last.next_t, last.points[-1], system.start + (index + 1) * length
         slope, probe, strain = probed(lambda y: system.derivative(t, y), y, probe, reach)
@@ -36,7 +36,7 @@ def grunwald_letnikov(system: System, length: Array) -> Scheme:
             slope, jump = _across_jumps(system, next_jump, y, slope, jump, next_t, length)
         modes = decays * modes + weights * materialize(alone(slope))[:, None]
         points = jnp.stack([y, summed(modes).reshape(y.shape)])
-        return Step(t, next_t, points, strain, (modes, probe, index + 1, jump))
+        return MeshStep(t, next_t, points, strain, (modes, probe, index + 1, jump))
 
     jump = None if next_jump is None else next_jump(system.start)
     carried = alone(first_modes(y0, _MODES)), first_probe(y0), jnp.int32(0), jump
@@ -44,7 +44,7 @@ def grunwald_letnikov(system: System, length: Array) -> Scheme:
 
 
 def _across_jumps(
-    system: System,
+    system: CaputoSystem,
     next_jump: Callable[[Array], Array],
     y: Array,
     slope: Array,

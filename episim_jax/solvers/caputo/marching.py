@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from episim_jax.solvers.backend import Status
-from episim_jax.solvers.caputo.system import Scheme, Step, System
+from episim_jax.solvers.caputo.system import CaputoSystem, MeshStep, Scheme
 
 
 class Progress(NamedTuple):
@@ -20,19 +20,19 @@ class Progress(NamedTuple):
 
 
 def march(
-    system: System,
+    system: CaputoSystem,
     scheme: Scheme,
     ts: Array,
     wanted: Array,
     running: Any = None,
-    follow: Callable[[Any, Step], Any] = lambda running, step: running,
-) -> tuple[Array, Progress, Step]:
+    follow: Callable[[Any, MeshStep], Any] = lambda running, step: running,
+) -> tuple[Array, Progress, MeshStep]:
     """The states at `ts`, how each set ended, and the last step.
 
     `follow` is folded over the steps from `running`. A set that is not `wanted` fails at once.
     """
 
-    def advance(state: tuple[Progress, Step]) -> tuple[Progress, Step]:
+    def advance(state: tuple[Progress, MeshStep]) -> tuple[Progress, MeshStep]:
         before, step = state[0], scheme.advance(state[1])
         alive = before.status == Status.OK
         status = jnp.where(alive, _status(system, scheme, step), before.status)
@@ -41,8 +41,10 @@ def march(
             step = step._replace(points=jnp.where(alive[None, None], step.points, jnp.nan))
         return Progress(status, before.steps + alive, follow(before.running, step)), step
 
-    def reach(state: tuple[Progress, Step], t: Array) -> tuple[tuple[Progress, Step], Array]:
-        def is_short(state: tuple[Progress, Step]) -> Array:
+    def reach(
+        state: tuple[Progress, MeshStep], t: Array
+    ) -> tuple[tuple[Progress, MeshStep], Array]:
+        def is_short(state: tuple[Progress, MeshStep]) -> Array:
             return (state[1].next_t + system.slack < t) & jnp.any(state[0].status == Status.OK)
 
         state = jax.lax.while_loop(is_short, advance, state)
@@ -51,13 +53,13 @@ def march(
     status = jnp.where(wanted & system.sound, Status.OK, Status.BAD_INPUT).astype(jnp.int32)
     points = jnp.stack([system.y0] * len(scheme.shares))
     calm = jnp.zeros(status.shape, points.dtype)
-    step = Step(system.start - system.span, system.start, points, calm, scheme.carried)
+    step = MeshStep(system.start - system.span, system.start, points, calm, scheme.carried)
     start = Progress(status, jnp.zeros_like(status), running), step
     (progress, step), ys = jax.lax.scan(reach, start, ts)
     return ys, progress, step
 
 
-def _status(system: System, scheme: Scheme, step: Step) -> Array:
+def _status(system: CaputoSystem, scheme: Scheme, step: MeshStep) -> Array:
     """`STEP_LIMIT` marks a step too long to be stable."""
     y = step.points[-1]
     if scheme.overshoots:

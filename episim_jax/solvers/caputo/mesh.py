@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from episim_jax.solvers.caputo.system import System
+from episim_jax.solvers.caputo.system import CaputoSystem
 
 # Steps reach their full length after this share of the run.
 RAMP = 1 / 8
@@ -29,7 +29,7 @@ class Position(NamedTuple):
 class Mesh:
     """Times that grow as index^`grading` over the ramp, and are multiples of `length` after it."""
 
-    def __init__(self, system: System, length: Array, grading: int) -> None:
+    def __init__(self, system: CaputoSystem, length: Array, grading: int) -> None:
         self.system, self.grading = system, grading
         self.span = jax.lax.stop_gradient(system.span)
         self.length = jnp.minimum(length, self.span)

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from episim_jax.model.structure import Structure
 from episim_jax.solvers.caputo import adams, collocation
 from episim_jax.solvers.caputo.grunwald import grunwald_letnikov
-from episim_jax.solvers.caputo.system import Scheme, System
+from episim_jax.solvers.caputo.system import CaputoSystem, Scheme
 from episim_jax.solvers.options import SolveOptions
 
 # The implicit solver's cost grows with the cube of the state; past this size `pece` is cheaper.
@@ -23,7 +23,7 @@ class Method(NamedTuple):
     `rtol` is the default, and `most_steps` the most that are tried in order to meet one.
     """
 
-    scheme: Callable[[System, Array], Scheme]
+    scheme: Callable[[CaputoSystem, Array], Scheme]
     convergence: Callable[[Array], Array]
     grading: int
     rtol: float

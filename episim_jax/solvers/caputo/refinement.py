@@ -15,7 +15,7 @@ from episim_jax.solvers.backend import Status
 from episim_jax.solvers.caputo.marching import Progress
 from episim_jax.solvers.caputo.mesh import RAMP
 from episim_jax.solvers.caputo.methods import METHODS, Method
-from episim_jax.solvers.caputo.system import System
+from episim_jax.solvers.caputo.system import CaputoSystem
 from episim_jax.solvers.jumps import longest_step
 from episim_jax.solvers.options import SolveOptions
 
@@ -53,7 +53,7 @@ class Refined(NamedTuple):
 def at_step(
     solve: Callable[[Array, Array], Run],
     structure: Structure,
-    system: System,
+    system: CaputoSystem,
     ts: Array,
     options: SolveOptions,
 ) -> Refined:
@@ -69,7 +69,7 @@ def at_step(
 def _refined(
     solve: Callable[[Array, Array], Run],
     structure: Structure,
-    system: System,
+    system: CaputoSystem,
     method: Method,
     ts: Array,
     rtol: ArrayLike,
@@ -118,7 +118,7 @@ def _refined(
 
 
 def _assured_convergence(
-    structure: Structure, system: System, method: Method, order: Array
+    structure: Structure, system: CaputoSystem, method: Method, order: Array
 ) -> Array:
     """A power of the step that the error follows even before steps are very short."""
     if structure.switches_on_state or (method.grading == 1 and system.next_jump is not None):

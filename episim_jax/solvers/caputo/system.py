@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from episim_jax.model.scope import Scope
+from episim_jax.expressions.scope import Scope
 from episim_jax.solvers.backend import Problem, is_sound
 from episim_jax.solvers.jumps import Jumps, has_jumps, rounding_margin
 from episim_jax.solvers.lanes import Lanes
 from episim_jax.solvers.tolerances import DEFAULT_RTOL, tolerances
 
 
-class System(NamedTuple):
+class CaputoSystem(NamedTuple):
     """A Caputo equation from `start` to `end`.
 
     `orders` has one row if the compartments share their order. `next_jump` is None for a model
@@ -42,7 +42,7 @@ class System(NamedTuple):
         return jnp.maximum(self.end - self.start, self.margin)
 
 
-class Step(NamedTuple):
+class MeshStep(NamedTuple):
     """The step from `t` to `next_t`, with the state at each of its scheme's `shares` of it.
 
     `strain` is the step's length as a share of the longest that is stable, and infinite where an
@@ -61,10 +61,10 @@ class Scheme(NamedTuple):
 
     shares: tuple[float, ...]
     carried: Any
-    advance: Callable[[Step], Step]
+    advance: Callable[[MeshStep], MeshStep]
     overshoots: bool = False
 
-    def state_at(self, step: Step, t: ArrayLike) -> Array:
+    def state_at(self, step: MeshStep, t: ArrayLike) -> Array:
         """The polynomial through the points of a step."""
         x, last = (t - step.t) / (step.next_t - step.t), step.points[-1]
         y = last
@@ -77,7 +77,9 @@ class Scheme(NamedTuple):
         return y
 
 
-def system_of(problem: Problem, dynamics: Lanes) -> tuple[System, Callable[[Array, Array], Scope]]:
+def system_of(
+    problem: Problem, dynamics: Lanes
+) -> tuple[CaputoSystem, Callable[[Array, Array], Scope]]:
     """The equations of a block, and the function from a time and a state to every name there."""
     structure, y0, orders = dynamics.structure, dynamics.initial_state(), dynamics.orders()
     given = [node for _, node in structure.orders]
@@ -98,7 +100,7 @@ def system_of(problem: Problem, dynamics: Lanes) -> tuple[System, Callable[[Arra
     def derivative(t: Array, y: Array) -> Array:
         return dynamics.join(dynamics.changes(scope(t, y)))
 
-    plain = System(y0, orders, derivative, None, start, end, margin, margin, deepest, sound)
+    plain = CaputoSystem(y0, orders, derivative, None, start, end, margin, margin, deepest, sound)
     if jumps is None:
         return plain, scope
 

@@ -16,7 +16,7 @@ _DERIVATIVE_SLACK = 10.0
 _MOST_SLICES = 16
 
 
-class Control:
+class StepController:
     """Holds the error of every coordinate to its tolerance. Nothing here has a derivative."""
 
     def __init__(self, equations: Equations, order: float) -> None:

@@ -14,15 +14,15 @@ import optimistix
 from jaxtyping import Array
 
 from episim_jax.compiling.compiled import compiled
-from episim_jax.model.errors import ModelError
 from episim_jax.solvers.backend import Block, Problem, Solution, Status, Values, ending_of
 from episim_jax.solvers.blocks import one_lane
-from episim_jax.solvers.ode.control import Control
+from episim_jax.solvers.ode.control import StepController
 from episim_jax.solvers.ode.diffrax_steps import term_of
 from episim_jax.solvers.ode.equations import Equations, share_of
 from episim_jax.solvers.ode.loop import watched
 from episim_jax.solvers.ode.methods import diffrax_solver, stepper_of
 from episim_jax.solvers.ode.tableaus import weighted
+from episim_jax.support.errors import ModelError
 
 # Reverse passes keep checkpoints, whose number and compile time grow with the step limit.
 _REVERSIBLE_STEPS = 16**4
@@ -41,7 +41,7 @@ def solve_with_adjoint(problem: Problem) -> Solution:
     # Diffrax stretches a step that ends within 100 roundings of the end, even across a jump.
     end = jnp.where(sound, ts[-1] + 64 * equations.margin[0], ts[-1])
     equations.end = end[None] + 4 * equations.margin
-    control = Control(equations, float(method.error_order(term) or 1))
+    control = StepController(equations, float(method.error_order(term) or 1))
     solution = diffrax.diffeqsolve(
         term,
         method,
@@ -130,7 +130,7 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
     atol: Array
     norm: Callable[..., Any] = eqx.field(static=True)
 
-    def __init__(self, control: Control) -> None:
+    def __init__(self, control: StepController) -> None:
         # An implicit solver hands the last three to its Newton iteration.
         allowed = control.equations.allowed
         self.control, self.rtol, self.atol = control, allowed.rtol.reshape(()), allowed.atol[0]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from episim_jax.model.scope import Scope
+from episim_jax.expressions.scope import Scope
 from episim_jax.outputs.summaries import Follower
 from episim_jax.solvers.backend import Block, Problem, is_sound
 from episim_jax.solvers.jumps import Jumps, has_jumps, longest_step, rounding_margin

@@ -16,16 +16,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from episim_jax.compiling.primitives import materialize
-from episim_jax.model import limits
-from episim_jax.model.scope import Scope
+from episim_jax.expressions.scope import Scope
 from episim_jax.model.structure import Structure
 from episim_jax.outputs.summaries import Candidate, Follower, Slopes
 from episim_jax.solvers.backend import SaveBuffer, Solution, Status, Values, ending_of
 from episim_jax.solvers.loops import row_of, when
-from episim_jax.solvers.ode.control import Control
+from episim_jax.solvers.ode.control import StepController
 from episim_jax.solvers.ode.equations import Equations, share_of
 from episim_jax.solvers.ode.methods import stepper_of
 from episim_jax.solvers.ode.steps import Explicit
+from episim_jax.support import limits
 
 # Every so many steps, a run that may switch is asked whether stability is what keeps them short.
 _REVIEW = 128
@@ -83,7 +83,7 @@ class Loop:
     def __init__(self, equations: Equations) -> None:
         self.equations, self.block = equations, equations.block
         self.stepper = stepper_of(equations)
-        self.control = Control(equations, self.stepper.order)
+        self.control = StepController(equations, self.stepper.order)
         # The times that the lanes meet at.
         self.ts = equations.ts if equations.record.kept else equations.ts[-1:]
         self.kept = [self._part(*span) for span in _spans(equations)]

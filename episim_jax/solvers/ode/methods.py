@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING
 
-from episim_jax.model.errors import ModelError
 from episim_jax.solvers.ode.equations import Equations
 from episim_jax.solvers.ode.steps import Explicit, Rosenbrock, Stepper
 from episim_jax.solvers.ode.tableaus import TABLEAUS, Tableau, from_diffrax
 from episim_jax.solvers.options import SolveOptions
+from episim_jax.support.errors import ModelError
 
 if TYPE_CHECKING:
     import diffrax

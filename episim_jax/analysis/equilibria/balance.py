@@ -1,0 +1,227 @@
+"""The equations of an equilibrium: the rates at time 0, without tallies, and what they conserve."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from episim_jax.analysis.populations import populations, tallies
+from episim_jax.compiling.compiled import compiled
+from episim_jax.model.changes import with_parts
+from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.model import Model
+from episim_jax.model.structure import Structure
+from episim_jax.model.terms import transfers
+
+
+class Coordinates(NamedTuple):
+    """The coordinates of a state that are solved for, and which of those are of each sort.
+
+    `population` is equal for the coordinates of one connected population in one stratum.
+    """
+
+    kept: np.ndarray
+    labels: tuple[str, ...]
+    infected: np.ndarray
+    signed: np.ndarray
+    population: np.ndarray
+
+
+class Balance(NamedTuple):
+    """What a search needs besides the rates.
+
+    `laws @ (x - start)` is zero at every state that the model can reach from `start`; `laws` is
+    a projector. `reach[i, j]` says that infection in `j` leads to infection in `i`. `paces` are
+    typical per-capita rates of the coordinates that can multiply.
+    """
+
+    start: Any
+    sizes: Any
+    laws: Any
+    reach: Any
+    paces: Any
+    infected: Any
+    signed: Any
+
+
+@functools.lru_cache(maxsize=64)
+def layout_of(structure: Structure) -> Coordinates:
+    """Every coordinate, but for the tallies of a model with inflows, which grow for ever."""
+    fed = any(flow.source is None for flow in transfers(structure))
+    names = [name for name in structure.compartments if not fed or name not in tallies(structure)]
+    kept = np.array(structure.indices(names or structure.compartments))
+    width, population = structure.stratum_count, np.zeros(len(structure.labels), int)
+    for k, group in enumerate(populations(structure)):
+        population[structure.indices(group)] = np.tile(k * width + np.arange(width), len(group))
+    return Coordinates(
+        kept,
+        tuple(structure.labels[k] for k in kept),
+        np.isin(kept, structure.indices(structure.infected)),
+        np.isin(kept, structure.indices(structure.signed)),
+        population[kept],
+    )
+
+
+def widened(structure: Structure, x: Any, fill: float = 0.0, xp: Any = jnp) -> Any:
+    """A whole state from its kept coordinates, with `fill` for the tallies."""
+    kept = layout_of(structure).kept
+    if len(kept) == len(structure.labels):
+        return x
+    source = np.full(len(structure.labels), len(kept))
+    source[kept] = np.arange(len(kept))
+    return xp.concatenate([x, xp.full((*x.shape[:-1], 1), fill)], axis=-1)[..., source]
+
+
+def rates(model: Model, x: Any, xp: Any = jnp) -> Any:
+    """The derivative of the kept coordinates, with time held at 0."""
+    structure = model.structure
+    change = Dynamics(model, xp).derivative(0.0, widened(structure, x, xp=xp))
+    return xp.asarray(change)[layout_of(structure).kept]
+
+
+def rates_and_jacobian(model: Model, x: Array) -> tuple[Array, Array]:
+    """`rates` and their Jacobian in the state."""
+    jacobian, value = jax.jacfwd(lambda x: (rates(model, x),) * 2, has_aux=True)(x)
+    return value, jacobian
+
+
+@compiled
+def _linearised(model: Model, points: Array, count: Array, chosen: Any) -> Array:
+    """Rates and their derivatives at the first `count` rows: a state, then a parameter's value.
+
+    `chosen` marks that parameter among all the elements of all parameters, or marks none. It is
+    an array so that one program serves the search and the continuation in every parameter.
+    """
+    leaves, tree = jax.tree.flatten(model.parameters)
+    marks = jnp.split(chosen, np.cumsum([leaf.size for leaf in leaves])[:-1])
+
+    def at(point: Array) -> tuple[Array, Array]:
+        moved = [
+            jnp.where(mark.reshape(leaf.shape), point[-1], leaf)
+            for mark, leaf in zip(marks, leaves, strict=False)
+        ]
+        value = rates(with_parts(model, parameters=jax.tree.unflatten(tree, moved)), point[:-1])
+        return value, value
+
+    def fill(row: Array, found: Array) -> Array:
+        jacobian, value = jax.jacfwd(at, has_aux=True)(points[row])
+        return found.at[row].set(jnp.column_stack([jacobian, value]))
+
+    # A loop compiles in under half the time of `vmap`, and spends nothing on the padding.
+    rows, size = points.shape
+    return jax.lax.fori_loop(0, count, fill, jnp.zeros((rows, size - 1, size + 1)))
+
+
+def linearised(
+    model: Model, states: np.ndarray, chosen: np.ndarray | None = None, value: Any = 0.0
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """At each of `states`: the rates, their Jacobian, and their slope in the chosen parameter."""
+    count, size = states.shape
+    if chosen is None:
+        chosen = np.zeros(sum(np.size(leaf) for leaf in model.parameters.values()), bool)
+    width = max(1, min(32, 2**14 // size**2))
+    points = np.column_stack([states, np.broadcast_to(value, count)])
+    points = np.resize(points, (-(-count // width), width, size + 1))
+    used = np.minimum(width, count - width * np.arange(len(points)))
+    blocks = [_linearised(model, block, n, chosen) for block, n in zip(points, used, strict=True)]
+    found = np.concatenate(blocks)[:count]
+    return found[..., -1], found[..., :size], found[..., size]
+
+
+def turnover(f: Any, jacobian: Any, x: Any, xp: Any = np) -> Any:
+    """About the sum of the flows in and out of each coordinate: the scale of its rate."""
+    terms = xp.where(x[..., None, :] == 0, 0.0, jacobian * x[..., None, :])
+    return xp.abs(terms).sum(-1) + xp.abs(f - terms.sum(-1))
+
+
+def rate_scales(f: Any, jacobian: Any, x: Any, balance: Balance, xp: Any = np) -> Any:
+    """The turnover to divide each rate by. It is infinite where a law makes the rate redundant.
+
+    Each law gives up the equation of its fullest coordinate, in which terms such as
+    `mu * N - mu * S` cancel and leave little but rounding.
+    """
+    # Where a lone coordinate breeds as fast as it dies, the Jacobian shows neither flow.
+    gross = turnover(f, jacobian, x, xp) + 0.1 * balance.paces * x
+    together = xp.abs(balance.laws).T @ xp.abs(balance.laws) > 0
+    fullest = xp.where(together, x[..., None, :], -1.0).argmax(-1) == np.arange(x.shape[-1])
+    return xp.where(fullest & together.any(1), np.inf, nonzero(gross, xp))
+
+
+def closure(edges: Any, xp: Any = np) -> Any:
+    """Where the paths of a directed graph lead, each node counting as reached from itself."""
+    reached = xp.where(edges | np.eye(len(edges), dtype=bool), 1.0, 0.0)
+    for _ in range(max(len(edges) - 1, 1).bit_length()):
+        reached = xp.minimum(reached @ reached, 1.0)
+    return reached > 0
+
+
+def conservation_laws(samples: Any, xp: Any = np) -> Any:
+    """The projector onto the totals that rates sampled at many states never change.
+
+    Sampling finds laws that rest on values, such as equal birth and death rates.
+    """
+    samples = xp.where(xp.isfinite(samples).all(-1, keepdims=True), samples, 0.0)
+    columns = nonzero(xp.abs(samples).max(0), xp)
+    scaled = samples / columns
+    scaled = scaled / nonzero(xp.abs(scaled).max(1, keepdims=True), xp)
+    _, strengths, directions = xp.linalg.svd(scaled, full_matrices=False)
+    null = xp.where((strengths <= 1e-12 * strengths[0])[:, None], directions, 0.0)
+    projector = null.T @ null
+    return xp.where(xp.abs(projector) < 1e-11, 0.0, projector) * columns[:, None] / columns
+
+
+def nonzero(scale: Any, xp: Any = np) -> Any:
+    """A scale that can be divided by."""
+    return xp.where(scale > 0, scale, 1.0)
+
+
+def infection_paths(evaluate: Any, sizes: Any, infected: np.ndarray, xp: Any = np) -> Any:
+    """Which infected coordinates each one fills when it alone holds infection."""
+    probes = xp.where(infected, 0.01 * np.eye(len(infected)), 0.3) * sizes
+    return closure((evaluate(probes).T != 0) & infected & infected[:, None], xp)
+
+
+def balance_of(model: Model, resting: Any = None, xp: Any = np) -> Balance:
+    """Probe a model, whose disease-free state is `resting` if it has one."""
+    layout = layout_of(model.structure)
+    start = xp.asarray(Dynamics(model, xp).initial_state())[layout.kept]
+    known = xp.abs(start) if resting is None else xp.maximum(xp.abs(start), xp.abs(resting))
+    # Free virus has no uninfected members to give it a scale, and takes that of the whole.
+    peers = layout.population[:, None] == layout.population
+    hosted = (peers & ~layout.infected) @ known > 0
+    whole = xp.where(hosted, peers @ known, nonzero(known.sum(), xp))
+    sizes = xp.where(layout.infected | (known == 0), whole, known)
+
+    def evaluate(states: Any) -> Any:
+        if xp is np:
+            return linearised(model, states)[0]
+        return jax.vmap(lambda x: rates(model, x))(states)
+
+    random, size = np.random.default_rng(0), len(layout.kept)
+    spread = 10 ** random.uniform(-4, 0, (2 * size + 16, size))
+    samples = evaluate(spread * sizes)
+    laws = conservation_laws(samples, xp)
+    # A geometric mean, since the ratios span many decades.
+    ratios = xp.abs(samples) / (spread * sizes)
+    paces = xp.exp(xp.log(xp.where(xp.isfinite(ratios) & (ratios > 0), ratios, 1e-30)).mean(0))
+    paces = xp.where(layout.infected | ~layout.infected.any(), paces, 0.0)
+    reach = infection_paths(evaluate, sizes, layout.infected, xp)
+    return Balance(start, sizes, laws, reach, paces, layout.infected, layout.signed)
+
+
+def law_count(laws: np.ndarray) -> int:
+    """How many independent totals are conserved."""
+    return round(np.trace(laws))
+
+
+def held(
+    f: Any, jacobian: Any, x: Any, start: Any, laws: Any, speed: Any
+) -> tuple[Float[Array, " state"], Float[Array, "state state"]]:
+    """The rates and Jacobian with each total drawn to its starting value at this `speed`.
+
+    The equilibria are those that the model can reach, and the Jacobian is no longer singular.
+    """
+    return f - speed * (laws @ (x - start)), jacobian - speed * laws

@@ -1,0 +1,176 @@
+"""Newton's method from many starts, in NumPy or JAX, for equilibria with no negative coordinate."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from episim_jax.analysis.equilibria.balance import Balance, nonzero, rate_scales
+
+Linearise = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+
+ITERATIONS = 60
+# For this many steps a start keeps its level of infection while the rest settles around it.
+SETTLING = 3
+BALANCED = 1e-11
+_EXTINCT = 1e-24
+
+
+def newton_step(
+    x: Any, f: Any, jacobian: Any, balance: Balance, reach: Any, settling: Any, xp: Any = np
+) -> tuple[Any, Any]:
+    """The next iterate of each row of `x`, and the largest relative change that Newton asked for.
+
+    Each infected equation is divided by the infection upstream of it, as `reach` gives it, which
+    removes the disease-free root. Steps are relative, so a small coordinate keeps its digits, and
+    are solved by least squares, so conserved totals are just further equations.
+    """
+    size = x.shape[-1]
+    weights = xp.where(balance.signed, xp.maximum(xp.abs(x), 1e-3 * balance.sizes), x)
+    alive = weights > 0
+    gross = rate_scales(f, jacobian, weights, balance, xp)
+    upstream = nonzero((reach * x[..., None, :]).sum(-1), xp)
+    deflated = jacobian - (f / upstream)[..., None] * reach
+    slopes = xp.where(alive[..., None, :], deflated, 0.0) * weights[..., None, :]
+    infection = xp.where(balance.infected, x, 0.0) * settling
+    totals = nonzero((weights + xp.abs(balance.start)) @ xp.abs(balance.laws).T, xp)
+    level = infection / nonzero(infection.sum(-1, keepdims=True), xp)
+
+    def rows(matrix: Any, growth: Any, residual: Any) -> Any:
+        return xp.concatenate([matrix, growth[..., None], -residual[..., None]], axis=-1)
+
+    # While settling, a growth rate common to all infection is the unknown in place of its level.
+    drift = (x - balance.start) @ balance.laws.T
+    nothing = xp.zeros_like(x[..., :1])
+    system = xp.concatenate(
+        [
+            xp.where(alive[..., None], rows(slopes, infection, f) / gross[..., None], 0.0),
+            rows(balance.laws * weights[..., None, :], 0 * drift, drift) / totals[..., None],
+            rows(level[..., None, :], nothing, nothing),
+        ],
+        axis=-2,
+    )
+    change = _least_squares(system, xp)[..., :size]
+    factor = xp.where(change > -0.9, 1 + change, xp.clip(xp.abs(1 + change), 1e-3, 0.1))
+    moved = x * xp.minimum(factor, 30.0)
+    moved = xp.where(moved < _EXTINCT * balance.sizes, 0.0, moved)
+    # An empty coordinate that something flows into cannot stay empty.
+    speed = nonzero(xp.abs(xp.diagonal(jacobian, axis1=-2, axis2=-1)), xp)
+    filled = ~alive & (f > 0) & (f / speed > 1e3 * _EXTINCT * balance.sizes)
+    moved = xp.where(filled, xp.minimum(f / speed, balance.sizes), moved)
+    moved = xp.where(balance.signed, x + weights * xp.clip(change, -30.0, 30.0), moved)
+    return moved, xp.where(filled, 1.0, xp.abs(change)).max(-1)
+
+
+def _least_squares(system: Any, xp: Any) -> Any:
+    """The solution for the last column, with a trace of damping for what is left undetermined."""
+    unknowns = system.shape[-1] - 1
+    system = xp.where(xp.isfinite(system), system, 0.0)
+    norms = nonzero(xp.abs(system[..., :-1]).max(-2), xp)
+    system = system / xp.concatenate([norms, xp.ones_like(norms[..., :1])], -1)[..., None, :]
+    damping = 1e-12 * np.eye(unknowns, unknowns + 1)
+    damping = xp.broadcast_to(damping, (*system.shape[:-2], *damping.shape))
+    triangle = xp.linalg.qr(xp.concatenate([system, damping], axis=-2), mode="r")[..., :-1, :]
+    return xp.linalg.solve(triangle[..., :-1], triangle[..., -1:])[..., 0] / norms
+
+
+def imbalance(x: Any, f: Any, jacobian: Any, balance: Balance, xp: Any = np) -> Any:
+    """The worst net rate as a share of its turnover, or the worst drift of a conserved total."""
+    weights = xp.where(balance.signed, xp.maximum(xp.abs(x), 1e-3 * balance.sizes), x)
+    net = xp.abs(f) / rate_scales(f, jacobian, weights, balance, xp)
+    totals = nonzero((weights + xp.abs(balance.start)) @ xp.abs(balance.laws).T, xp)
+    # The laws come from samples, and hold to fewer digits than the rates do.
+    drift = 1e-2 * xp.abs((x - balance.start) @ balance.laws.T) / totals
+    worst = xp.concatenate([net, drift], axis=-1).max(-1)
+    return xp.where(xp.isfinite(worst) & xp.isfinite(f).all(-1), worst, np.inf)
+
+
+def faces(reach: np.ndarray, among: np.ndarray, most: int, stages: bool = True) -> np.ndarray:
+    """Sets of the coordinates `among` that may hold infection alone, the whole of them first."""
+    # A stage that only follows infection, such as quarantine, seldom keeps it going by itself.
+    cycles = (reach & reach.T).sum(0) > 1
+    sources = reach.sum(1) == (reach & reach.T).sum(1)
+    strains = np.unique(reach[:, among & (cycles | sources)].T, axis=0)
+    counts = sorted(range(1, len(strains)), key=lambda k: min(k, len(strains) - k + 0.5))
+    groups = (group for k in counts for group in itertools.combinations(strains, k))
+    unions = (np.any(group, axis=0) for group in itertools.islice(groups, most))
+    singles = reach[:, among & stages].T
+    found = {face.tobytes(): face for face in (among, *unions, *singles)}
+    return np.array(list(found.values())[:most])
+
+
+def starts(balance: Balance) -> tuple[np.ndarray, np.ndarray]:
+    """Starting states at all levels of infection on every face, and the `reach` of each."""
+    random, size = np.random.default_rng(0), len(balance.sizes)
+    classified = balance.infected.any()
+    among = balance.infected if classified else ~balance.signed
+    count = 96 if size <= 40 else 24 if size <= 150 else 8
+    reach = balance.reach & among
+    chosen = faces(balance.reach, among, count) if among.any() else among[None]
+    each = max(count // 24, 1, min(count // 6, 2 * count // len(chosen)))
+    present = np.concatenate([chosen[[0] * count], np.repeat(chosen[1:], each, axis=0)])
+    levels = [np.linspace(0.5, -8, count), *[np.linspace(-0.5, -6, each)] * (len(chosen) - 1)]
+    level = 10 ** np.concatenate(levels)[:, None] / nonzero(present.sum(1, keepdims=True))
+    scatter = np.where(np.arange(len(level)) % 2, 2.0, 0.3)[:, None]
+    states = balance.sizes * 10 ** (-scatter * random.random(present.shape))
+    if classified:
+        states = np.where(among, states * level * present, states)
+    else:
+        states *= np.where(among, present * level ** random.random(present.shape), 1.0)
+    flips = np.where(balance.signed, random.choice([-1.0, 1.0], present.shape), 1.0)
+    deflating = classified | (np.arange(len(level)) % 3 > 0)
+    return states * flips, reach & deflating[:, None, None]
+
+
+def converged(
+    linearise: Linearise, states: np.ndarray, reach: np.ndarray, balance: Balance, settling: int
+) -> np.ndarray:
+    """The equilibria at which these starts end, the best balanced first."""
+    states, moving = states.copy(), np.arange(len(states))
+    balance = balance._replace(laws=balance.laws[balance.laws.any(1)])
+    for iteration in range(ITERATIONS):
+        f, jacobian, *_ = linearise(states[moving])
+        early = iteration < settling
+        moved, change = newton_step(states[moving], f, jacobian, balance, reach[moving], early)
+        states[moving] = moved
+        done = (change < 1e-10) & (not early)
+        if balance.infected.any():
+            done |= ~moved[:, balance.infected].any(1)
+        moving = moving[~done & np.isfinite(f).all(1)]
+        if not len(moving):
+            break
+    errors = imbalance(states, *linearise(states)[:2], balance)
+    return states[np.argsort(errors)[: (errors < BALANCED).sum()]]
+
+
+def distinct(
+    linearise: Linearise, states: np.ndarray, balance: Balance, known: list[np.ndarray]
+) -> list[np.ndarray]:
+    """One of each equilibrium that is not `known`.
+
+    Two are the same if a state between them is in balance too. No fixed distance would serve both
+    beside a fold, where roots are close, and beside R0 = 1, where they have few digits.
+    """
+    found: list[np.ndarray] = []
+    waiting = list(known)
+    while len(states):
+        if not waiting:
+            emptiest = np.argmin(np.count_nonzero(states, axis=1))
+            found.append(states[emptiest])
+            waiting.append(states[emptiest])
+        other = waiting.pop()
+        between = other + 0.381966 * (states - other)
+        joined = imbalance(between, *linearise(between)[:2], balance) < BALANCED
+        apart = ((states == 0) != (other == 0)) & (np.abs(states - other) > 1e-9 * balance.sizes)
+        states = states[~joined | apart.any(1)]
+    return found
+
+
+def search(linearise: Linearise, balance: Balance, known: list[np.ndarray]) -> list[np.ndarray]:
+    """The equilibria that hold infection, or all of them in a model that names none."""
+    with np.errstate(all="ignore"):
+        states = converged(linearise, *starts(balance), balance, SETTLING)
+        if balance.infected.any():
+            states = states[states[:, balance.infected].any(1)]
+        return distinct(linearise, states, balance, known)

@@ -1,0 +1,127 @@
+"""The flows that go on without infection, and their coefficients where they are linear."""
+
+import functools
+from dataclasses import dataclass, replace
+
+from episim_jax.analysis.populations import populations, tallies
+from episim_jax.expressions.tree import (
+    Apply,
+    Element,
+    Expression,
+    Name,
+    Number,
+    apply,
+    children,
+    names_in,
+)
+from episim_jax.model.flows import Flow
+from episim_jax.model.structure import Structure, Varies
+from episim_jax.model.terms import transfers
+from episim_jax.support.errors import ModelError
+
+# The coefficient of each compartment in a rate, and under None the constant. Empty means zero.
+Linear = dict[str | None, Expression]
+
+_ONE, _ZERO = Number(1.0), Number(0.0)
+_MOST_UNROLLED = 60
+
+
+@dataclass(frozen=True)
+class Demography:
+    """A model with its infected compartments at zero and those under `[disease_free]` held.
+
+    `groups` are the populations of the other compartments, tallies apart. `flows` have None for
+    an end that is held. `linear` has the coefficients of each flow, if every flow is per capita
+    or is an inflow linear in its own population, with strata that do not mix.
+    """
+
+    groups: tuple[tuple[str, ...], ...]
+    tallies: tuple[str, ...]
+    flows: tuple[Flow, ...]
+    linear: tuple[Linear, ...] | None
+
+    @property
+    def free(self) -> tuple[str, ...]:
+        """The compartments that have to settle."""
+        return tuple(name for group in self.groups for name in group)
+
+
+@functools.lru_cache(maxsize=64)
+def demography(structure: Structure) -> Demography:
+    """What is left of a model without infection."""
+    for name, node in structure.disease_free:
+        if name in structure.infected and node != _ZERO:
+            cause = f'[disease_free] gives "{name}" a value, but it is infected, so it must be 0.'
+            raise ModelError(cause, ("disease_free", name))
+    held = {name for name, _ in structure.disease_free}
+    counted = tuple(name for name in tallies(structure) if name not in held)
+    apart = {*held, *counted, *structure.infected}
+    every = (tuple(name for name in group if name not in apart) for group in populations(structure))
+    groups = tuple(filter(None, every))
+    group_of = {name: group for group in groups for name in group}
+
+    known: dict[str, Linear | None] = {name: {name: _ONE} for name in group_of}
+    known |= {name: {None: node} for name, node in structure.disease_free}
+    known |= {name: {} for name in structure.infected}
+    for name, node in structure.derived:
+        if structure.variation[name] is Varies.WITH_STATE:
+            known[name] = _linear(node, known)
+
+    flows, forms, simple = [], [], len(group_of) <= _MOST_UNROLLED
+    for flow in transfers(structure):
+        source = flow.source if flow.source in group_of else None
+        target = flow.target if flow.target in (*group_of, *counted) else None
+        form = _linear(flow.rate, known)
+        if {flow.source, flow.target} & {*structure.infected} or form == {}:
+            continue
+        if source or target:
+            allowed = {source} if source else {None, *group_of.get(str(target), group_of)}
+            simple = simple and form is not None and form.keys() <= allowed
+            flows.append(replace(flow, source=source, target=target))
+            forms.append(form or {})
+    return Demography(groups, counted, tuple(flows), tuple(forms) if simple else None)
+
+
+def _linear(node: Expression, known: dict[str, Linear | None]) -> Linear | None:
+    """The coefficients of `node`, or None if it is not linear stratum by stratum."""
+    if not names_in(node) & known.keys():
+        return {} if node == _ZERO else {None: node}
+    if isinstance(node, Name):
+        return known[node.name]
+    if isinstance(node, Element):
+        return {} if known[node.name] == {} else None
+    forms = [_linear(child, known) for child in children(node)]
+    if not isinstance(node, Apply):
+        return None
+    op = node.op
+    if (op in ("*", "@") and {} in forms) or (op == "/" and forms[0] == {}):
+        return {}
+    if (op == "sum" and all(f == {} for f in forms)) or (op == "if" and forms[1:] == [{}, {}]):
+        return {}
+    parts = [form for form in forms if form is not None]
+    if len(parts) < len(forms):
+        return None
+    fixed = [part.get(None, _ZERO) if part.keys() <= {None} else None for part in parts]
+    keys = dict.fromkeys(key for part in parts[op == "if" :] for key in part)
+    match op, fixed:
+        case "+", _:
+            terms = {key: [part[key] for part in parts if key in part] for key in keys}
+            return {key: t[0] if len(t) == 1 else apply("+", *t) for key, t in terms.items()}
+        case "neg", _:
+            return {key: apply("neg", value) for key, value in parts[0].items()}
+        case "*", [factor, _] if factor is not None:
+            return {key: _times(factor, value) for key, value in parts[1].items()}
+        case "*", [_, factor] if factor is not None:
+            return {key: _times(factor, value) for key, value in parts[0].items()}
+        case "/", [_, divisor] if divisor is not None:
+            return {key: apply("/", value, divisor) for key, value in parts[0].items()}
+        case "if", [test, _, _] if test is not None:
+            return {key: apply("if", test, *(p.get(key, _ZERO) for p in parts[1:])) for key in keys}
+    # A held compartment's value may be one number, which "sum" and "@" would not spread.
+    if None in fixed or op in ("sum", "@"):
+        return None
+    return {None: apply(op, *filter(None, fixed))}
+
+
+def _times(factor: Expression, value: Expression) -> Expression:
+    return factor if value == _ONE else apply("*", factor, value)

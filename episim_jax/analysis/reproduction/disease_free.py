@@ -1,0 +1,139 @@
+"""The disease-free state: where a model settles without infection."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from episim_jax.analysis.populations import check_infected, populations, susceptible
+from episim_jax.analysis.reproduction.demography import demography
+from episim_jax.analysis.reproduction.elimination import linear_limit, summed
+from episim_jax.analysis.reproduction.settling import nonlinear_limit
+from episim_jax.compiling.compiled import compiled
+from episim_jax.expressions.labels import name_of
+from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.model import Model
+from episim_jax.model.terms import transfers
+from episim_jax.model.values import is_traced
+from episim_jax.solvers.simulate import check_model
+from episim_jax.support.errors import ModelError, listed
+
+_OVERRIDE = "or give the state under [disease_free]."
+
+
+class Faults(NamedTuple):
+    """For each coordinate, the ways in which it keeps a model from a disease-free state."""
+
+    unsettled: Bool[Array, " state"]
+    negative: Bool[Array, " state"]
+    seeded: Bool[Array, " state"]
+
+
+def disease_free_state(model: Model) -> Float[Array, " state"]:
+    """Where the model settles without infection, with its rates as they are at time 0.
+
+    Each population starts with its initial total in its susceptible compartments, in their
+    initial proportions. Compartments under `[disease_free]` are held at those values. A tally
+    that would grow for ever stays where it starts. Works under `jit`, `vmap`, `grad`, `hessian`.
+
+    Raises:
+        ModelError: If there is no such state. Under `jit` or `vmap` it is NaN instead.
+    """
+    check_model(model)
+    check_infected(model.structure)
+    state, faults = _disease_free(model)
+    if not is_traced(faults):
+        raise_faults(model, faults)
+    return state
+
+
+@compiled
+def _disease_free(model: Model) -> tuple[Array, Faults]:
+    parts, ok, faults = settled(model)
+    return Dynamics(model).join(parts) * jnp.where(ok, 1.0, jnp.nan), faults
+
+
+def settled(model: Model) -> tuple[list[Array], Array, Faults]:
+    """Each compartment at the disease-free state, whether that is sound, and if not why."""
+    structure, dynamics = model.structure, Dynamics(model)
+    system, state = demography(structure), starting_state(dynamics)
+    settles: dict[str, Array] = {}
+    if system.linear is not None:
+        clock = dynamics.clock(0.0)
+        end, settles = linear_limit(system, lambda node: dynamics.fill(clock(node)), state)
+        state |= end
+    elif system.free:
+        end, settles = nonlinear_limit(system, model, state)
+        state |= end
+    parts = [state[name] for name in structure.compartments]
+
+    unsettled = {name: ~ok for name, ok in settles.items()}
+    negative = {name: value < 0 for name, value in state.items() if name not in structure.signed}
+    seeded = {}
+    if not structure.disease_free:
+        changes = dynamics.changes(dynamics.scope(0.0, parts))
+        named = zip(structure.compartments, changes, strict=True)
+        seeded = {name: abs(rate) > 0 for name, rate in named if name in structure.infected}
+    ok = jnp.array(True)
+    for flag in (*unsettled.values(), *negative.values(), *seeded.values()):
+        ok &= ~flag.any()
+    faults = (
+        dynamics.join([flags.get(name, 0.0) for name in structure.compartments]) > 0
+        for flags in (unsettled, negative, seeded)
+    )
+    return parts, ok, Faults(*faults)
+
+
+def starting_state(dynamics: Dynamics) -> dict[str, Array]:
+    """Each population's initial total, moved into its susceptible compartments."""
+    structure, xp = dynamics.structure, dynamics.xp
+    initial = dict(
+        zip(structure.compartments, dynamics.split(dynamics.initial_state()), strict=True)
+    )
+    held = {name: dynamics.fill(dynamics.constants(node)) for name, node in structure.disease_free}
+    start, zero = dict(initial), dynamics.fill(0.0)
+    for group in populations(structure):
+        sources = [name for name in group if name in susceptible(structure)]
+        if sources:
+            start |= dict.fromkeys(group, zero)
+        sources = [name for name in sources if name not in held]
+        size = summed(initial[name] for name in group)
+        if taken := [held[name] for name in group if name in held]:
+            size = xp.maximum(size - summed(taken), 0)
+        if sources[1:]:
+            pool = summed(initial[name] for name in sources)
+            for name in sources:
+                share = initial[name] / xp.where(pool == 0, 1, pool)
+                start[name] = size * xp.where(pool == 0, int(name == sources[0]), share)
+        elif sources:
+            start[sources[0]] = size
+    return start | dict.fromkeys(structure.infected, zero) | held
+
+
+def raise_faults(model: Model, faults: Faults) -> None:
+    """Say why a model has no disease-free state, if it has none."""
+    structure = model.structure
+
+    def labels(flags: Any) -> list[str]:
+        return [structure.labels[k] for k in np.flatnonzero(flags)]
+
+    if found := labels(faults.unsettled):
+        raise ModelError(
+            f"the model has no disease-free state: without infection, {listed(found, 6)} "
+            f"never settle{'s' * (len(found) == 1)}. Balance the births with deaths, {_OVERRIDE}"
+        )
+    if found := labels(faults.negative):
+        raise ModelError(
+            f"the model has no disease-free state: without infection, {listed(found, 6)} would "
+            f"end below 0. Make what leaves proportional to what is there, {_OVERRIDE}"
+        )
+    if found := labels(faults.seeded):
+        names = {name_of(label) for label in found}
+        flows = [f for f in transfers(structure) if names & {f.source, f.target}]
+        blind = [f for f in flows if not structure.needed([f.rate]) & {*structure.infected}]
+        suspects = listed(dict.fromkeys(f'"{flow.name}"' for flow in blind or flows))
+        raise ModelError(
+            f"the model has no disease-free state: {listed(found, 6)} would change even with "
+            f"nobody infected (see {suspects}). Set any imported infections to 0, {_OVERRIDE}"
+        )

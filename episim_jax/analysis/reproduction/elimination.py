@@ -1,0 +1,159 @@
+"""Small sparse linear systems, solved by elimination unrolled on their entries.
+
+The pattern is known while tracing, so the program is plain arithmetic that `vmap` vectorises.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from episim_jax.analysis.reproduction.demography import Demography
+from episim_jax.expressions.tree import Expression
+
+Entries = dict[tuple[str, str], Any]
+
+
+def add(entries: dict[Any, Any], key: Any, value: Any) -> None:
+    """Add to an entry that may not be there yet."""
+    entries[key] = entries[key] + value if key in entries else value
+
+
+def summed(terms: Iterable[Any]) -> Any:
+    """The sum, with no zero to start it."""
+    terms = list(terms)
+    return functools.reduce(operator.add, terms) if terms else 0
+
+
+def eliminated(
+    names: Sequence[str], links: Entries
+) -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
+    """Each name with its row and column, which leave `links`. The least connected goes first."""
+    left = list(names)
+    while left:
+        name = min(
+            left, key=lambda n: sum(i == n for i, _ in links) * sum(j == n for _, j in links)
+        )
+        left.remove(name)
+        row = {j: links.pop((name, j)) for j in left if (name, j) in links}
+        column = {i: links.pop((i, name)) for i in left if (i, name) in links}
+        yield name, row, column
+
+
+def solve(
+    names: Sequence[str], matrix: Entries, units: Sequence[str]
+) -> tuple[Entries, dict[str, Any]]:
+    """The columns `units` of the inverse of an M-matrix, and the pivot of each name."""
+    links = {key: value for key, value in matrix.items() if key[0] != key[1]}
+    pivots = {name: matrix.get((name, name), 0.0) for name in names}
+    sides: dict[str, dict[str, Any]] = {name: {name: 1} if name in units else {} for name in names}
+    rows = []
+    for name, row, column in eliminated(names, links):
+        rows.append((name, row))
+        for i, entry in column.items():
+            factor = -entry / pivots[name]
+            for j, value in row.items():
+                add(pivots if i == j else links, i if i == j else (i, j), factor * value)
+            for unit, value in sides[name].items():
+                add(sides[i], unit, factor * value)
+    for name, row in reversed(rows):
+        for j, entry in row.items():
+            for unit, value in sides[j].items():
+                add(sides[name], unit, -entry * value)
+        sides[name] = {unit: value / pivots[name] for unit, value in sides[name].items()}
+    return {(i, unit): value for i in names for unit, value in sides[i].items()}, pivots
+
+
+def network(
+    system: Demography, value: Callable[[Expression], Any]
+) -> tuple[Entries, dict[str, list[Any]], dict[str, Any]]:
+    """Linear flows as per-capita `links[to, from]`, signed losses, and constant inflows."""
+    links: Entries = {}
+    losses: dict[str, list[Any]] = {name: [] for name in system.free}
+    inflows: dict[str, Any] = {}
+    for flow, form in zip(system.flows, system.linear or (), strict=True):
+        for name, node in form.items():
+            rate, stays = value(node), flow.target in losses
+            if name is None:
+                add(inflows, flow.target, rate)
+                continue
+            if flow.target not in (None, name):
+                add(links, (flow.target, name), rate)
+            if stays == (flow.source is None):
+                losses[name].append(-rate if stays else rate)
+    return links, losses, inflows
+
+
+def linear_limit(
+    system: Demography, value: Callable[[Expression], Array], start: dict[str, Array]
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Where `x' = A x + b` ends from `start`, and for each compartment whether it has an end.
+
+    The limit is that of `(s - A)⁻¹ (b + s x₀)` as `s` goes to 0, which covers open and closed
+    populations alike. Each pivot is a sum of the rates that leave (Grassmann, Taksar and Heyman,
+    1985), so nothing cancels, and `s` can lie far below rounding error.
+    """
+    eps = float(jnp.finfo(jnp.result_type(float)).eps)
+    s = eps**2
+    links, losses, inflows = network(system, value)
+    counted = {key: links.pop(key) for key in list(links) if key[0] in system.tallies}
+    breeds = any(
+        flow.source is None and form.keys() != {None}
+        for flow, form in zip(system.flows, system.linear or (), strict=True)
+    )
+
+    def net(terms: list[Any]) -> Any:
+        """A sum in which births that match deaths to rounding error cancel exactly."""
+        result = summed(terms)
+        return _flushed(result, 16 * eps * summed(map(abs, terms))) if breeds else result
+
+    lost = {name: net(terms) for name, terms in losses.items()}
+    slack = dict.fromkeys(system.free, s)
+    mass = {name: s * start[name] for name in system.free}
+    fed, rows, settles = dict(inflows), [], {}
+    for name, row, column in eliminated(system.free, links):
+        leaving = net([lost[name], *column.values()])
+        # What nothing leaves stays closed under differentiation, where it would otherwise jump.
+        closed = leaving == 0
+        pivot = slack[name] + jnp.where(closed, 0.0, leaving)
+        stay = jnp.where(closed, 0.0, 1 / pivot)
+        inflow = fed.get(name, 0.0)
+        inflow = jnp.where(closed, jax.lax.stop_gradient(inflow), inflow)
+        rows.append((name, row, mass[name] + inflow, pivot))
+        settles[name] = leaving >= 0
+        for i, rate in column.items():
+            mass[i] = mass[i] + rate * stay * mass[name]
+            add(fed, i, rate * stay * inflow)
+        for j, rate in row.items():
+            lost[j] = net([lost[j], rate * jnp.where(closed, 1.0, lost[name] * stay)])
+            slack[j] = slack[j] + rate * stay * slack[name]
+            for i in (i for i in column if i != j):
+                add(links, (i, j), rate * stay * column[i])
+
+    state: dict[str, Array] = {}
+    for name, row, side, pivot in reversed(rows):
+        state[name] = summed([side, *(rate * state[j] for j, rate in row.items())]) / pivot
+    for name in system.tallies:
+        rates = (rate * state[j] for (i, j), rate in counted.items() if i == name)
+        state[name] = start[name] + summed([inflows.get(name, 0.0), *rates]) / s
+
+    for group in system.groups:
+        size = summed(abs(start[name]) for name in group)
+        supply = summed(abs(inflows[name]) for name in group if name in inflows)
+        for name in group:
+            settles[name] &= abs(state[name]) <= (size + supply) / eps
+            state[name] = _flushed(state[name], eps**1.25 * size)
+    everyone = summed(map(abs, start.values()))
+    for name in system.tallies:
+        state[name] = jnp.where(abs(state[name]) <= everyone / eps**0.5, state[name], start[name])
+        state[name] = _flushed(state[name], eps**1.25 * everyone)
+    return state, settles
+
+
+def _flushed(value: Any, noise: Any) -> Array:
+    """Zero for a value within `noise` of it. The derivative is kept."""
+    return value - jax.lax.stop_gradient(jnp.where(abs(value) <= noise, value, 0.0))

@@ -1,0 +1,163 @@
+"""F and V: the growth of a few infections, split into new infections and all other movement."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from episim_jax.analysis.populations import check_infected, is_catching
+from episim_jax.analysis.reproduction.elimination import Entries, add, solve, summed
+from episim_jax.analysis.reproduction.perron import perron_root
+from episim_jax.expressions.tree import Expression, apply
+from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.structure import Named, Structure
+from episim_jax.model.terms import transfers
+from episim_jax.support.errors import ModelError
+
+_MOST_UNROLLED = 24
+
+
+class Generation(NamedTuple):
+    """F, V, and F V⁻¹ cut down to the compartments that new infections enter.
+
+    The cut loses only zero eigenvalues (Diekmann, Heesterbeek and Roberts, 2010). `trapped`
+    marks the coordinates that keep V from having a nonnegative inverse.
+    """
+
+    F: Float[Array, "infected infected"]
+    V: Float[Array, "infected infected"]
+    matrix: Float[Array, "entry entry"]
+    trapped: Bool[Array, " infected"]
+
+    def radius(self) -> tuple[Array, Array]:
+        """The reproduction number, NaN unless F and V are sound, and whether it is tied."""
+        root, tied = perron_root(self.matrix)
+        nonnegative = self.matrix.min() >= -1e-12 * abs(self.matrix).max()
+        sound = nonnegative & jnp.isfinite(root) & ~self.trapped.any()
+        return root * jnp.where(sound, 1.0, jnp.nan), tied & (root > 0)
+
+
+@functools.lru_cache(maxsize=64)
+def infection_terms(structure: Structure) -> tuple[Named, Named]:
+    """The terms of new infections into each infected compartment, and of its other net losses."""
+    check_infected(structure)
+    infected = structure.infected
+    if new := structure.new_infections:
+        losses = ((n, apply("neg", node)) for n, node in structure.equations if n in infected)
+        return new, (*new, *losses)
+    flows, moves = transfers(structure), list[tuple[str, Expression]]()
+    for flow in flows:
+        if flow.source in infected:
+            moves.append((flow.source, flow.rate))
+        if flow.target in infected and structure.is_infection(flow):
+            new += ((flow.target, flow.rate),)
+        elif flow.target in infected:
+            moves.append((flow.target, apply("neg", flow.rate)))
+    if structure.equations:
+        healthy = {*structure.compartments} - {*infected}
+        entering = (f for f in flows if f.source is None and f.target in infected)
+        unclear = any(structure.needed([flow.rate]) & healthy for flow in entering)
+        if unclear or not any(is_catching(structure, flow) for flow in flows):
+            raise ModelError(
+                "the equations do not show which terms are new infections. Give those under "
+                f'[new_infections], as in {infected[0]} = "beta * S * I".',
+                ("equations",),
+            )
+    if not new:
+        raise ModelError(
+            "no flow leads from an uninfected compartment into an infected one. Check "
+            '"infected", or write infection = true on the flows of new infections.',
+            ("infected",),
+        )
+    return new, tuple(moves)
+
+
+def entry_compartments(structure: Structure) -> list[str]:
+    """The infected compartments that new infections enter."""
+    entered = {name for name, _ in infection_terms(structure)[0]}
+    return [name for name in structure.infected if name in entered]
+
+
+def entry_rows(structure: Structure) -> np.ndarray:
+    """The rows of F that are not zero throughout."""
+    entered = np.isin(structure.infected, entry_compartments(structure))
+    return np.flatnonzero(np.repeat(entered, structure.stratum_count))
+
+
+def generation(dynamics: Dynamics, parts: Sequence[Array]) -> Generation:
+    """The next generation of infections at time 0, among these compartments."""
+    structure = dynamics.structure
+    if structure.strata or len(structure.infected) > _MOST_UNROLLED:
+        return _dense(dynamics, parts)
+    names, entries = structure.infected, entry_compartments(structure)
+    new, moves = _slopes(dynamics, parts)
+    diagonal = {(name, name): jnp.zeros(()) for name in names} | moves
+    times, pivots = solve(names, diagonal, entries)
+    matrix = {
+        (i, j): summed(new[i, k] * times[k, j] for k in names if (i, k) in new and (k, j) in times)
+        for i in entries
+        for j in entries
+    }
+    trapped = jnp.stack([pivots[name] <= _noise() * abs(diagonal[name, name]) for name in names])
+    return Generation(_array(new, names), _array(moves, names), _array(matrix, entries), trapped)
+
+
+def _slopes(dynamics: Dynamics, parts: Sequence[Array]) -> tuple[Entries, Entries]:
+    """The entries of F and V that the expressions do not show to be zero."""
+    structure = dynamics.structure
+    state = dict(zip(structure.compartments, parts, strict=True))
+    matrices: tuple[Entries, Entries] = {}, {}
+    terms = [
+        (matrix, row, node, structure.needed([node]))
+        for matrix, named in zip(matrices, infection_terms(structure), strict=True)
+        for row, node in named
+    ]
+    for column in structure.infected:
+        reading = [term for term in terms if column in term[3]]
+
+        def rates(value: Array, column: str = column, reading: Any = reading) -> list[Array]:
+            scope = dynamics.scope(0.0, list((state | {column: value}).values()))
+            return [dynamics.fill(scope(node)) for _, _, node, _ in reading]
+
+        _, slopes = jax.jvp(rates, (state[column],), (jnp.ones_like(state[column]),))
+        for (matrix, row, _, _), slope in zip(reading, slopes, strict=True):
+            add(matrix, (row, column), slope)
+    return matrices
+
+
+def _dense(dynamics: Dynamics, parts: Sequence[Array]) -> Generation:
+    structure = dynamics.structure
+    state, names = dict(zip(structure.compartments, parts, strict=True)), structure.infected
+
+    def rates(infected: Array) -> list[Array]:
+        rows = infected.reshape(len(names), *structure.compartment_shape)
+        scope = dynamics.scope(0.0, list((state | dict(zip(names, rows, strict=True))).values()))
+        return [
+            dynamics.join([summed(scope(node) for n, node in terms if n == name) for name in names])
+            for terms in infection_terms(structure)
+        ]
+
+    new, moves = jax.jacfwd(rates)(dynamics.join([state[name] for name in names]))
+    return generation_of(structure, new, moves)
+
+
+def generation_of(structure: Structure, new: Array, moves: Array) -> Generation:
+    """The next generation from whole matrices F and V."""
+    rows, diagonal = entry_rows(structure), jnp.diag(moves)
+    # Beside F V⁻¹ comes the number of moves that a case makes, which is finite if V is sound.
+    solved = jnp.linalg.solve(moves.T, jnp.concatenate([new[rows], diagonal[None]]).T).T
+    lost = ~((solved[-1] > 0) & (solved[-1] < 1 / _noise())) & jnp.isfinite(moves).all()
+    trapped = jnp.where((diagonal <= 0).any(), diagonal <= 0, lost)
+    return Generation(new, moves, solved[:-1, rows], trapped)
+
+
+def _array(entries: Entries, names: Sequence[str]) -> Array:
+    return jnp.array([[entries.get((i, j), 0.0) for j in names] for i in names], dtype=float)
+
+
+def _noise() -> float:
+    return 16 * float(jnp.finfo(jnp.result_type(float)).eps)

@@ -1,0 +1,168 @@
+"""Where nonlinear demography ends, found by following it with ever longer stiff steps."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import lu_factor, lu_solve
+from jaxtyping import Array
+
+from episim_jax.analysis.derivatives import differentiable
+from episim_jax.analysis.reproduction.demography import Demography
+from episim_jax.analysis.reproduction.elimination import add
+from episim_jax.model.changes import with_parts
+from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.model import Model
+
+_ORDER = 5
+_MOST_STEPS = 2_000
+# Derivatives lag behind the state, so it has to stand still for several of the longest steps.
+_QUIET_STEPS = 3
+# Richardson's weights for 1, 2, ... Euler steps: those of the full order, and of one less.
+_WEIGHTS = np.array(
+    [
+        [math.prod(n / (n - k) for k in counts if k != n) * (n in counts) for n in range(1, 6)]
+        for counts in (range(1, _ORDER + 1), range(2, _ORDER + 1))
+    ]
+)
+
+
+class _Settling(NamedTuple):
+    x: Array
+    step: Array
+    taken: Array
+    quiet: Array
+    moving: Array
+
+
+def nonlinear_limit(
+    system: Demography, model: Model, start: dict[str, Array]
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Where the flows end from `start`, and for each compartment whether it has an end."""
+    structure, names = model.structure, (*system.free, *system.tallies)
+    read = structure.needed(flow.rate for flow in system.flows)
+
+    def limit(inputs: Any) -> tuple[Array, Array]:
+        parameters, functions, start = inputs
+        return _follow(system, with_parts(model, parameters=parameters, functions=functions), start)
+
+    # Only what these flows read is differentiated, which leaves out contact matrices.
+    parameters = {
+        name: value if name in read else jax.lax.stop_gradient(value)
+        for name, value in model.parameters.items()
+    }
+    end, moving = differentiable(limit)((parameters, model.functions, start))
+    shape = (len(names), *structure.compartment_shape)
+    state = dict(zip(names, end.reshape(shape), strict=True))
+    settles = dict(zip(names, ~moving.reshape(shape), strict=True))
+    for name in system.tallies:
+        state[name] = jnp.where(settles.pop(name), state[name], start[name])
+    return state, settles
+
+
+def _follow(system: Demography, model: Model, start: dict[str, Array]) -> tuple[Array, Array]:
+    """Linearly implicit Euler steps with extrapolation (Deuflhard, 1985), until nothing moves.
+
+    One equation of each population is replaced by that of its total, in which the flows within
+    it do not appear. So no step is long enough for rounding to change a closed population.
+    """
+    dynamics, structure = Dynamics(model), model.structure
+    names, width = (*system.free, *system.tallies), structure.stratum_count
+    x0 = dynamics.join([start[name] for name in names])
+    eps = float(jnp.finfo(x0.dtype).eps)
+    group, sums, is_sum = _sums(system, width)
+    live = np.arange(x0.size) < len(system.free) * width
+
+    def rates(x: Array) -> tuple[Array, Array]:
+        """The derivative, and the part of it that crosses the border of a population."""
+        parts = start | dict(
+            zip(names, x.reshape(len(names), *structure.compartment_shape), strict=True)
+        )
+        scope = dynamics.scope(0.0, [parts[name] for name in structure.compartments])
+        net: dict[str | None, Array] = {}
+        outer: dict[str | None, Array] = {}
+        for flow in system.flows:
+            rate, within = scope(flow.rate), {flow.source, flow.target} <= {*system.free}
+            for entries in (net,) if within else (net, outer):
+                add(entries, flow.source, -rate)
+                add(entries, flow.target, rate)
+        whole, part = (dynamics.join([e.get(name, 0.0) for name in names]) for e in (net, outer))
+        return whole, part
+
+    def sizes(x: Array) -> Array:
+        totals = jax.ops.segment_sum(jnp.maximum(abs(x), abs(x0)), group, group.max() + 1)
+        return jnp.where(totals > 0, totals, 1.0)[group]
+
+    def advance(now: _Settling) -> _Settling:
+        at = jax.lax.stop_gradient(now.x)
+        (slopes, outer_slopes), (speed, outer) = jax.lax.stop_gradient(
+            jax.jacfwd(lambda x: (rates(x),) * 2, has_aux=True)(at)
+        )
+        slopes, outer_slopes = (
+            jnp.nan_to_num(m, posinf=0, neginf=0) for m in (slopes, outer_slopes)
+        )
+        noise = 64 * eps * (sums @ (abs(outer_slopes) + jnp.diag(abs(jnp.diag(slopes)))))
+        closed = is_sum & jnp.all(abs(sums @ outer_slopes) <= noise, axis=1)
+        closed &= abs(sums @ outer) <= noise @ abs(at)
+        jacobian = jnp.where(is_sum[:, None], sums @ outer_slopes, slopes) * ~closed[:, None]
+        size = jax.lax.stop_gradient(sizes(at))
+        fastest = jnp.maximum(abs(jnp.diag(slopes)).max(), (abs(speed) / size).max())
+        fastest = jnp.where(fastest > 0, fastest, 1.0)
+        longest = eps**-0.66 / fastest
+        step = jnp.where(now.taken == 0, 0.01 / fastest, jnp.minimum(now.step, longest))
+
+        def euler(count: Array) -> Array:
+            matrix = (sums * count / step - jacobian) * size
+            rows = abs(matrix).max(axis=1)
+            factors = lu_factor(matrix / rows[:, None])
+
+            def once(_: Array, change: Array) -> Array:
+                whole, part = rates(now.x + change)
+                side = jnp.where(closed, 0.0, jnp.where(is_sum, sums @ part, whole))
+                return change + size * lu_solve(factors, side / rows)
+
+            return jax.lax.fori_loop(0, count, once, jnp.zeros_like(at))
+
+        change, rougher = _WEIGHTS @ jax.lax.map(euler, jnp.arange(1, _ORDER + 1))
+        gap, moved = jax.lax.stop_gradient((abs(change - rougher), abs(change)))
+        error = (gap / (eps**0.57 * (abs(at) + moved + 1e-3 * size))).max()
+        error = jnp.where(jnp.isnan(error), jnp.inf, error)
+        moving = ~(moved <= eps**0.66 * (abs(at) + 1e-3 * size))
+        quiet = (step >= longest / 2) & ~jnp.any(moving & live)
+        return _Settling(
+            jnp.where(error <= 1, now.x + change, now.x),
+            step * jnp.clip(0.8 * error ** (-1 / _ORDER), 0.1, 10.0),
+            now.taken + 1,
+            jnp.where(quiet, now.quiet + 1, 0),
+            moving,
+        )
+
+    def unfinished(now: _Settling) -> Array:
+        return (now.quiet < _QUIET_STEPS) & (now.taken < _MOST_STEPS) & (now.step > 0)
+
+    zero = jnp.zeros((), int)
+    first = _Settling(x0, jnp.ones((), x0.dtype), zero, zero, jnp.ones(x0.shape, bool))
+    last = jax.lax.while_loop(unfinished, advance, first)
+    stalled = (last.quiet < _QUIET_STEPS) & ~jnp.any(last.moving & live)
+    end = jax.lax.stop_gradient(last.x)
+    noise = jnp.where(abs(end) <= eps * sizes(end), end, 0.0)
+    return last.x - jax.lax.stop_gradient(noise), last.moving | stalled
+
+
+def _sums(system: Demography, width: int) -> tuple[np.ndarray, Array, np.ndarray]:
+    """Each coordinate's population, the identity with some rows made totals, and which rows.
+
+    The first compartment of a population holds its total in each stratum, and in the first
+    stratum its total over them all, which ageing and migration keep.
+    """
+    groups = (*system.groups, *((name,) for name in system.tallies))
+    counts = [len(group) * width for group in groups]
+    group = np.repeat(np.arange(len(groups)), counts)
+    place = np.concatenate([np.arange(count) for count in counts])
+    is_sum = place < width
+    column, stratum = jnp.asarray(group), jnp.asarray(place % width)
+    gathered = (column[:, None] == column) & ((stratum[:, None] == stratum) | (place == 0)[:, None])
+    is_sum &= group < len(system.groups)
+    return group, jnp.where(is_sum[:, None], gathered, jnp.eye(group.size)), is_sum

@@ -1,0 +1,1 @@
+"""A model's equations, disease-free state and R0 as formulas."""

@@ -1,0 +1,1 @@
+"""Schedules of a parameter that minimise a cost."""

@@ -1,0 +1,122 @@
+"""The cost of a schedule and its excess over each ceiling, with their gradient."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from episim_jax.analysis.observe import observed
+from episim_jax.compiling.compiled import compiled
+from episim_jax.control.descent import MARGIN, Penalty
+from episim_jax.expressions.printing import unparse
+from episim_jax.expressions.tree import Apply, Expression, apply, map_children
+from episim_jax.model import values
+from episim_jax.model.model import Model
+from episim_jax.model.resolution import Place
+from episim_jax.model.structure import Structure
+from episim_jax.outputs.plan import SUMMARIES, Outputs, read_outputs
+from episim_jax.solvers.options import SolveOptions
+from episim_jax.support.errors import ModelError
+
+_CHECKS = 500
+
+
+@dataclass(frozen=True)
+class ControlProblem:
+    """What is static about a problem."""
+
+    names: tuple[str, ...]
+    cost: str
+    capped: tuple[str, ...]
+
+
+def cost_text(structure: Structure, cost: Any) -> str:
+    """The cost, with each count of a flow taken at the end of the run."""
+
+    def at_end(node: Expression) -> Expression:
+        if isinstance(node, Apply) and node.op == "cumulative":
+            return apply("final", node)
+        summary = isinstance(node, Apply) and node.op in SUMMARIES
+        return node if summary else map_children(node, at_end)
+
+    place = Place("the cost")
+    return unparse(at_end(place.parse(values.text_of(cost, place), structure.start)[0]))
+
+
+@functools.lru_cache(maxsize=32)
+def plan_of(structure: Structure, task: ControlProblem) -> Outputs:
+    """Outputs whose one scalar is the cost, and whose series have ceilings."""
+    alone, place = read_outputs(structure, (task.cost,)), Place(f'the cost "{task.cost}"')
+    if alone.series:
+        place.fail("is no single number. Write total(x) for an integral, or final(x).")
+    if len(alone.scalars) > 1:
+        place.fail("has a value for each stratum. Add them up, as in total(sum(I)).")
+    if alone.increments or any(quantity.kind != "final" for quantity in alone.quantities):
+        place.fail(
+            'may use total, final and cumulative. To limit a peak, give a ceiling: {"I": 100}.'
+        )
+    for text in task.capped:
+        capped = read_outputs(structure, (text,))
+        if capped.scalars:
+            raise ModelError(
+                f'the ceiling on "{text}" needs an output over time, as in "I" or "cumulative(x)".'
+            )
+        if any(increment.window is None for increment in capped.increments):
+            raise ModelError(f'the ceiling on "{text}" needs a window: incidence(flow, 7), say.')
+    return read_outputs(structure, (task.cost, *task.capped))
+
+
+def level_of(label: str, ceiling: Mapping[str, Any]) -> float:
+    """The ceiling of an output, or of the output that it is one stratum of."""
+    place = Place(f'the ceiling on "{label}"')
+    keys = {label, label.rpartition("[")[0] if label.endswith("]") else label} & ceiling.keys()
+    levels = [values.floats_of(ceiling[key], place) for key in keys]
+    if any(level.ndim for level in levels):
+        place.fail("must be one number.")
+    return float(min(levels, key=float))
+
+
+def check_times(ts: np.ndarray, task: ControlProblem) -> np.ndarray:
+    """The times at which ceilings are held. The knots are among them."""
+    if not task.capped:
+        return ts[[0, -1]]
+    counts = np.ceil(np.diff(ts) / (ts[-1] - ts[0]) * _CHECKS).astype(int)
+    pieces = (np.linspace(ts[k], ts[k + 1], count + 1)[1:] for k, count in enumerate(counts))
+    return np.concatenate([ts[:1], *pieces])
+
+
+@compiled
+def merit_of(
+    knots: Any,
+    model: Model,
+    levels: Any,
+    penalty: Penalty,
+    options: SolveOptions,
+    *,
+    task: ControlProblem,
+) -> tuple[Array, Array, Array, Array]:
+    """The merit of a schedule and its gradient, then the cost and the excess over each ceiling."""
+    plan = plan_of(model.structure, task)
+    ts = check_times(np.array(model.structure.table_of[task.names[0]].times), task)
+
+    def merit(knots: Array) -> tuple[Array, tuple[Array, Array]]:
+        scheduled = model.replace(dict(zip(task.names, knots, strict=True)))
+        *capped, cost = observed(scheduled, ts, (task.cost, *task.capped), options).values()
+        series = jnp.array(capped).reshape(len(plan.series), len(ts))
+        excess = (series - levels) / jnp.where(levels == 0, 1.0, jnp.abs(levels))
+        # The initial state is given, so it need not keep the margin.
+        excess = excess.at[:, 0].add(-MARGIN)
+        return penalty.merit(cost, excess), (cost, excess)
+
+    (value, (cost, excess)), gradient = jax.value_and_grad(merit, has_aux=True)(knots)
+    return value, gradient, cost, excess
+
+
+def worst_excess(excess: np.ndarray) -> np.ndarray:
+    """The most by which each output passes its ceiling, as a share of it."""
+    return np.maximum(excess[:, 0] + MARGIN, excess[:, 1:].max(axis=1))

@@ -1,0 +1,1 @@
+"""From text to a tree, and a tree's value in an algebra."""

@@ -1,0 +1,1 @@
+"""Bands and scores beyond the data."""

@@ -1,0 +1,121 @@
+"""Bands and scores, from refits to data simulated at the best fit (a parametric bootstrap)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from episim_jax.fitting.forecasting.metrics import errors, ranked_probability_score
+from episim_jax.fitting.search.objective import Objective, Point
+from episim_jax.fitting.search.optimizers import levenberg_marquardt
+from episim_jax.fitting.search.starts import in_threads
+from episim_jax.fitting.uncertainty.information import Information
+from episim_jax.support.errors import SolveError, warn
+
+_NOISE_DRAWS = 20
+
+
+class Ensemble(NamedTuple):
+    """Values that the data allow, [draw, free value], with their spreads, [draw, column]."""
+
+    values: np.ndarray
+    spreads: np.ndarray
+
+
+class Paths(NamedTuple):
+    """The series at the best fit, under each draw, and with noise added to those."""
+
+    fitted: np.ndarray
+    curves: np.ndarray
+    noisy: np.ndarray
+
+
+def ensemble(
+    objective: Objective, best: Point, known: Information, draws: int, seed: int
+) -> Ensemble:
+    """Refits, which unlike normal draws keep within the bounds and follow a curved valley."""
+    likelihood, box, count = objective.likelihood, objective.box, len(objective.y)
+    left = count - len(best.z)
+    firsts = [part.start for part in objective.columns]
+
+    def refit(random: np.random.Generator) -> tuple[np.ndarray, np.ndarray] | None:
+        spread = best.spread.copy()
+        for part in objective.groups if likelihood.spread_name else ():
+            # The spread is itself uncertain, and its estimate is too small by the values fitted.
+            points = part.stop - part.start
+            excess = points / random.chisquare(max(points * left / count, 1.0))
+            spread[part] *= 1 / excess if likelihood.counts else np.sqrt(excess)
+        scatter = spread if likelihood.counts else spread / np.sqrt(objective.weights)
+        other = objective.but(y=likelihood.draw(random, best.mu, scatter))
+        with np.errstate(all="ignore"):
+            start = other.assess(best.z, best.series, best.jacobian, best.steps)
+        if known.flat.any():
+            # Nothing would move a refit along a flat valley, so each starts elsewhere on it.
+            start = other(np.clip(best.z + known.flat * random.normal(0, 0.5, len(best.z)), *box))
+        point = levenberg_marquardt(other, start, box, 40, 1e-2).point
+        sound = np.isfinite(point.loss)
+        return (objective.unknowns.values(point.z), spread[firsts]) if sound else None
+
+    found = [pair for pair in in_threads(refit, np.random.default_rng(seed).spawn(draws)) if pair]
+    if len(found) < max(draws / 2, 1):
+        raise SolveError("most refits failed, so there are no bands. Bound the free values.")
+    return Ensemble(*map(np.array, zip(*found, strict=True)))
+
+
+def series_at(objective: Objective, values: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """[draw, column, time] for each row of `values`; NaN where a count would begin before 0.
+
+    The times go in pieces that fit the program which the fit compiled.
+    """
+    predictor, data, size = objective.predictor, objective.data, len(objective.grid.ts)
+    longer = max(times.max() / objective.grid.ts[-1], 1.0) if objective.grid.ts[-1] else 1.0
+    predictor = predictor.with_options(budget=min(predictor.options.budget * longer, 1e6))
+    width = (size - 1) // len(objective.grid.rows)
+    pieces = np.array_split(times, -(-len(times) // width))
+    grids = [predictor.grid(piece, data.clock.windows(piece), size) for piece in pieces]
+    predictor = predictor.settled(values[0], max(grids, key=lambda grid: grid.ts[-1]))
+
+    def run(x: np.ndarray) -> np.ndarray:
+        parts = zip(pieces, grids, strict=True)
+        return np.hstack([predictor(x, grid)[0][0, :, : len(piece)] for piece, grid in parts])
+
+    series = np.array(in_threads(run, values))
+    if np.isnan(series[0][data.defined(times)]).any():
+        predictor.explain(values[0], grids[-1])
+    return np.where(data.defined(times), series, np.nan)
+
+
+def paths(
+    objective: Objective, best: Point, draws: Ensemble, times: np.ndarray, seed: int
+) -> Paths:
+    """What the model might give at these times, and what might be observed."""
+    likelihood = objective.likelihood
+    series = series_at(
+        objective, np.vstack([objective.unknowns.values(best.z), draws.values]), times
+    )
+    fitted, curves = series[0], series[1:]
+    sound = (np.isfinite(curves) | np.isnan(fitted)).all(axis=(1, 2))
+    if not sound.any():
+        raise SolveError("every draw fails before the last of these times. Forecast less far.")
+    if not sound.all():
+        warn(f"{(~sound).sum()} of {len(sound)} draws failed, and the bands leave them out.")
+    curves, spreads = curves[sound], draws.spreads[sound, :, None]
+    mu = np.maximum(np.nan_to_num(curves), objective.faintest[:, None])
+    random = np.random.default_rng([seed, 1])
+    repeats = max(1, min(_NOISE_DRAWS, 20_000_000 // mu.size))
+    noisy = np.concatenate([likelihood.draw(random, mu, spreads) for _ in range(repeats)])
+    return Paths(fitted, curves, np.where(np.isnan(fitted), np.nan, noisy))
+
+
+def ends(draws: np.ndarray, level: float) -> np.ndarray:
+    """The lower and upper ends of the middle `level` of the draws."""
+    return np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+
+
+def scores(y: np.ndarray, fitted: np.ndarray, noisy: np.ndarray, level: float) -> dict[str, float]:
+    """How well values were foretold. `noisy` is [draw, value]."""
+    low, high = ends(noisy, level)
+    return errors(y, fitted) | {
+        "crps": float(ranked_probability_score(y, noisy).mean()),
+        "coverage": float(np.mean((low <= y) & (y <= high))),
+        "points": len(y),
+    }

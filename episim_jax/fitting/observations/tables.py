@@ -1,0 +1,63 @@
+"""The rows and columns that a fit reads, from a file, a DataFrame or a mapping of lists."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from episim_jax.support.errors import DataError
+
+
+class Rows(NamedTuple):
+    """Rising dates or numbers, the `values` as [column, row], and what the reader remarked."""
+
+    stamps: np.ndarray
+    values: np.ndarray
+    time_name: str
+    facts: Mapping[str, Any]
+
+
+def read_table(table: Any, columns: Sequence[Any], reading: Mapping[str, Any]) -> Rows:
+    """The values of `columns`, NaN where missing. `reading` has the options of `read_cases`."""
+    import pandas as pd
+
+    from episim_jax.formats.cases import read_cases, select_cases
+
+    names = [str(column) for column in columns]
+    if isinstance(table, Mapping):
+        try:
+            table = pd.DataFrame(dict(table))
+        except ValueError:
+            raise DataError("the data need a list for each column, all of one length.") from None
+    elif isinstance(table, pd.Series):
+        table = table.to_frame(names[0] if table.name is None else table.name)
+    if isinstance(table, str | os.PathLike):
+        table = read_cases(table, dict.fromkeys(names), **reading)
+    elif reading or not _is_tidy(table, names):
+        options = {key: value for key, value in reading.items() if key not in ("sheet", "encoding")}
+        table = select_cases(table, dict.fromkeys(names), **options)
+    index, known = table.index, table.columns.tolist()
+    stamps = index.to_numpy(dtype="datetime64[us]" if index.dtype.kind == "M" else float)
+    values = table.to_numpy(dtype=float).T[[known.index(name) for name in names]]
+    return Rows(stamps, values, str(index.name), table.attrs)
+
+
+def _is_tidy(table: Any, names: list[str]) -> bool:
+    """Whether a table leaves nothing to read, which spares a repeated fit the cost of reading."""
+    import pandas as pd
+
+    if not isinstance(table, pd.DataFrame) or table.empty:
+        return False
+    index = table.index
+    return (
+        set(table.columns) == set(names)
+        and table.columns.is_unique
+        and isinstance(index.dtype, np.dtype)
+        and index.dtype.kind in "ifM"
+        and index.is_monotonic_increasing
+        and index.is_unique
+        and bool(np.isfinite(index.to_numpy()).all())
+        and (values := table.to_numpy()).dtype.kind in "iuf"
+        and not (np.isinf(values) | (values < 0)).any()
+    )

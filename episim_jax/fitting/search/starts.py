@@ -1,0 +1,257 @@
+"""The search for the best fit, from the model's values and from others around them."""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from episim_jax.fitting.observations.likelihoods import LogNormal
+from episim_jax.fitting.search.objective import Objective, Point
+from episim_jax.fitting.search.optimizers import (
+    Descent,
+    descend_together,
+    lbfgs,
+    levenberg_marquardt,
+    optax_descent,
+)
+from episim_jax.fitting.settings import FitSettings
+from episim_jax.support import limits
+from episim_jax.support.errors import SolveError
+from episim_jax.sweeps.execution.devices import workers
+
+ITERATIONS = 300
+_OPTAX_ITERATIONS = 5_000
+# Further starts only have to tell the valleys apart. The best of them is then polished.
+_ROUGH_RTOL = 1e-5
+_ROUGH_GAIN = 1e-3
+_BATCH_VALUES = 2**18
+# These optimisers take all their starts through each round of trials together.
+_TOGETHER = ("auto", "lm")
+# Further starts lie mostly within a factor of 10, and then of 1,000 if the fit is still poor.
+_REACHES = (1.3, 3.9)
+
+
+class Outcome(NamedTuple):
+    """The best descent, and the objective as the search tuned it."""
+
+    objective: Objective
+    best: Descent
+
+
+def in_threads(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """`work` on each item, with a thread for each core: compiled code frees the interpreter."""
+    pool = ThreadPoolExecutor(len(workers()))
+    try:
+        return list(pool.map(work, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def search(objective: Objective, asked: FitSettings) -> Outcome:
+    """The best fit that `asked.starts` descents find."""
+    objective, first = _tuned(objective, asked)
+    descend = _method(objective, asked)
+    best, centres = descend(first), [first.z]
+    if (lifted := _lifted(objective, first)) is not None:
+        centres.append(lifted.z)
+        best = _better(best, descend(lifted))
+    if _is_poor(objective, best.point) and asked.optimizer == "auto" and not asked.iterations:
+        best = _better(best, descend(objective(_by_ratios(objective, first.z[None])[0])))
+    for reach in _REACHES if asked.starts > 1 else ():
+        starts = _spread_out(objective, centres, asked.starts - 1, asked.seed, reach)
+        for end in _rough_ends(objective, asked, descend, starts)[:2]:
+            if end.loss < best.point.loss - _ROUGH_GAIN or _may_be_exact(end, best.point):
+                best = _better(best, descend(objective(end.z)))
+        if not _is_poor(objective, best.point):
+            break
+    if not np.isfinite(best.point.loss):
+        _fail(objective, first)
+    finer = objective.predictor.settled(objective.unknowns.values(best.point.z), objective.grid)
+    if finer is not objective.predictor:
+        objective = objective.but(predictor=finer)
+        best = _method(objective, asked)(objective(best.point.z))
+    return Outcome(objective, best)
+
+
+def _tuned(objective: Objective, asked: FitSettings) -> tuple[Objective, Point]:
+    """The objective with its step and step budget, and with scales for values that start at 0."""
+    unknowns = objective.unknowns
+    objective = objective.but(predictor=objective.predictor.settled(unknowns.start, objective.grid))
+    start = unknowns.coordinates(unknowns.start)
+    # Further starts that turn out stiff are dropped, unless the model's own values are stiff too.
+    plain = objective.but(predictor=objective.predictor._replace(retries=False))
+    first = plain(start)
+    if not np.isfinite(first.loss) and objective.predictor.options.may_switch:
+        objective = objective.but(predictor=objective.predictor._replace(starts_stiff=True))
+        first = objective(start)
+    steps = first.steps if np.isfinite(first.loss) else 0
+    budget = min(max(5_000, 20 * steps, 10 * len(objective.grid.ts)), limits.ADAPTIVE_STEPS)
+    objective = objective.but(predictor=objective.predictor.with_options(budget=float(budget)))
+    if unknowns.start.all() or not np.isfinite(first.loss):
+        return objective, first
+    # The typical size of such a value is what would move a series by its own size.
+    slopes = first.jacobian / unknowns.stretch(first.z)[:, None]
+    with np.errstate(all="ignore"):
+        reaches = [
+            np.linalg.norm(objective.y[part]) / np.linalg.norm(slopes[:, part], axis=1)
+            for part in objective.columns
+        ]
+    reach = np.min([np.where(reach > 0, reach, np.inf) for reach in reaches], axis=0)
+    reach = np.minimum(np.where(np.isfinite(reach), reach, 1.0), unknowns.high - unknowns.low)
+    unknowns = unknowns.sized(np.where(unknowns.start == 0, reach, np.abs(unknowns.start)))
+    objective = objective.but(unknowns=unknowns)
+    return objective, objective(unknowns.coordinates(unknowns.start))
+
+
+def _lifted(objective: Objective, first: Point) -> Point | None:
+    """The start with one value raised by orders of magnitude, if that explains much of the data.
+
+    Relative steps barely move a value that starts too small to matter. The others then take over
+    its work, and lead into a false valley. A Newton step in that value alone finds its size.
+    """
+    unknowns, trials = objective.unknowns, []
+    with np.errstate(all="ignore"):
+        steps = -first.gradient / np.diag(first.curvature)
+        promises = -first.gradient * steps / 2
+    x = unknowns.values(first.z)
+    raised = np.minimum(x + steps * unknowns.stretch(first.z), unknowns.high)
+    for k in np.flatnonzero((raised > 20 * (np.abs(x) + unknowns.scale)) & (promises > 2)):
+        trial = objective(unknowns.coordinates(np.where(np.arange(len(x)) == k, raised, x)))
+        if first.loss - trial.loss > promises[k] / 2:
+            trials.append(trial)
+    return min(trials, key=lambda trial: trial.loss, default=None)
+
+
+def _method(objective: Objective, asked: FitSettings) -> Callable[[Point], Descent]:
+    optimizer, iterations, box = asked.optimizer, asked.iterations or ITERATIONS, objective.box
+    if not isinstance(optimizer, str):
+        descend = optax_descent(objective, optimizer)
+        return lambda point: descend(point, asked.iterations or _OPTAX_ITERATIONS)
+    if optimizer == "lbfgs":
+        return lambda point: lbfgs(objective, point, box, iterations)
+
+    def gauss_newton_first(point: Point) -> Descent:
+        descent = levenberg_marquardt(objective, point, box, iterations)
+        if descent.converged or optimizer == "lm" or asked.iterations:
+            return descent
+        descent = lbfgs(objective, descent.point, box, iterations)
+        return levenberg_marquardt(objective, descent.point, box, iterations)
+
+    return gauss_newton_first
+
+
+def _better(best: Descent, other: Descent) -> Descent:
+    """The earlier descent keeps a tie, so a flat valley leaves the values near the model's."""
+    margin = 0.0 if other.converged and not best.converged else 1e-4 + other.point.noise
+    return other if other.point.loss < best.point.loss - margin else best
+
+
+def _is_poor(objective: Objective, point: Point) -> bool:
+    """Whether some series is fitted little better than by its own mean."""
+    if not np.isfinite(point.loss):
+        return False
+    pairs = ((objective.y[part], point.mu[part]) for part in objective.columns)
+    return any(np.mean((y - mu) ** 2) > 0.3 * y.var() for y, mu in pairs)
+
+
+def _may_be_exact(end: Point, best: Point) -> bool:
+    """Whether a rough descent was stopped by the solver's error, and might go much further."""
+    far = np.abs(end.z - best.z).max() > 0.01
+    return bool(far and end.noise > 1 and best.noise < 1)
+
+
+def _by_ratios(objective: Objective, zs: np.ndarray) -> np.ndarray:
+    """The end of a rough descent on logarithms, from each row of `zs`.
+
+    An outbreak that comes far too early, or never, leaves differences flat in every direction.
+    Ratios still point the way.
+    """
+    if objective.y.min() < 0 or not len(zs):
+        return zs
+    offset = np.empty_like(objective.y)
+    for part in objective.columns:
+        values = objective.y[part]
+        offset[part] = values[values > 0].min() if values.any() else 1.0
+    ratios = _rough(objective).but(likelihood=LogNormal(), offset=offset, groups=objective.columns)
+    ends = descend_together(ratios.many, ratios.many(zs), ratios.box, 30, 0.1)
+    return np.array([end.point.z for end in ends])
+
+
+def _rough(objective: Objective) -> Objective:
+    predictor = objective.predictor._replace(retries=objective.predictor.starts_stiff)
+    if predictor.options.step or predictor.model.structure.switches_on_state:
+        return objective.but(predictor=predictor)
+    return objective.but(predictor=predictor.with_options(rtol=max(predictor.rtol, _ROUGH_RTOL)))
+
+
+def _rough_ends(
+    objective: Objective,
+    asked: FitSettings,
+    descend: Callable[[Point], Descent],
+    starts: np.ndarray,
+) -> list[Point]:
+    """Where a descent from each start ends, the best first."""
+    rough, iterations = _rough(objective), asked.iterations or 100
+
+    def run(numbers: np.ndarray) -> list[Point]:
+        zs, third = starts[numbers], numbers % 3 == 2
+        if asked.optimizer in _TOGETHER:
+            zs[third] = _by_ratios(objective, zs[third])
+            ends = descend_together(rough.many, rough.many(zs), rough.box, iterations, _ROUGH_GAIN)
+        else:
+            ends = [descend(objective(z)) for z in zs]
+        return [Point(*end.point[:5]) for end in ends]
+
+    held = len(starts) * starts.shape[1] * len(objective.y)
+    count = min(max(len(workers()), held // _BATCH_VALUES), len(starts))
+    batches = in_threads(run, np.array_split(np.arange(len(starts)), count))
+    return sorted((end for batch in batches for end in batch), key=lambda end: end.loss)
+
+
+def _spread_out(
+    objective: Objective, centres: list[np.ndarray], count: int, seed: int, reach: float
+) -> np.ndarray:
+    """A Latin hypercube of starts, whose logarithms scatter by `reach` about one of `centres`.
+
+    Every other start spans the whole range of a value that has one: its two bounds, or the time
+    that the data cover if it sets a switch.
+    """
+    from scipy.special import ndtri
+
+    unknowns = objective.unknowns
+    random, size = np.random.default_rng(seed), len(unknowns.labels)
+    ranks = random.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
+    shares = (ranks + random.uniform(0.01, 0.99, ranks.shape)) / count
+    low, high = objective.box
+    centre = np.array(centres)[np.arange(count) // 2 % len(centres)]
+    # A value that starts at 0 is tried around its typical size.
+    centre = np.where((centre == 0) & (low == 0), np.minimum(3.0, high), centre)
+    z = centre + reach * ndtri(shares)
+    z = np.where(z > high, np.minimum(2 * high, 1e3) - z, z)
+    z = np.clip(np.where(z < low, np.maximum(2 * low, -1e3) - z, z), low, high)
+
+    times = objective.predictor.sets_switches()
+    least = np.where(times & np.isinf(unknowns.low), 0.0, unknowns.low)
+    most = np.where(times & np.isinf(unknowns.high), objective.data.times[-1], unknowns.high)
+    ranged = np.isfinite(most - least) & (least < most)
+    across = least[ranged] + shares[::2, ranged] * (most - least)[ranged]
+    z[::2, ranged] = np.arcsinh(across / unknowns.scale[ranged])
+    return z
+
+
+def _fail(objective: Objective, first: Point) -> NoReturn:
+    try:
+        objective.predictor.explain(objective.unknowns.start, objective.grid)
+    except SolveError as error:
+        raise SolveError(f"every start failed. With the model's own values, {error}") from None
+    for k in np.flatnonzero(~np.isfinite(first.series[objective.cells])):
+        column, row = objective.cells[0][k], objective.cells[1][k]
+        raise SolveError(
+            f'{objective.data.place(column, row)}: "{objective.predictor.outputs[column]}" is not '
+            "a number there. Look for a division by zero, or the logarithm of 0."
+        )
+    raise SolveError(
+        "every start failed, for the observed series have no finite derivative. Look for a root "
+        "or a power of a compartment that is 0, and start that compartment just above 0."
+    )

@@ -1,0 +1,147 @@
+"""What a fit may change, within which bounds, and in which coordinates it searches."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from episim_jax.expressions.parser import NAME, normal_name
+from episim_jax.expressions.tree import Name, names_in
+from episim_jax.model import values
+from episim_jax.model.changes import locate, rebuilt
+from episim_jax.model.definition import definition
+from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.model import Model
+from episim_jax.model.resolution import Place
+from episim_jax.support.errors import ModelError, hint
+
+# Below this order a Caputo model barely moves after its first instant.
+_LEAST_ORDER = 0.05
+
+
+class Unknowns(NamedTuple):
+    """The free values. The search runs over `z = asinh(x / scale)`.
+
+    That is the logarithm of `x` where it is large, so steps are relative and units do not matter.
+    Unlike a logarithm it reaches 0, so a value can start there or end there.
+    """
+
+    labels: tuple[str, ...]
+    start: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    scale: np.ndarray
+
+    def coordinates(self, x: np.ndarray) -> np.ndarray:
+        """The point of the search at which the values are `x`."""
+        return np.arcsinh(x / self.scale)
+
+    def values(self, z: np.ndarray) -> np.ndarray:
+        """The values at a point of the search. At a bound they are that bound exactly."""
+        x = np.where(z <= self.coordinates(self.low), self.low, self.scale * np.sinh(z))
+        return np.where(z >= self.coordinates(self.high), self.high, x)
+
+    def stretch(self, z: np.ndarray) -> np.ndarray:
+        """dx/dz."""
+        return self.scale * np.cosh(z)
+
+    def sized(self, typical: np.ndarray) -> "Unknowns":
+        """With coordinates that suit values of this size."""
+        return self._replace(scale=typical * np.where(self.low < 0, 1.0, 0.01))
+
+    def position(self, label: str) -> int:
+        """Where a free value stands."""
+        if label not in self.labels:
+            raise ModelError(f'"{label}" is not free in this fit. {hint(label, self.labels)}')
+        return self.labels.index(label)
+
+
+def freed(
+    model: Model, free: Sequence[str], bounds: Mapping[str, Any], outputs: Sequence[str]
+) -> tuple[Model, Unknowns]:
+    """The unknowns, and the model with a leaf for each: some may be rules, or new to it."""
+    model = _with_new_names(model, free, bounds, outputs)
+    found: dict[tuple[str, int], str] = {}
+    for given in free:
+        name, position = locate(model, given)
+        labels = model.structure.labels_of(name, _shape(model, name))
+        for k in range(len(labels)) if position is None else [position]:
+            if (name, k) in found:
+                raise ModelError(f'free lists "{labels[k]}" twice.')
+            found[name, k] = given if given == "order" and len(labels) == 1 else labels[k]
+    for name in dict.fromkeys(name for name, _ in found):
+        if name not in model.parameters and name not in model.initial:
+            dynamics = Dynamics(model, np)
+            parts = dynamics.split(dynamics.initial_state())
+            value = parts[model.structure.compartments.index(name)]
+            model = model.replace({name: np.maximum(value, 0) if _unsigned(model, name) else value})
+
+    leaves = model.parameters | model.initial
+    start = np.array([np.asarray(leaves[name]).flat[k] for name, k in found], dtype=float)
+    ends = {key: _usual_bounds(model, key[0], x) for key, x in zip(found, start, strict=True)}
+    for given in sorted(bounds, key=lambda label: "[" in label):
+        name, position = locate(model, given)
+        keys = [key for key in found if key[0] == name and position in (None, key[1])]
+        if not keys:
+            raise ModelError(f'bounds are given for "{given}", which is not free. Add it to free.')
+        ends |= dict.fromkeys(keys, _pair(model, given, bounds[given]))
+    low, high = np.array([_possible(model, key[0], *pair) for key, pair in ends.items()]).T
+    start = np.clip(start, low, high)
+    unknowns = Unknowns(tuple(found.values()), start, low, high, np.ones_like(start))
+    return model, unknowns.sized(np.where(start == 0, 1.0, np.abs(start)))
+
+
+def _shape(model: Model, name: str) -> tuple[int, ...]:
+    structure = model.structure
+    return model.parameters[name].shape if name in model.parameters else structure.compartment_shape
+
+
+def _unsigned(model: Model, name: str) -> bool:
+    return name in model.structure.compartments and name not in model.structure.signed
+
+
+def _with_new_names(
+    model: Model, free: Sequence[str], bounds: Mapping[str, Any], outputs: Sequence[str]
+) -> Model:
+    """The model with an order, and the fractions that only the observed expressions name."""
+    structure = model.structure
+    new = [name for name in map(normal_name, free) if name not in structure.shape_of]
+    if "order" in new and not structure.orders:
+        model = model.replace(order=1.0)
+    new = [name for name in new if name != "order" and re.fullmatch(NAME, name)]
+    if not new:
+        return model
+    nodes = [Place(f'output "{text}"').parse(text, structure.start)[0] for text in outputs]
+    read = set().union(*map(names_in, nodes)) - {flow.name for flow in structure.flows}
+    added = {}
+    for name in filter(read.__contains__, new):
+        low, high = _pair(model, name, bounds.get(name, (0, 1)))
+        value = (low + high) / 2 if np.isfinite(high - low) else float(np.clip(1.0, low, high))
+        added[name] = {"value": value, "bounds": [low, high], "about": "part of what is observed"}
+    parameters = definition(model).get("parameters", {})
+    return rebuilt(model, parameters=parameters | added) if added else model
+
+
+def _pair(model: Model, label: str, entry: Any) -> tuple[float, float]:
+    if isinstance(entry, list | tuple | np.ndarray) and np.ndim(np.array(entry, dtype=object)) == 1:
+        entry = list(entry)
+        for k, open_end in enumerate((-np.inf, np.inf)[: len(entry)]):
+            entry[k] = open_end if entry[k] is None else entry[k]
+    place = Place(f'"{label}"', ("fit", "bounds", label))
+    return values.note_of({"bounds": entry}, place, model.structure.start).bounds or (0, np.inf)
+
+
+def _usual_bounds(model: Model, name: str, value: float) -> tuple[float, float]:
+    signed = value < 0 or name in model.structure.signed
+    return model.structure.note(name).bounds or (-np.inf if signed else 0.0, np.inf)
+
+
+def _possible(model: Model, name: str, low: float, high: float) -> tuple[float, float]:
+    """The part of these bounds in which a model can be solved."""
+    least, most = (0.0 if _unsigned(model, name) else -np.inf), np.inf
+    if any(node == Name(name) for _, node in model.structure.orders):
+        least, most = (low if low > 0 else _LEAST_ORDER), 1.0
+    if not max(low, least) < min(high, most):
+        raise ModelError(f'the bounds [{low:g}, {high:g}] leave "{name}" no value it can take.')
+    return max(low, least), min(high, most)

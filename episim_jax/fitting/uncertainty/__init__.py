@@ -1,0 +1,1 @@
+"""Standard errors, profile likelihoods and posteriors."""

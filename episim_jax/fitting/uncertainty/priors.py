@@ -1,0 +1,87 @@
+"""The joint density of a fit: the user's priors, cut to the bounds, and the likelihood."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from episim_jax.expressions.labels import name_of
+from episim_jax.fitting.search.objective import Objective, Point
+from episim_jax.support.errors import ModelError, hint
+
+
+class Site(NamedTuple):
+    """One sampled number. A `prior` of None is flat. A spread may be sampled as its reciprocal."""
+
+    name: str
+    prior: Any
+    low: float
+    high: float
+    start: float
+    reciprocal: bool = False
+
+
+def is_spread(key: str) -> bool:
+    """Whether a key of `priors` is about the noise."""
+    return name_of(key.removeprefix("1/")) == "spread"
+
+
+def sites(objective: Objective, best: Point, priors: Mapping[str, Any]) -> list[Site]:
+    """A site for each free value, then one for each spread."""
+    from numpyro import distributions
+
+    unknowns, likelihood, found, read = objective.unknowns, objective.likelihood, [], set()
+
+    def site(name: str, keys: list[str], usual: Any, low: float, high: float, start: float) -> Site:
+        key = next((key for key in keys if key in priors), None)
+        prior = usual if key is None else priors[key]
+        read.update(keys)
+        if key is not None:
+            if not isinstance(prior, distributions.Distribution) or prior.shape() != ():
+                raise ModelError(
+                    f'the prior of "{key}" must be a NumPyro distribution of one number, such as '
+                    f"Normal(2, 1), not {prior!r:.60}."
+                )
+            low = max(low, float(getattr(prior.support, "lower_bound", -np.inf)))
+            high = min(high, float(getattr(prior.support, "upper_bound", np.inf)))
+            if prior.support.is_discrete or not low < high:
+                raise ModelError(f'the prior of "{key}" has no density within its bounds.')
+        elif prior is None and not np.isfinite(high - low):
+            raise ModelError(f'"{name}" needs a prior, or two finite bounds for a flat one.')
+        return Site(name, prior, low, high, start)
+
+    starts = unknowns.values(best.z)
+    for k, label in enumerate(unknowns.labels):
+        keys = [label, name_of(label)]
+        found.append(site(label, keys, None, unknowns.low[k], unknowns.high[k], starts[k]))
+    alone = len(objective.groups) == 1
+    groups = zip(objective.data.observe, objective.groups, strict=False)
+    for column, part in groups if likelihood.spread_name else ():
+        keys, start = [f"spread[{column}]", "spread"], best.spread[part.start]
+        name = keys[alone]
+        given = [key for own in keys for key in (own, f"1/{own}") if key in priors]
+        if given[0].startswith("1/") if given else likelihood.counts:
+            keys, start = [f"1/{key}" for key in keys], max(1 / start, 1e-3 * likelihood.counts)
+        width = np.abs(objective.y[part]).max() if likelihood.name == "normal" else 1.0
+        usual = distributions.Exponential(1.0 / (width or 1.0))
+        spread = site(name, keys, usual, 0.0, np.inf, start)
+        found.append(spread._replace(reciprocal=keys[0].startswith("1/")))
+    for key in priors:
+        if key not in read:
+            known = [site.name for site in found]
+            raise ModelError(f'priors names "{key}", which is not sampled here. {hint(key, known)}')
+    return found
+
+
+def log_density(objective: Objective, found: list[Site], values: Array) -> Array:
+    """The log of prior times likelihood, for a value at each site. A failed run rules them out."""
+    size = len(objective.unknowns.labels)
+    pairs = list(zip(found, values, strict=True))
+    prior = sum(site.prior.log_prob(value) for site, value in pairs if site.prior is not None)
+    spreads = [1 / value if site.reciprocal else value for site, value in pairs[size:]]
+    lengths = [part.stop - part.start for part in objective.groups]
+    spread = jnp.stack(spreads)[np.repeat(np.arange(len(lengths)), lengths)] if spreads else 1.0
+    density = prior - objective.traced_losses(values[:size], spread).sum()
+    return jnp.where(jnp.isnan(density), -jnp.inf, density)

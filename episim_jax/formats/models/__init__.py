@@ -1,0 +1,1 @@
+"""Model files in TOML, the files that they link to, and diagrams."""

@@ -1,0 +1,131 @@
+"""Puts the contents of the files that a model file names in place of their names."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from episim_jax.model import values
+from episim_jax.model.resolution import Place
+from episim_jax.support import limits
+from episim_jax.support.errors import DataError, Key, warn
+
+STUDIES = ("fit", "sweep")
+
+_FILE_KEYS = ("file", "column", "sheet", "decimal", "encoding")
+_TIME_KEYS = ("time", "where", "date_order", "repeats")
+
+
+def with_files_read(sections: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The sections, changed in place: each `{ file = ... }` becomes labels, numbers or a table."""
+
+    def table(entry: Any) -> dict[str, Any]:
+        return entry if isinstance(entry, dict) else {}
+
+    reader = _LinkReader(folder)
+    for name, entry in table(sections.get("strata")).items():
+        if "file" in table(entry):
+            entry = sections["strata"][name] = reader.labels(name, entry)
+        reader.strata = [str(label).strip() for label in entry] if isinstance(entry, list) else []
+    scenarios = table(sections.get("scenarios"))
+    holders: dict[Key, Any] = {(key,): sections.get(key) for key in ("compartments", "parameters")}
+    holders |= {("scenarios", name): changes for name, changes in scenarios.items()}
+    for key, entries in holders.items():
+        for name, entry in table(entries).items():
+            if "file" in table(table(entry).get("value")):
+                entry = {k: v for k, v in entry.items() if k != "value"} | entry["value"]
+            if "file" in table(entry):
+                table(entries)[name] = reader.entry(entry, Place(f'"{name}"', (*key, name)))
+    for study in STUDIES:
+        if "file" in (settings := table(sections.get(study))):
+            settings["file"] = str(reader.path(settings, Place(f"[{study}]", (study, "file"))))
+    return sections
+
+
+class _LinkReader:
+    """Reads files beside one model file, and keeps count of how much they have held."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.size = folder, 0
+        self.strata: list[str] = []
+
+    def path(self, entry: dict[str, Any], place: Place) -> Path:
+        name = values.text_of(entry["file"], Place(f'"file" of {place.words}', place.key))
+        name = name.replace("\\", "/")
+        if re.match(r"//|\w+://", name) or "\x00" in name:
+            place.fail(f'names "{name:.100}", but only a file on this computer can be read.')
+        return Path(os.path.realpath(self.folder / name))
+
+    def options(self, entry: dict[str, Any], place: Place) -> tuple[Path, dict[str, Any]]:
+        """The file, and the keys that say how to read it, checked."""
+        path = self.path(entry, place)
+        if os.path.isfile(path):  # noqa: PTH113 (the method of Path raises on too long a name)
+            self.size += path.stat().st_size
+        elif os.path.exists(path):  # noqa: PTH110
+            place.fail(f'names "{entry["file"]}", which is not an ordinary file.')
+        if self.size > limits.DATA_BYTES:
+            place.fail(f"brings the model's files past {limits.DATA_BYTES / 1e6:g} MB, the limit.")
+        options = {key: entry[key] for key in (*_FILE_KEYS[1:], *_TIME_KEYS) if key in entry}
+        for key, value in options.items():
+            inner = Place(f'"{key}" of {place.words}', place.key)
+            if key == "where":
+                values.table_of(value, inner)
+            elif key != "sheet" or not isinstance(value, int):
+                values.text_of(value, inner)
+        return path, options
+
+    def labels(self, name: str, entry: dict[str, Any]) -> list[str]:
+        from episim_jax.formats.models.arrays import read_labels
+
+        place = Place(f'"{name}"', ("strata", name))
+        values.table_of(entry, place, ("file", "column", "sheet", "encoding"))
+        path, options = self.options(entry, place)
+        try:
+            return read_labels(path, name, **options)
+        except DataError as error:
+            place.fail(_in_keys(error))
+
+    def entry(self, entry: dict[str, Any], place: Place) -> Any:
+        """A value from a file, with the note that stands beside the file's name."""
+        from episim_jax.formats.models.arrays import read_array
+
+        timed = bool(entry.keys() & {"time", "interpolate"})
+        timed |= "column" in entry and not self.strata
+        extra = (*_TIME_KEYS, "interpolate") if timed else ("transpose",)
+        values.table_of(entry, place, (*_FILE_KEYS, *extra, *values.NOTE_KEYS[1:]))
+        kept = {key: entry[key] for key in (*values.NOTE_KEYS, "interpolate") if key in entry}
+        path, options = self.options(entry, place)
+        try:
+            if timed:
+                return _time_table(path, options, place) | kept
+            value = read_array(path, self.strata, **options)
+        except DataError as error:
+            place.fail(_in_keys(error))
+        turn = Place(f'"transpose" of {place.words}', place.key)
+        value = value.T if values.flag_of(entry.get("transpose", False), turn) else value
+        return {"value": value.tolist(), **kept} if kept else value.tolist()
+
+
+def _in_keys(message: object) -> str:
+    """A reader's message with its command-line flags spelt as the keys of a model file."""
+    text = re.sub(r'--where "([^=]*)=([^"]*)"', r'where = { "\1" = "\2" }', str(message))
+    text = re.sub(
+        r"--(date-order|decimal|repeats) (dmy|mdy|ymd|mixed|point|comma|sum)", r'--\1 = "\2"', text
+    )
+    text = re.sub(r"(?<= )--([a-z-]+)", lambda flag: flag[1].replace("-", "_"), text)
+    return f"reads {text}" if isinstance(message, DataError) else text
+
+
+def _time_table(path: Path, options: dict[str, Any], place: Place) -> dict[str, Any]:
+    from episim_jax.formats.cases import read_cases
+    from episim_jax.formats.cases.checks import is_oddity
+
+    frame = read_cases(path, options.pop("column", None), **options)
+    if frame.shape[1] > 1:
+        place.fail(f'reads a file with several series. Name one: column = "{frame.columns[0]}".')
+    for note in frame.attrs["warnings"]:
+        if not is_oddity(note):
+            warn(f"{place.words}: {_in_keys(note)}")
+    series = frame.iloc[:, 0].dropna()
+    times = series.index.to_pydatetime() if "dates" in frame.attrs else series.index
+    return {"times": times.tolist(), "values": series.tolist()}

@@ -1,0 +1,1 @@
+"""What knows nothing of epidemics: errors, limits, dates, tables, threads and files."""

@@ -1,0 +1,1 @@
+"""Runs parameter sets on the cores, the devices or a cluster."""

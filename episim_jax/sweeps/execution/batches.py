@@ -1,0 +1,153 @@
+"""Several blocks in one compiled call, since a call costs as much as a small block."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from episim_jax.compiling.compiled import compiled
+from episim_jax.expressions.tree import Element, Expression, Name
+from episim_jax.model.model import Model
+from episim_jax.outputs.plan import SUMMARIES, Outputs, read_outputs
+from episim_jax.outputs.values import over_time, summary_values
+from episim_jax.solvers.backend import Block, Problem, SaveBuffer, Status, Values, backend_of
+from episim_jax.solvers.blocks import one_lane, varied_leaves
+from episim_jax.solvers.lanes import per_lane
+from episim_jax.solvers.options import SolveOptions
+
+Blocks = Float[np.ndarray, "block label lane"]
+
+_FEW_BLOCKS = 4
+
+
+class Batch(NamedTuple):
+    """The results of some blocks. A sample whose `status` is not 0 has none.
+
+    `states` has the recorded compartments, with a row for each block and solved time. `series` has
+    the outputs that are more than a compartment.
+    """
+
+    states: Float[Array, "row kept_by_lane"]
+    series: Float[Array, "block series time lane"]
+    summaries: Float[Array, "block summary lane"]
+    status: Array
+
+
+def in_blocks(rows: np.ndarray, width: int, depth: int) -> Blocks:
+    """`depth` blocks of `width` samples, the last sample repeated to fill them."""
+    filled = rows[np.minimum(np.arange(width * depth), len(rows) - 1)]
+    return np.ascontiguousarray(filled.reshape(depth, width, rows.shape[1]).mT)
+
+
+def out_of_blocks(blocks: np.ndarray, into: np.ndarray, samples: slice | np.ndarray) -> None:
+    """Copy [block, ..., lane] into these samples of [..., sample]."""
+    if not isinstance(samples, slice):
+        into[..., samples] = np.concatenate(blocks, axis=-1)[..., : len(samples)]
+        return
+    into, width = into[..., samples], blocks.shape[-1]
+    whole, rest = divmod(into.shape[-1], width)
+    # With all its lanes as one element, NumPy copies a block in two thirds of the time.
+    lanes = np.dtype((np.void, width * into.itemsize))
+    source = np.asarray(blocks[:whole], into.dtype)
+    source = (source if source.strides[-1] == source.itemsize else source.copy()).view(lanes)
+    # The blocks are NumPy's innermost loop, which is slow if it is short.
+    step = whole if whole > _FEW_BLOCKS else 1
+    for first in range(0, whole, step):
+        part = into[..., first * width : (first + step) * width]
+        part.view(lanes)[...] = source[first : first + step].swapaxes(0, -1)[0]
+    if rest:
+        into[..., -rest:] = blocks[whole, ..., :rest]
+
+
+def _coordinate(plan: Outputs, node: Expression) -> int | None:
+    """Where an output stands among the recorded states, if it is a plain compartment."""
+    if not (isinstance(node, Name | Element) and node.name in plan.record.kept):
+        return None
+    first = plan.record.kept.index(node.name) * plan.structure.stratum_count
+    return first + (node.positions[0] if isinstance(node, Element) else 0)
+
+
+def _computed(plan: Outputs) -> list[Expression]:
+    return [node for _, node in plan.series if _coordinate(plan, node) is None]
+
+
+def summary_names(plan: Outputs) -> list[str]:
+    """The quantity in each row of a batch's summaries."""
+    return [quantity.name for quantity in plan.quantities if quantity.kind in SUMMARIES]
+
+
+def series_in(batch: Batch, plan: Outputs, rows: slice | np.ndarray) -> list[np.ndarray]:
+    """The series of a batch in their order, at `rows` of the solved times.
+
+    Each array is [block, time, series, lane]. Series that follow each other in the batch share one.
+    """
+    depth, width = batch.status.shape
+    states = np.asarray(batch.states).reshape(depth, len(batch.states) // depth, -1, width)
+    spans: list[list[int]] = []
+    computed = 0
+    for _, node in plan.series:
+        is_plain = (place := _coordinate(plan, node)) is not None
+        first, computed = (computed, computed + 1) if place is None else (place, computed)
+        if spans and spans[-1][::2] == [is_plain, first]:
+            spans[-1][2] += 1
+        else:
+            spans.append([is_plain, first, first + 1])
+    series = np.asarray(batch.series).swapaxes(1, 2)
+    return [states[:, rows, a:b] if is_plain else series[:, :, a:b] for is_plain, a, b in spans]
+
+
+def empty_batch(plan: Outputs, solved: int, times: int, blocks: Blocks) -> Batch:
+    """Memory for the results of `solve_batch`."""
+    (depth, _, width), kept = blocks.shape, len(plan.structure.indices(plan.record.kept))
+    shapes = (
+        (depth * solved, kept * width),
+        (depth, len(_computed(plan)), times, width),
+        (depth, len(summary_names(plan)), width),
+    )
+    arrays = (*(np.empty(shape, blocks.dtype) for shape in shapes), np.empty((depth, width), "i4"))
+    return Batch(*jax.device_put(arrays, may_alias=False))
+
+
+@functools.partial(compiled, donates=True, short_loops=True)
+def solve_batch(
+    donated: Batch,
+    count: int,
+    model: Model,
+    values: Blocks,
+    ts: Any,
+    rows: Any,
+    options: SolveOptions,
+    *,
+    labels: tuple[str, ...],
+    outputs: tuple[str, ...],
+    block: Block,
+) -> Batch:
+    """The first `count` blocks, with `labels` set to `values`. `ts` and `rows` are `window_times`.
+
+    It takes over the memory of an earlier batch, since fresh memory can cost as much as the solve.
+    """
+    plan = read_outputs(model.structure, outputs)
+    shared = Problem(plan.counting(model), ts, options, plan.record)
+    moving, vary = varied_leaves(shared, labels)
+
+    def outputs_of(model: Model, found: Values) -> tuple[Array, Array]:
+        series = over_time(plan, _computed(plan), model, ts, rows, found.states)
+        summaries = summary_values(plan, model, ts, rows, found)
+        ordered = [summaries[name] for name in summary_names(plan)]
+        return jnp.array(series).reshape(len(series), rows.shape[1]), jnp.array(ordered)
+
+    def add(k: Array, batch: Batch) -> Batch:
+        problem = one_lane(shared).with_leaves(moving, vary(values[k]))
+        into = SaveBuffer(batch.states, k * len(ts))
+        found, ending = backend_of(problem).solve(problem, block, into)
+        states = jax.lax.dynamic_slice_in_dim(found.states, into.start, len(ts))
+        own = found._replace(states=states.reshape(len(ts), -1, block.width))
+        is_unresolved = ending.ok & (ending.depth == 3).any(axis=0)
+        status = jnp.where(is_unresolved, Status.UNRESOLVED, ending.status)
+        parts = zip(batch[1:], (*per_lane(outputs_of)(problem.model, own), status), strict=True)
+        return Batch(found.states, *(whole.at[k].set(x.astype(whole.dtype)) for whole, x in parts))
+
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), add, donated)

@@ -1,0 +1,1 @@
+"""Quantiles and sensitivity indices over a sweep's samples."""

@@ -1,0 +1,1 @@
+"""Sweeps on disk: CSV, NetCDF and Zarr."""

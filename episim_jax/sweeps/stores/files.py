@@ -1,0 +1,189 @@
+"""`open_sweep`, and sweeps in single files: CSV and NetCDF."""
+
+import json
+import math
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from episim_jax.support import limits
+from episim_jax.support.csv_out import inert
+from episim_jax.support.errors import DataError
+from episim_jax.support.files import FilePath, read_bytes, written_whole
+from episim_jax.sweeps.failures import reasons_of, report_failures
+from episim_jax.sweeps.layout import STATUS, Arrays, Layout, dataset
+from episim_jax.sweeps.memory import check_memory
+from episim_jax.sweeps.stores import zarr_store
+from episim_jax.sweeps.stores.manifest import ATTRIBUTE, Manifest, check_same, read_manifest
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+_SUFFIXES = (".csv", ".nc", ".zarr")
+_ROWS_AT_A_TIME = 100_000
+
+
+def open_sweep(path: FilePath) -> "xr.Dataset":
+    """The result that `sweep(..., out=path)` gave, from its CSV file, NetCDF file or Zarr store.
+
+    A large Zarr store is read only as it is used. In one that is not finished, the samples still
+    to come are NaN, with `ok` False.
+    """
+    path = _named_path(path)
+    if not path.exists():
+        read_bytes(path, 0)
+    if is_zarr(path):
+        result = dataset(*zarr_store.read(path))
+    else:
+        manifest = _manifest(path)
+        layout = Layout(**manifest["layout"])
+        check_memory(layout.nbytes(), f"{path}", "Read it in parts, with pandas or xarray.")
+        try:
+            arrays = _read_csv(path, layout) if _is_csv(path) else _read_netcdf(path, manifest)
+            result = dataset(layout, arrays)
+        except (OSError, ValueError, KeyError, IndexError) as error:
+            raise DataError(
+                f"{path}: has been changed or damaged since the sweep wrote it: {error}"
+            ) from None
+    report_failures(result)
+    return result
+
+
+def is_zarr(path: Path) -> bool:
+    """Whether a path names a Zarr store."""
+    return path.suffix.lower() == ".zarr"
+
+
+def _is_csv(path: Path) -> bool:
+    return path.suffix.lower() == ".csv"
+
+
+def _named_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in _SUFFIXES:
+        raise DataError(f"{path}: the name of a sweep must end in .csv, .nc (NetCDF) or .zarr.")
+    return Path(path).expanduser()
+
+
+def checked_path(out: FilePath) -> Path:
+    """Where a sweep is to go, checked before the work is done."""
+    path = _named_path(out)
+    try:
+        folder = path.resolve().parent
+        if not folder.is_dir():
+            raise DataError(f"{path}: cannot be written: there is no folder {path.parent}.")
+        if not os.access(path if path.is_dir() else folder, os.W_OK):
+            raise DataError(f"{path}: cannot be written: its folder is read-only.")
+    except (OSError, ValueError) as error:
+        raise DataError(f"{path}: cannot be written: {error}.") from None
+    return path
+
+
+def check_file(path: Path, manifest: Manifest) -> None:
+    """Refuse to replace anything but an earlier run of the same sweep."""
+    if path.exists() and (path.is_dir() or path.stat().st_size):
+        check_same(_manifest, manifest, path)
+    elif _is_csv(path) and _companion(path).exists():
+        read_manifest(read_bytes(_companion(path), 10 * limits.FILE_BYTES), _companion(path))
+
+
+def write_file(path: Path, manifest: Manifest, layout: Layout, arrays: Arrays) -> None:
+    """Write a CSV or NetCDF file, whole or not at all."""
+    check_file(path, manifest)
+    with written_whole(path) as scratch:
+        if _is_csv(path):
+            _write_csv(scratch, layout, arrays)
+            with written_whole(_companion(path)) as beside:
+                beside.write_text(json.dumps(manifest, indent=1), encoding="utf-8")
+        else:
+            _write_netcdf(scratch, manifest, layout, arrays)
+
+
+def _companion(path: Path) -> Path:
+    """The file with a CSV's manifest. Inside the CSV it would trip every reader of plain tables."""
+    return path.with_name(f"{path.name}.json")
+
+
+def _manifest(path: Path) -> Manifest:
+    if _is_csv(path):
+        if not (companion := _companion(path)).is_file():
+            raise DataError(f"{path}: is not known as a sweep, for it has no {companion.name}.")
+        return read_manifest(read_bytes(companion, 10 * limits.FILE_BYTES), companion)
+    import h5netcdf
+
+    try:
+        with h5netcdf.File(path, "r") as file:
+            return read_manifest(file.attrs.get(ATTRIBUTE), path)
+    except OSError:
+        raise DataError(f"{path}: is not a readable NetCDF-4 file.") from None
+
+
+def _write_netcdf(path: Path, manifest: Manifest, layout: Layout, arrays: Arrays) -> None:
+    result = dataset(layout, arrays).drop_vars("failure")
+    result[STATUS] = result["ok"].copy(data=arrays[STATUS].reshape(result["ok"].shape))
+    for name in manifest["arrays"]:
+        result[name].attrs["long_name"] = name
+    result = result.rename({name: key for name, key in manifest["arrays"].items() if name != key})
+    result.attrs = layout.attrs | {ATTRIBUTE: json.dumps(manifest)}
+    # Through a Python file, a full disk is an OSError. HDF5's own driver can crash on closing.
+    with path.open("w+b") as file:
+        result.to_netcdf(file, engine="h5netcdf")
+
+
+def _read_netcdf(path: Path, manifest: Manifest) -> Arrays:
+    import xarray as xr
+
+    with xr.open_dataset(path, engine="h5netcdf", decode_cf=False) as stored:
+        return {name: stored[key].to_numpy() for name, key in manifest["arrays"].items()}
+
+
+def _positions(layout: Layout, first: int, last: int) -> tuple[np.ndarray, ...]:
+    """The scenario, sample and time of these rows of a CSV file."""
+    return np.unravel_index(np.arange(first, last), _csv_shape(layout))
+
+
+def _csv_shape(layout: Layout) -> tuple[int, int, int]:
+    return len(layout.scenarios) or 1, layout.size, len(layout.times) or 1
+
+
+def _table(layout: Layout, arrays: Arrays, first: int, last: int) -> "pd.DataFrame":
+    import pandas as pd
+
+    at = dict(zip(("scenario", "sample", "time"), _positions(layout, first, last), strict=True))
+    labels = {"scenario": [inert(name) for name in layout.scenarios]}
+    labels |= {"time": layout.times, "date": [d.removesuffix("T00:00:00") for d in layout.dates]}
+    columns: dict[str, Any] = {"scenario": None, "sample": at["sample"]}
+    columns |= {k: np.array(v)[at.get(k, at["time"])] for k, v in labels.items() if v}
+    columns |= {k: arrays[k][tuple(at[dim] for dim in layout.dims(k))] for k in layout.dtypes()}
+    columns |= {"ok": columns[STATUS] == 0, "failure": reasons_of(columns[STATUS])}
+    return pd.DataFrame({inert(name): v for name, v in columns.items() if v is not None})
+
+
+def _write_csv(path: Path, layout: Layout, arrays: Arrays) -> None:
+    rows = math.prod(_csv_shape(layout))
+    with path.open("w", encoding="utf-8", newline="") as file:
+        for first in range(0, rows, _ROWS_AT_A_TIME):
+            table = _table(layout, arrays, first, min(first + _ROWS_AT_A_TIME, rows))
+            table.to_csv(file, index=False, header=not first)
+
+
+def _read_csv(path: Path, layout: Layout) -> Arrays:
+    import pandas as pd
+
+    # Before 3.1, pandas may read a number's last digit wrongly unless told to take care.
+    careless = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+    options = {"float_precision": "round_trip"} if careless else {}
+    table = pd.read_csv(path, low_memory=False, **options)
+    shape = _csv_shape(layout)
+    _, samples, times = _positions(layout, 0, math.prod(shape))
+    in_order = np.array_equal(table["sample"], samples)
+    if not in_order or (layout.series and any(table["time"] != np.array(layout.times)[times])):
+        raise ValueError("its rows are not those of the design, in their order.")
+    arrays = {}
+    for name, dtype in layout.dtypes().items():
+        dims, cube = layout.dims(name), table[inert(name)].to_numpy(dtype).reshape(shape)
+        index = tuple(slice(None) if dim in dims else 0 for dim in ("scenario", "sample", "time"))
+        arrays[name] = cube[index].copy()
+    return arrays

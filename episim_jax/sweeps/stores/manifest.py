@@ -1,0 +1,157 @@
+"""What a store says about its sweep, and whether two sweeps are the same one."""
+
+import dataclasses
+import hashlib
+import json
+import platform
+import re
+from collections.abc import Iterable, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+from urllib.parse import quote
+
+import jax
+import numpy as np
+
+import episim_jax
+from episim_jax.formats.models.model_file import to_toml
+from episim_jax.model.changes import with_parts
+from episim_jax.model.definition import definition
+from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.model import Model
+from episim_jax.support.errors import DataError, listed
+from episim_jax.sweeps.designs.design import Design
+from episim_jax.sweeps.layout import Layout
+
+if TYPE_CHECKING:
+    from episim_jax.sweeps.execution.engine import Engine
+
+FORMAT = 1
+ATTRIBUTE = "episim_sweep"
+
+Manifest = dict[str, Any]
+
+_PROSE = ("name", "about", "source", "unit", "time_unit", "days", "scenarios", "fit", "sweep")
+_CHECKED_SAMPLES = 64
+
+
+def manifest_of(
+    model: Model,
+    variants: Sequence[Model],
+    design: Design,
+    engines: Sequence["Engine"],
+    layout: Layout,
+) -> Manifest:
+    """The record of a sweep. `variants` is the model under each scenario."""
+    recipe = {
+        "kind": design.kind,
+        "samples": design.size,
+        "seed": design.seed,
+        "scenarios": design.scenarios,
+        "ranges": dict(zip(design.labels, map(dataclasses.asdict, design.ranges), strict=False)),
+    }
+    settings = [engine.settings for engine in engines]
+    packages = {name: metadata.version(name) for name in ("jax", "diffrax", "numpy", "scipy")}
+    versions = {"episim-jax": episim_jax.__version__, "python": platform.python_version()}
+    manifest = {
+        "format": FORMAT,
+        "model": None if model.functions else to_toml(model),
+        "design": recipe,
+        "solver": settings[0],
+        "versions": versions | packages,
+        "identity": {
+            "model": _digest([_substance(variant) for variant in variants]),
+            "design": _digest([recipe, design.labels, _samples_digest(design)]),
+            "outputs": _digest(sorted(layout.outputs)),
+            "times": _digest(engines[0].times),
+            "solver settings": _digest(
+                re.sub(r" at 0x\w+", "", json.dumps(settings, sort_keys=True))
+            ),
+        },
+        "layout": dataclasses.asdict(layout),
+        "arrays": _array_names(layout.dtypes()),
+    }
+    return json.loads(json.dumps(manifest))
+
+
+def _digest(content: Any) -> str:
+    text = json.dumps(content, sort_keys=True, default=lambda item: np.asarray(item).tolist())
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _samples_digest(design: Design) -> str:
+    """A recipe's first rows show whether another SciPy would draw other samples from its seed."""
+    if design.table is not None:
+        return hashlib.sha256(np.ascontiguousarray(design.table, "<f8").tobytes()).hexdigest()
+    # The last digits of a logarithmic range follow the machine's exp.
+    return _digest([f"{x:.6g}" for x in next(design.chunks(_CHECKED_SAMPLES))[1].ravel()])
+
+
+def _substance(model: Model) -> Any:
+    """All that decides a model's numbers, so that editing a description changes nothing."""
+
+    def plain(entry: Any) -> Any:
+        if isinstance(entry, dict):
+            return [[key, plain(value)] for key, value in entry.items()]
+        return "Python" if callable(entry) else entry
+
+    structure = dataclasses.replace(model.structure, notes=())
+    sections = definition(with_parts(model, structure=structure))
+    sections["start"] = str(structure.start)
+    found = [[key, plain(sections[key])] for key in sorted(sections) if key not in _PROSE]
+    if model.functions:
+        # Only the traced program shows what a Python rate does with the values it closes over.
+        state = jax.ShapeDtypeStruct((len(model.compartments),), float)
+        program = jax.jit(_everything).lower(model, 0.0, state).as_text()
+        found.append([program, jax.tree.leaves(model.functions)])
+    return found
+
+
+def _everything(model: Model, t: Any, y: Any) -> Any:
+    dynamics = Dynamics(model)
+    derived = [dynamics.scope(t, y)(node) for _, node in model.structure.derived]
+    return dynamics.derivative(t, y), dynamics.new_infections(t, y), derived
+
+
+def _array_names(names: Iterable[str]) -> dict[str, str]:
+    """A name for each array that NetCDF and every file system accept, and tell apart."""
+    found: dict[str, str] = {}
+    taken: set[str] = set()
+    for position, name in enumerate(names):
+        key = quote(name.strip(), safe="()[],+-=@^ ")[:100].rstrip(". ")
+        key = key if key[:1].isalnum() else f"x{key}"
+        found[name] = key = f"{key}#{position}" if key.casefold() in taken else key
+        taken.add(key.casefold())
+    return found
+
+
+def read_manifest(content: Any, path: Path) -> Manifest:
+    """The manifest that a store holds as JSON text or as a table, in a format that is known."""
+    try:
+        manifest = json.loads(content) if isinstance(content, str | bytes) else content
+        version = manifest["format"]
+        if version == FORMAT:
+            if Layout(**manifest["layout"]).dtypes().keys() != manifest["arrays"].keys():
+                raise KeyError
+            dict(manifest["identity"]), dict(manifest["versions"])
+    except (KeyError, TypeError, ValueError, AttributeError):
+        raise DataError(f"{path}: is not a sweep that episim-jax wrote, or is damaged.") from None
+    if version != FORMAT:
+        raise DataError(
+            f"{path}: has format {version!r}, but this release reads format {FORMAT}. "
+            "Upgrade episim-jax if a later one wrote it."
+        )
+    return manifest
+
+
+def check_same(read: Any, wanted: Manifest, path: Path) -> Manifest:
+    """The manifest that `read(path)` finds, provided that it is of the sweep that is wanted."""
+    remedy = "It was left as it is. Choose another path, or delete it first."
+    try:
+        found = read(path)
+    except DataError as error:
+        raise DataError(f"{error} {remedy}") from None
+    if other := [k for k, v in wanted["identity"].items() if found["identity"].get(k) != v]:
+        raise DataError(f"{path}: holds a sweep that differs in its {listed(other)}. {remedy}")
+    return found

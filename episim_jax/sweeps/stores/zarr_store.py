@@ -1,0 +1,137 @@
+"""A sweep in a Zarr store, written a chunk at a time so that it can stop at any moment.
+
+Zarr replaces each of its files whole. A chunk's status is written after its numbers, so a chunk
+with a status is complete, and any other is run again.
+"""
+
+import contextlib
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from episim_jax.support.errors import DataError, require, warn
+from episim_jax.support.files import written_whole
+from episim_jax.sweeps.execution.cluster import Chunk
+from episim_jax.sweeps.failures import NOT_RUN, notice
+from episim_jax.sweeps.layout import STATUS, Arrays, Layout
+from episim_jax.sweeps.memory import SMALL, size_in_words
+from episim_jax.sweeps.stores.manifest import ATTRIBUTE, Manifest, check_same, read_manifest
+
+_VALUES_PER_FILE = 2**19
+
+
+class Writer:
+    """A store that is new, or that holds part of the same sweep.
+
+    `finished` is [scenario, chunk], for chunks of `rows` samples; `done` counts their samples.
+    """
+
+    def __init__(self, path: Path, manifest: Manifest, layout: Layout, rows: int) -> None:
+        self.path, self.layout, found = path, layout, manifest
+        if path.exists() and (not path.is_dir() or any(path.iterdir())):
+            found = check_same(_manifest, manifest, path)
+        else:
+            _check_space(path, layout.nbytes())
+            _create(path, manifest, layout, rows)
+        with _reading(path):
+            self.arrays = _arrays(path, found, "r+")
+            self.rows = self.arrays[STATUS].chunks[-1]
+            ran = np.atleast_2d(self.arrays[STATUS][...]) != NOT_RUN
+        self.finished, self.done = ran[:, :: self.rows].copy(), int(ran.sum())
+        if self.done == layout.runs:
+            notice(f"{path}: already holds this sweep, so nothing is run.")
+        elif self.done:
+            notice(f"{path}: resuming after {self.done:,} of {layout.runs:,} samples.")
+            if found["versions"] != manifest["versions"]:
+                then = ", ".join(f"{name} {number}" for name, number in found["versions"].items())
+                warn(f"{path} was begun with {then}. The rest may differ in its last digits.")
+
+    def write(self, chunk: Chunk, results: Arrays) -> None:
+        """Save one chunk."""
+        index = self.layout.index(chunk.scenario, chunk.start, len(chunk.values))
+        try:
+            for name, column in zip(self.layout.varied, chunk.values.T, strict=True):
+                self.arrays[name][index[-1]] = column
+            for name in (*self.layout.outputs, STATUS):
+                self.arrays[name][index] = results[name]
+        except OSError as error:
+            raise DataError(
+                f"{self.path}: cannot be written: {error.strerror or error}. The {self.done:,} "
+                "samples finished so far are kept. Mend that, and run the same sweep to resume."
+            ) from None
+        self.done += len(chunk.values)
+
+
+def _check_space(path: Path, size: int) -> None:
+    if size > (free := shutil.disk_usage(path.resolve().parent).free):
+        raise DataError(
+            f"{path}: this sweep needs {size_in_words(size)} of disk, and {size_in_words(free)} "
+            "is free. Write it elsewhere, or take fewer samples, times or outputs."
+        )
+
+
+def _create(path: Path, manifest: Manifest, layout: Layout, rows: int) -> None:
+    zarr = require("zarr", "dask")
+    most = {"scenario": 1, "sample": rows, "time": max(_VALUES_PER_FILE // rows, 1)}
+    with written_whole(path) as scratch:
+        group = zarr.create_group(scratch, zarr_format=3, attributes={ATTRIBUTE: manifest})
+        for name, dtype in layout.dtypes().items():
+            dims = layout.dims(name)
+            group.create_array(
+                manifest["arrays"][name],
+                shape=tuple(dims.values()),
+                chunks=tuple(min(most[dim], length) for dim, length in dims.items()),
+                dtype=dtype,
+                fill_value=NOT_RUN if name == STATUS else np.nan,
+                # Such numbers barely compress, and trying would take longer than solving.
+                compressors=zarr.codecs.Crc32cCodec(),
+                dimension_names=tuple(dims),
+                attributes={"long_name": name},
+            )
+        if layout.series:
+            times = np.array(layout.times)
+            group.create_array("time", data=times, fill_value=np.nan, dimension_names=("time",))
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        cause = f"{type(error).__name__}: {error}".partition("\n")[0].rstrip(".")
+        raise DataError(f"{path}: is not a readable Zarr store of a sweep: {cause}.") from None
+
+
+def _manifest(path: Path) -> Manifest:
+    zarr = require("zarr", "dask")
+    with _reading(path):
+        return read_manifest(zarr.open_group(path, mode="r").attrs.get(ATTRIBUTE), path)
+
+
+def _arrays(path: Path, manifest: Manifest, mode: str) -> dict[str, Any]:
+    group = require("zarr", "dask").open_group(path, mode=mode)
+    return {name: group[key] for name, key in manifest["arrays"].items()}
+
+
+def read(path: Path) -> tuple[Layout, Arrays]:
+    """The flat arrays of a store. Those of a large one stay on disk until they are used."""
+    manifest = _manifest(path)
+    layout = Layout(**manifest["layout"])
+    with _reading(path):
+        arrays = _arrays(path, manifest, "r")
+        status = arrays[STATUS][...]
+        if layout.nbytes() <= SMALL:
+            arrays = {name: array[...] for name, array in arrays.items()}
+        else:
+            lazy = require("dask.array", "dask")
+            arrays = {k: lazy.from_array(v, v.chunks, name=False) for k, v in arrays.items()}
+    if (status == NOT_RUN).any():
+        # The chunk that was being written may hold some of its outputs and not others.
+        ran = arrays[STATUS] != NOT_RUN
+        for name in layout.outputs:
+            mask = ran[..., None] if name in layout.over_time else ran
+            arrays[name] = np.where(mask, arrays[name], np.nan)
+    return layout, arrays
