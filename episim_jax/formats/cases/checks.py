@@ -6,21 +6,23 @@ import numpy as np
 import pandas as pd
 
 from episim_jax.formats.cases import words
+from episim_jax.support.dates import iso_text
+from episim_jax.support.text import bare
 
 
 def when(time: Any) -> str:
     """A time as messages and JSON give it."""
     if isinstance(time, pd.Timestamp):
-        return time.isoformat().removesuffix("T00:00:00")
+        return iso_text(time)
     return f"{time:.12g}"
 
 
 def _is_running_total(name: str, values: np.ndarray) -> bool:
     steps = np.diff(values)
     rises, falls = steps[steps > 0], -steps[steps < 0]
-    if words.CURRENT.search(words.bare(name)) or falls.sum() > rises.sum() / 2:
+    if words.CURRENT.search(bare(name)) or falls.sum() > rises.sum() / 2:
         return False
-    return len(falls) * (2 if words.CUMULATIVE.search(words.bare(name)) else 8) <= len(rises)
+    return len(falls) * (2 if words.CUMULATIVE.search(bare(name)) else 8) <= len(rises)
 
 
 def is_oddity(note: str) -> bool:

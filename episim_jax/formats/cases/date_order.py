@@ -4,8 +4,9 @@ import datetime as dt
 from itertools import pairwise
 
 from episim_jax.formats.cases import words
-from episim_jax.formats.cases.dates import ORDERS, Stamp
 from episim_jax.formats.cases.table import NamedColumns
+from episim_jax.support.dates import ORDERS, DateReadings
+from episim_jax.support.text import bare
 
 Moments = dict[int, dt.datetime]
 
@@ -32,7 +33,7 @@ def _in_sequence(moments: list[dt.datetime]) -> bool:
     return sorted(moments) in (moments, moments[::-1])
 
 
-def _shortest_path(stamps: dict[int, Stamp]) -> Moments:
+def _shortest_path(stamps: dict[int, DateReadings]) -> Moments:
     """Each date read in the way that makes the steps between rows smallest (Viterbi)."""
     layers: list[dict[dt.datetime, tuple[int, dt.datetime]]] = []
     for found in stamps.values():
@@ -48,7 +49,7 @@ def _shortest_path(stamps: dict[int, Stamp]) -> Moments:
     return dict(zip(stamps, reversed(path), strict=True))
 
 
-def _read(stamps: dict[int, Stamp], order: str) -> Moments:
+def _read(stamps: dict[int, DateReadings], order: str) -> Moments:
     return {k: s.options.get(order) or next(iter(s.options.values())) for k, s in stamps.items()}
 
 
@@ -66,7 +67,7 @@ def _refuse_swaps(table: NamedColumns, name: str, moments: Moments) -> None:
 
 
 def _inferred(
-    table: NamedColumns, name: str, stamps: dict[int, Stamp], open_: dict[int, Stamp]
+    table: NamedColumns, name: str, stamps: dict[int, DateReadings], open_: dict[int, DateReadings]
 ) -> str:
     cells = table.columns[name]
     orders = [order for order in ORDERS if all(order in s.options for s in open_.values())]
@@ -92,17 +93,19 @@ def _inferred(
     raise table.error(k, name, f"{doubt}, and no other row tells. Say which: {flags}.")
 
 
-def _periods(table: NamedColumns, name: str, stamps: dict[int, Stamp]) -> Moments:
+def _periods(table: NamedColumns, name: str, stamps: dict[int, DateReadings]) -> Moments:
     """2020-11 is a month, unless the column is named for weeks or counts past 12."""
     kinds = [set(s.options) for s in stamps.values()]
-    weekly = {"week"} in kinds or bool(words.WEEK.search(words.bare(name)))
+    weekly = {"week"} in kinds or bool(words.WEEK.search(bare(name)))
     period = "week" if weekly else "month"
     if all(period in kind for kind in kinds):
         table.facts["dates"] = f"ISO {period}s" if weekly else "months"
     return _read(stamps, period)
 
 
-def settled(table: NamedColumns, name: str, stamps: dict[int, Stamp], order: str | None) -> Moments:
+def settled(
+    table: NamedColumns, name: str, stamps: dict[int, DateReadings], order: str | None
+) -> Moments:
     """The moment of each row, in the given order of day and month or the only one that fits."""
     open_ = {k: s for k, s in stamps.items() if s.options.keys() & set(ORDERS)}
     table.facts["dates"] = "dates"

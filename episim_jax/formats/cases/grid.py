@@ -12,12 +12,12 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from episim_jax.formats.cases import words
-from episim_jax.formats.cases.dates import stamp
 from episim_jax.formats.cases.numbers import readings
 from episim_jax.support import limits
+from episim_jax.support.dates import date_readings
 from episim_jax.support.errors import DataError, hint
 from episim_jax.support.files import FilePath, decoded, read_bytes
+from episim_jax.support.text import folded
 
 Row = tuple[int, list[Any]]
 
@@ -52,7 +52,7 @@ class Grid(NamedTuple):
 
 def is_value(cell: Any) -> bool:
     """Whether a cell is a number or a date."""
-    return bool(readings(cell) or stamp(cell))
+    return bool(readings(cell) or date_readings(cell))
 
 
 def _check_cells(count: int, source: str) -> None:
@@ -204,11 +204,11 @@ def _workbook_grids(content: bytes, source: str, wanted: str | int | None) -> li
             if wanted is None:
                 return list(_sheet_grids((s for s in sheets if s.sheet_state == "visible"), source))
             known = {str(k): sheet for k, sheet in enumerate(sheets, 1)}
-            known |= {words.folded(sheet.title): sheet for sheet in sheets}
-            if words.folded(wanted) not in known:
+            known |= {folded(sheet.title): sheet for sheet in sheets}
+            if folded(wanted) not in known:
                 titles = [sheet.title for sheet in sheets]
                 raise DataError(f'{source}: there is no sheet "{wanted}". {hint(wanted, titles)}')
-            return list(_sheet_grids([known[words.folded(wanted)]], source))
+            return list(_sheet_grids([known[folded(wanted)]], source))
     except DataError:
         raise
     except Exception as error:  # A damaged workbook fails with errors of every kind.

@@ -1,5 +1,6 @@
 """Finds the table in a grid: its header beneath any titles, and which way time runs."""
 
+import datetime as dt
 import functools
 import re
 from collections import Counter
@@ -7,12 +8,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from episim_jax.formats.cases import words
-from episim_jax.formats.cases.dates import stamp
 from episim_jax.formats.cases.grid import Grid, Row, is_value
 from episim_jax.formats.cases.numbers import readings
 from episim_jax.formats.cases.table import NamedColumns, distinct
 from episim_jax.formats.cases.time_column import count_in, evenly_spaced
+from episim_jax.support.dates import date_readings, iso_text
 from episim_jax.support.errors import DataError
+from episim_jax.support.text import folded
 
 _SAMPLE = 200
 # What the one series left of a file with a column per date may also be called.
@@ -20,9 +22,7 @@ _SERIES_NAMES = ("cases", "value", "count", "total")
 
 
 def _name(cell: Any) -> str:
-    if hasattr(cell, "isoformat"):
-        return str(cell.isoformat()).removesuffix("T00:00:00")
-    return " ".join(str(cell).split())
+    return iso_text(cell) if isinstance(cell, dt.date) else " ".join(str(cell).split())
 
 
 def is_comment(row: list[Any]) -> bool:
@@ -62,7 +62,7 @@ def _counted_across(header: list[Any], below: list[list[Any]]) -> list[int]:
     if len(counted) < 3 or counted != list(range(len(others), len(header))) or not others:
         return []
     timed = any(map(words.names_time, others)) or any(is_value(row[0]) for row in below)
-    timed = timed or any(stamp(cell) for row in below for cell in row[: len(others)])
+    timed = timed or any(date_readings(cell) for row in below for cell in row[: len(others)])
     return counted if not timed and evenly_spaced(header[len(others) :]) else []
 
 
@@ -70,7 +70,7 @@ def _dates_across(rows: list[Row]) -> tuple[int, list[int]] | None:
     """The row that holds a time for each column, and those columns, if the file is laid out so."""
     for position, (_, row) in enumerate(rows[:30]):
         below = [cells for _, cells in rows[position + 1 : position + 30]]
-        dated = [k for k, cell in enumerate(row) if stamp(cell)]
+        dated = [k for k, cell in enumerate(row) if date_readings(cell)]
         if not dated and words.names_time(row[0]) and all(map(readings, row[1:])):
             labelled = not any(is_value(cells[0]) for cells in below)
             dated = list(range(1, len(row))) if labelled else []
@@ -79,7 +79,7 @@ def _dates_across(rows: list[Row]) -> tuple[int, list[int]] | None:
         if len(dated) < 2:
             continue
         under = [cells[k] for cells in below for k in dated[:50] if k < len(cells)]
-        if not any(map(readings, under)) or any(map(stamp, under)):
+        if not any(map(readings, under)) or any(map(date_readings, under)):
             continue
         # A title such as "from, DATE, to, DATE" has a header beneath it.
         if any(is_value(cell) or words.is_missing(cell) for cell in below[0][dated[0] :] or [""]):
@@ -143,11 +143,11 @@ def _turned(
     )
     (time, *names), aliases = distinct(["time", *labels])
     for name, found in zip(names, parts, strict=True):
-        for part in {words.folded(part) for part in found} - {words.folded(name)}:
+        for part in {folded(part) for part in found} - {folded(name)}:
             group = aliases.setdefault(part, [])
             group += [name] * (name not in group[-1:])
     for value in where.values():
-        aliases.setdefault(words.folded(value), names)
+        aliases.setdefault(folded(value), names)
     aliases = dict.fromkeys(_SERIES_NAMES, names) | aliases
     series = {name: [columns[c][k] for c in dated] for name, k in zip(names, rows, strict=True)}
     times = [header[c] for c in dated]

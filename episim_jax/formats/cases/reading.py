@@ -9,23 +9,24 @@ import pandas as pd
 
 from episim_jax.formats.cases import words
 from episim_jax.formats.cases.checks import is_oddity
-from episim_jax.formats.cases.dates import ORDERS
 from episim_jax.formats.cases.grid import Grid, read_grids
 from episim_jax.formats.cases.layout import table_by_time
 from episim_jax.formats.cases.selection import Request, select
 from episim_jax.formats.cases.table import NamedColumns, distinct
 from episim_jax.formats.cases.time_column import time_column
+from episim_jax.support.dates import ORDERS
 from episim_jax.support.errors import DataError, listed
 from episim_jax.support.files import FilePath
+from episim_jax.support.text import folded
 
 Moment = str | float | dt.date | None
 
 
 def _choice(value: str | None, flag: str, choices: Iterable[str]) -> str | None:
-    if value is not None and words.folded(value) not in choices:
+    if value is not None and folded(value) not in choices:
         spelled = listed(choice for choice in choices if choice.isalpha())
         raise DataError(f'{flag} takes one of {spelled}: not "{value}".')
-    return None if value is None else words.folded(value)
+    return None if value is None else folded(value)
 
 
 def _request(

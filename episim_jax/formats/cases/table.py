@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from episim_jax.formats.cases import words
 from episim_jax.formats.cases.numbers import marks_shown, readings
 from episim_jax.support.errors import DataError, hint, listed
+from episim_jax.support.text import folded
 
 
 @dataclasses.dataclass
@@ -46,8 +46,8 @@ class NamedColumns:
         """The columns that a name can mean, whatever its letter case and padding."""
         if str(name) in self.columns:
             return [str(name)]
-        key = words.folded(name)
-        return [c for c in self.columns if words.folded(c) == key] or self.aliases.get(key, [])
+        key = folded(name)
+        return [c for c in self.columns if folded(c) == key] or self.aliases.get(key, [])
 
     def find(self, name: object) -> str:
         """The one column that a name means."""
@@ -85,8 +85,8 @@ class NamedColumns:
 
 
 def _equal_cells(value: Any, cells: list[Any]) -> list[Any]:
-    text = words.folded("" if value is None else value)
-    if same := [cell for cell in cells if words.folded(cell) == text]:
+    text = folded("" if value is None else value)
+    if same := [cell for cell in cells if folded(cell) == text]:
         return same
     number = readings(text).get(".")
     return [cell for cell in cells if number is not None and readings(cell).get(".") == number]
@@ -100,7 +100,7 @@ def distinct(names: Iterable[str]) -> tuple[list[str], dict[str, list[str]]]:
     aliases: dict[str, list[str]] = {}
     for name in names:
         if counts[name] > 1:
-            group = aliases.setdefault(words.folded(name), [])
+            group = aliases.setdefault(folded(name), [])
             name = f"{name} ({len(group) + 1})"
             while name in taken:
                 name += "'"

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from episim_jax.formats.cases import words
-from episim_jax.formats.cases.dates import compact, compact_period, stamp
 from episim_jax.formats.cases.numbers import readings
 from episim_jax.formats.cases.table import NamedColumns
+from episim_jax.support.dates import compact_date, compact_period, date_readings
 from episim_jax.support.errors import DataError, listed
+from episim_jax.support.text import bare
 
 
 def mostly(test: Callable[[Any], Any], cells: list[Any]) -> bool:
@@ -21,17 +22,17 @@ def mostly(test: Callable[[Any], Any], cells: list[Any]) -> bool:
 
 
 def _is_date(cell: Any) -> bool:
-    found = stamp(cell)
+    found = date_readings(cell)
     return bool(found and found.options)
 
 
 def _is_count(cell: Any) -> bool:
-    return bool(readings(cell) or stamp(cell) or count_in(cell))
+    return bool(readings(cell) or date_readings(cell) or count_in(cell))
 
 
 def _joined(table: NamedColumns, parts: list[str]) -> str:
     """Adds a column of dates made of a year and a week, a month, a day, or a month and a day."""
-    unit = words.bare(parts[1]) if len(parts) == 2 else ""
+    unit = bare(parts[1]) if len(parts) == 2 else ""
     sign, digits = "-W" if words.WEEK.search(unit) else "-", 3 if words.DAY.search(unit) else 0
     rows = zip(*(table.columns[part] for part in parts), strict=True)
     texts = ([str(cell).removesuffix(".0") for cell in row if cell != ""] for row in rows)
@@ -80,18 +81,18 @@ def _by_name(table: NamedColumns, free: dict[str, list[Any]]) -> str | None:
     """A column of numbers, or several, under names such as "day" or "year" and "week"."""
 
     def named(word: re.Pattern[str]) -> list[str]:
-        found = (name for name in free if word.search(words.bare(name)))
+        found = (name for name in free if word.search(bare(name)))
         return [n for n in found if mostly(_is_count, free[n])]
 
     date, year, week, day = map(named, (words.DATE, words.YEAR, words.WEEK, words.DAY))
-    month = [name for name in free if words.MONTH.search(words.bare(name))]
+    month = [name for name in free if words.MONTH.search(bare(name))]
     if not date and year and (parts := (month and month[:1] + day[:1]) or week[:1]):
         whole = mostly(compact_period, free[parts[0]])
         return parts[0] if whole else _joined(table, year[:1] + parts)
     found = date + day + named(words.ELAPSED) + week + named(words.MONTH) + year
     # Beside "t", a column "days_in_hospital" is a series.
     for name in found:
-        if name.isalpha() or mostly(compact, free[name]) or evenly_spaced(free[name]):
+        if name.isalpha() or mostly(compact_date, free[name]) or evenly_spaced(free[name]):
             return name
     return found[0] if found else None
 

@@ -8,12 +8,19 @@ import pandas as pd
 
 from episim_jax.formats.cases import words
 from episim_jax.formats.cases.date_order import settled
-from episim_jax.formats.cases.dates import Stamp, compact, compact_period, stamp
 from episim_jax.formats.cases.numbers import readings
 from episim_jax.formats.cases.table import NamedColumns
 from episim_jax.formats.cases.time_column import count_in, mostly
 from episim_jax.formats.cases.values import floats
+from episim_jax.support.dates import (
+    DateReadings,
+    compact_date,
+    compact_period,
+    date_readings,
+    parse_date,
+)
 from episim_jax.support.errors import DataError
+from episim_jax.support.text import bare, folded
 
 # Dates that a program has left as a count: its range, its zero, and its unit in seconds.
 _SERIALS = {
@@ -31,17 +38,17 @@ def _drop_untimed(table: NamedColumns, name: str, rows: list[int], timed: set[in
     for k in (k for k in rows if k not in timed):
         row = [cells[k], *(column[k] for column in others)]
         among_data = not kept or kept[0] < k < kept[-1]
-        heads = words.folded(cells[k]) == words.folded(name) and kept and among_data
+        heads = folded(cells[k]) == folded(name) and kept and among_data
         if heads and not all(table.matches(cell) for cell in row if cell != ""):
             raise table.error(k, name, "a table of other columns starts here. Save each apart.")
         labels = row if cells[k] == "" and not among_data else row[:1]
-        if not any(map(readings, row[1:])) or any(words.SUM.match(words.bare(c)) for c in labels):
+        if not any(map(readings, row[1:])) or any(words.SUM.match(bare(c)) for c in labels):
             continue
         mistyped = sum(map(str.isdigit, str(cells[k]))) > sum(map(str.isalpha, str(cells[k])))
-        if among_data or mistyped or stamp(cells[k]):
+        if among_data or mistyped or date_readings(cells[k]):
             what = f'"{str(cells[k])[:60]}" is not' if cells[k] != "" else "the cell lacks"
             remedy = "a time. Give a number"
-            if "dates" in table.facts or words.DATE.search(words.bare(name)):
+            if "dates" in table.facts or words.DATE.search(bare(name)):
                 remedy = "a date. Write it like 2020-03-31, with its year"
             if str(cells[k]).endswith("W53"):
                 remedy = "an ISO week. For MMWR weeks, give the date of each"
@@ -53,10 +60,14 @@ def _drop_untimed(table: NamedColumns, name: str, rows: list[int], timed: set[in
     return kept
 
 
-def _stamps(table: NamedColumns, name: str) -> dict[int, Stamp] | None:
+def _stamps(table: NamedColumns, name: str) -> dict[int, DateReadings] | None:
     cells = table.columns[name]
-    is_period = any(word.search(words.bare(name)) for word in (words.WEEK, words.MONTH))
-    for read in (stamp, compact, compact_period) if is_period else (stamp, compact):
+    is_period = any(word.search(bare(name)) for word in (words.WEEK, words.MONTH))
+    for read in (
+        (date_readings, compact_date, compact_period)
+        if is_period
+        else (date_readings, compact_date)
+    ):
         if mostly(read, cells):
             known = {cell: read(cell) for cell in set(cells)}
             return {k: s for k, cell in enumerate(cells) if (s := known[cell]) and s.options}
@@ -78,7 +89,7 @@ def _check_sequence(table: NamedColumns, name: str, rows: list[int], numbers: np
     k = against[0]
     low, high = sorted(numbers[k : k + 2])
     jump = f"{numbers[k + 1]:.12g} follows {numbers[k]:.12g}"
-    ends = (ends for word, ends in _LAST_OF_CYCLE.items() if word.search(words.bare(name)))
+    ends = (ends for word, ends in _LAST_OF_CYCLE.items() if word.search(bare(name)))
     if len(against) == 1 and low <= 1 and high in next(ends, ()):
         raise table.error(
             rows[k + 1],
@@ -105,7 +116,7 @@ def read_times(
     cells = table.columns[name] = [count_in(cell) or cell for cell in table.columns[name]]
     rows = _drop_untimed(table, name, rows, {k for k in rows if readings(cells[k])})
     numbers = floats(table, name, rows, decimal)
-    if words.DATE.search(words.bare(name)) or words.bare(name) in ("time", "day"):
+    if words.DATE.search(bare(name)) or bare(name) in ("time", "day"):
         for kind, (low, high, zero, unit) in _SERIALS.items():
             if low < numbers.min() and numbers.max() < high:
                 index = pd.DatetimeIndex(zero + pd.to_timedelta((numbers * unit).round(), "s"))
@@ -125,11 +136,7 @@ def bound(value: Any, index: pd.Index, flag: str, order: str | None) -> Any:
         if "." not in (found := readings(value)):
             raise DataError(f'The times are numbers, so {flag} takes a number, not "{value}".')
         return found["."]
-    cell = pd.Timestamp(value) if isinstance(value, np.datetime64) else value
-    options = (stamp(cell) or compact(cell) or Stamp({})).options
-    meant = {m for key, m in options.items() if key == order} or {
-        m for key, m in options.items() if key != "ymd"
-    }
-    if len(meant) != 1 or "month" in options:
+    moment = parse_date(value, [order or ""]) or parse_date(value, ("dmy", "mdy"))
+    if moment is None:
         raise DataError(f'{flag} takes a date written like 2020-03-31, not "{value}".')
-    return pd.Timestamp(meant.pop())
+    return pd.Timestamp(moment)

@@ -1,7 +1,8 @@
 """The words by which cells and columns are recognised, in the languages most often met."""
 
 import re
-import unicodedata
+
+from episim_jax.support.text import bare
 
 MISSING = frozenset(
     {"", ".", "..", "...", "-", "--", "---", "–", "—", "−", "?", "*", ":", "\\n", "<na>", "#n/a"}
@@ -23,34 +24,6 @@ COUNTED = re.compile(r"(day|week|tag|hari|d|t)[ _]?(-?\d+)", re.IGNORECASE)
 SUM = re.compile(r"^(grand |sub)?(total[es]?|sum|summe|gesamt|insgesamt|jumlah|mean|average)\b")
 CUMULATIVE = re.compile(r"total|[ck]umul|^cum|gesamt|confirmed")
 CURRENT = re.compile(r"a[ck]tiv|new|daily|current|nuov|neu|hosp|osped")
-
-# The first letters that tell each month from the others.
-_MONTHS = (
-    "jan ene gen",
-    "feb fev peb",
-    "mar mrz maa mrt",
-    "apr avr abr",
-    "may mai mag mei",
-    "jun juin giu",
-    "jul juil lug",
-    "aug aou ago agu agt",
-    "sep set",
-    "oct okt ott out",
-    "nov nop",
-    "dec dez dic des",
-)
-MONTHS = {start: k for k, starts in enumerate(_MONTHS, 1) for start in starts.split()}
-
-
-def folded(text: object) -> str:
-    """Text without its letter case, its padding and its choice of Unicode form."""
-    return " ".join(unicodedata.normalize("NFKC", str(text)).casefold().split())
-
-
-def bare(text: object) -> str:
-    """Folded text without accents."""
-    parts = unicodedata.normalize("NFD", folded(text))
-    return "".join(part for part in parts if not unicodedata.combining(part))
 
 
 def names_time(name: object) -> bool:

@@ -14,6 +14,7 @@ from episim_jax.formats.cases.numbers import readings
 from episim_jax.formats.cases.table import NamedColumns
 from episim_jax.formats.cases.values import floats
 from episim_jax.support.errors import DataError, listed, warn
+from episim_jax.support.text import folded
 
 _LABEL_HEADERS = re.compile(r"(age|group|name|label|strat|region)(s|um|a|[ _]?(group|name|band))?")
 
@@ -37,9 +38,9 @@ def _grid(path: Path, sheet: str | int | None, encoding: str | None, names: Sequ
 
 def _are_labels(cells: Sequence[Any], strata: Sequence[str]) -> bool:
     """Whether cells are words, or numbers that name the strata or count them."""
-    texts = [words.folded(cell) for cell in cells]
+    texts = [folded(cell) for cell in cells]
     counts = ([str(k + first) for k in range(len(cells))] for first in (0, 1))
-    named = sorted(texts) == sorted(map(words.folded, strata))
+    named = sorted(texts) == sorted(map(folded, strata))
     return named or texts in counts or not any(map(readings, cells))
 
 
@@ -57,7 +58,7 @@ def _order(
     table: NamedColumns, labels: Sequence[Any], strata: Sequence[str], what: str
 ) -> list[int]:
     """The position of each stratum among a file's labels. Foreign labels keep the file's order."""
-    found, wanted = [words.folded(label) for label in labels], list(map(words.folded, strata))
+    found, wanted = [folded(label) for label in labels], list(map(folded, strata))
     position = {label: k for k, label in enumerate(found)}
     if len(position) == len(found) and position.keys() == set(wanted):
         return [position[label] for label in wanted]
@@ -92,8 +93,8 @@ def read_array(
     table, size = table_at(grid, 0 if headed else None), len(strata)
     names, rows = list(table.columns), range(len(table.lines))
     if column is not None:
-        wanted = sorted(map(words.folded, strata))
-        names.sort(key=lambda name: sorted(map(words.folded, table.columns[name])) != wanted)
+        wanted = sorted(map(folded, strata))
+        names.sort(key=lambda name: sorted(map(folded, table.columns[name])) != wanted)
     first = table.columns[names[0]]
     spare = len(names) > size or (len(names) == 2 and (size > 2 or grid.rows[0][1][0] == ""))
     worded = not any(map(readings, first))
@@ -130,15 +131,15 @@ def read_labels(
     first = grid.rows[0][1]
     if len(grid.rows) == 1 and column is None:
         return [str(cell) for cell in first]
-    corner = words.folded(first[0])
-    headed = corner in ("", words.folded(name)) or bool(_LABEL_HEADERS.fullmatch(corner))
+    corner = folded(first[0])
+    headed = corner in ("", folded(name)) or bool(_LABEL_HEADERS.fullmatch(corner))
     numbers_below = len(first) > 1 and any(map(readings, grid.rows[-1][1][1:]))
     headed = column is not None or headed or (numbers_below and not any(map(readings, first)))
     table = table_at(grid, 0 if headed else None)
     cells = table.columns[table.find(column) if column else next(iter(table.columns))]
     if headed and column is None and all(map(readings, cells)) and not any(map(readings, first)):
         # A matrix under its labels, with none beside its rows.
-        cells = first if len(first) == len(cells) and corner != words.folded(name) else cells
+        cells = first if len(first) == len(cells) and corner != folded(name) else cells
     for note in table.notes:
         warn(note)
     return [str(cell) for cell in cells]

@@ -1,10 +1,15 @@
-"""One cell as a date: ISO, day or month first, month names, timestamps and ISO weeks."""
+"""Text to dates: ISO, day or month first, month names, timestamps and numbered weeks.
+
+`parse_date` reads one date that a user gave. `date_readings` lists all that a cell can mean, for
+a reader that has the rest of a column to choose by.
+"""
 
 import datetime as dt
 import re
-from typing import Any, NamedTuple
+from collections.abc import Collection
+from typing import NamedTuple
 
-from episim_jax.formats.cases import words
+from episim_jax.support.text import bare, folded
 
 ORDERS = ("dmy", "mdy", "ymd")
 
@@ -25,14 +30,30 @@ _DAY_OF_YEAR = re.compile(r"(\d{4})-(\d{3})")
 _YEAR_LAST = re.compile(r"( \d\d:\d\d:\d\d(?: [a-z]{3,4})?)( \d{4})$")
 _FILLERS = {"st", "nd", "rd", "th", "er", "de", "del", "of"}
 _SIGNS = str.maketrans(dict.fromkeys("–−‐‑年月년월", "-") | dict.fromkeys("日일", ""))
+# The first letters that tell each month from the others.
+_MONTH_NAMES = (
+    "jan ene gen",
+    "feb fev peb",
+    "mar mrz maa mrt",
+    "apr avr abr",
+    "may mai mag mei",
+    "jun juin giu",
+    "jul juil lug",
+    "aug aou ago agu agt",
+    "sep set",
+    "oct okt ott out",
+    "nov nop",
+    "dec dez dic des",
+)
+_MONTHS = {start: k for k, starts in enumerate(_MONTH_NAMES, 1) for start in starts.split()}
 
 
-class Stamp(NamedTuple):
+class DateReadings(NamedTuple):
     """What a cell that has the form of a date can mean.
 
     `options` maps each possible order of its parts to the moment it then is. The one key is
     "fixed" or "week" where the form leaves no doubt, and there is none for a day such as 31
-    February. `2020-11` has the keys "month" and "week".
+    February. `2020-11` has the keys "month" and "week". `dotted` is for dates such as 03.04.2020.
     """
 
     options: dict[str, dt.datetime]
@@ -55,7 +76,7 @@ def _valid(clock: dt.timedelta, **parts: tuple[int, int, int]) -> dict[str, dt.d
     return options
 
 
-def _named(text: str, clock: dt.timedelta) -> Stamp | None:
+def _named(text: str, clock: dt.timedelta) -> DateReadings | None:
     tokens = [token for token in re.findall(r"\d+|[^\W\d]+", text) if token not in _FILLERS]
     digits = [token for token in tokens if token.isdecimal()]
     names = [token for token in tokens if not token.isdecimal()]
@@ -63,27 +84,27 @@ def _named(text: str, clock: dt.timedelta) -> Stamp | None:
     if not names or len(names) > 2 or ":" in text or any(len(part) > 4 for part in digits):
         return None
     name = names[0] if text.endswith(")") else names[-1]
-    month = words.MONTHS.get(name[:4]) or words.MONTHS.get(name[:3])
+    month = _MONTHS.get(name[:4]) or _MONTHS.get(name[:3])
     if month is None or len(name) > 10:
         return None
     if len(digits) == 1 and len(names) == 1:
         whole = len(digits[0]) == 4
-        return Stamp(_valid(clock, month=(int(digits[0]), month, 1)) if whole else {})
+        return DateReadings(_valid(clock, month=(int(digits[0]), month, 1)) if whole else {})
     if len(digits) != 2:
         return None
     day, year = digits[::-1] if len(digits[0]) == 4 else digits
-    return Stamp(_valid(clock, fixed=(_year(year), month, int(day))))
+    return DateReadings(_valid(clock, fixed=(_year(year), month, int(day))))
 
 
-def stamp(cell: Any) -> Stamp | None:
+def date_readings(cell: object) -> DateReadings | None:
     """The meanings of a cell as a date, or None if it does not look like one."""
     if isinstance(cell, dt.datetime):
-        return Stamp({"fixed": cell.replace(tzinfo=None)})
+        return DateReadings({"fixed": cell.replace(tzinfo=None)})
     if isinstance(cell, dt.date):
-        return Stamp({"fixed": dt.datetime(cell.year, cell.month, cell.day)})
+        return DateReadings({"fixed": dt.datetime(cell.year, cell.month, cell.day)})
     if not isinstance(cell, str) or not 5 <= len(cell) <= 60:
         return None
-    text, clock = words.bare(words.folded(cell).translate(_SIGNS)).lstrip("'"), dt.timedelta()
+    text, clock = bare(folded(cell).translate(_SIGNS)).lstrip("'"), dt.timedelta()
     text = _YEAR_LAST.sub(r"\2\1", text)
     if match := _CLOCK.search(text):
         hour, minute, second = (int(part or 0) for part in match.groups()[:3])
@@ -93,36 +114,56 @@ def stamp(cell: Any) -> Stamp | None:
         first, mark, middle, last = match.groups()
         a, b, c = int(first), int(middle), int(last)
         if len(first) == 4 and len(last) <= 2:
-            return Stamp(_valid(clock, fixed=(a, b, c)))
+            return DateReadings(_valid(clock, fixed=(a, b, c)))
         if len(first) > 2 or len(last) not in (2, 4):
             return None
         parts = {"dmy": (_year(last), b, a), "mdy": (_year(last), a, b)}
         if len(first) == len(last) == 2:
             parts["ymd"] = (_year(first), b, c)
-        return Stamp(_valid(clock, **parts), mark == ".")
+        return DateReadings(_valid(clock, **parts), mark == ".")
     if match := _WEEK.fullmatch(text):
-        return Stamp(_valid(clock, week=(int(match[1]), int(match[2]), int(match[3] or 1))))
+        return DateReadings(_valid(clock, week=(int(match[1]), int(match[2]), int(match[3] or 1))))
     if match := _WEEK_FIRST.fullmatch(text):
-        return Stamp(_valid(clock, week=(int(match[2]), int(match[1]), 1)))
+        return DateReadings(_valid(clock, week=(int(match[2]), int(match[1]), 1)))
     if match := _DAY_OF_YEAR.fullmatch(text):
         year = int(match[1])
         days = _valid(dt.timedelta(int(match[2]) - 1), fixed=(year, 1, 1))
-        return Stamp({key: day for key, day in days.items() if day.year == year})
+        return DateReadings({key: day for key, day in days.items() if day.year == year})
     if match := _PERIOD_FIRST.fullmatch(text):
         text = f"{match[2]}-{match[1]}"
     if match := _PERIOD.fullmatch(text):
         period = (int(match[1]), int(match[2]), 1)
-        return Stamp(_valid(clock, month=period, week=period))
+        return DateReadings(_valid(clock, month=period, week=period))
     return _named(text, clock)
 
 
-def compact_period(cell: Any) -> Stamp | None:
+def compact_period(cell: object) -> DateReadings | None:
     """A week or a month written as six digits, 202014."""
     match = re.fullmatch(r"((?:1[89]|2[01])\d\d)(\d\d)(?:\.0)?", str(cell))
-    return stamp("-".join(match.groups())) if match else None
+    return date_readings("-".join(match.groups())) if match else None
 
 
-def compact(cell: Any) -> Stamp | None:
+def compact_date(cell: object) -> DateReadings | None:
     """A date written as eight digits, 20200301."""
     match = re.fullmatch(r"((?:1[89]|2[01])\d\d)(\d\d)(\d\d)(?:\.0)?", str(cell))
-    return stamp("-".join(match.groups())) if match else None
+    return date_readings("-".join(match.groups())) if match else None
+
+
+def parse_date(entry: object, orders: Collection[str] = ORDERS) -> dt.datetime | None:
+    """The moment that a date or its text stands for, without its time zone.
+
+    None if it is no date, a whole month, or a different day in two of `orders`, as 03/04/2020 is.
+    """
+    try:
+        return dt.datetime.fromisoformat(str(entry)).replace(tzinfo=None)
+    except ValueError:
+        found = date_readings(entry) or compact_date(entry)
+    if found is None or "month" in found.options:
+        return None
+    meant = {moment for key, moment in found.options.items() if key in (*orders, "fixed", "week")}
+    return meant.pop() if len(meant) == 1 else None
+
+
+def iso_text(moment: dt.date) -> str:
+    """A date as messages and JSON give it: with its time of day, unless that is midnight."""
+    return moment.isoformat().removesuffix("T00:00:00")
