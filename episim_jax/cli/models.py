@@ -4,7 +4,8 @@ import tomllib
 
 from episim_jax.catalog.index import BUILT_IN, path_of
 from episim_jax.cli import options
-from episim_jax.cli.output import print_json, print_table
+from episim_jax.cli.output import print_json
+from episim_jax.support.tables import print_table
 
 
 def command(as_json: options.Json = False) -> None:

@@ -13,7 +13,7 @@ import typer
 
 from episim_jax.cli import options
 from episim_jax.cli.output import note, print_json
-from episim_jax.reports.wording import printable
+from episim_jax.support.escaping import printable
 
 _EXAMPLE = "booster", "endemic"
 

@@ -8,7 +8,8 @@ from typing import Annotated
 import typer
 
 from episim_jax.cli import options
-from episim_jax.cli.output import print_json, print_table
+from episim_jax.cli.output import print_json
+from episim_jax.support.tables import print_table
 
 
 def command(

@@ -1,13 +1,15 @@
 """`episim show`."""
 
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from episim_jax.cli import options
-from episim_jax.cli.output import cell, print_json, print_table
+from episim_jax.cli.output import print_json
 from episim_jax.cli.prose import print_paragraph
 from episim_jax.support.errors import ModelError, hint, listed
+from episim_jax.support.tables import Row, cell, print_table, without_blanks
 
 if TYPE_CHECKING:
     from episim_jax.model.model import Model
@@ -157,13 +159,5 @@ def _flow_rows(model: "Model") -> list[tuple[Any, ...]]:
     return rows
 
 
-def _table(columns: tuple[str, ...], rows: Any) -> None:
-    """Print a table if it has rows, without the columns that are empty throughout."""
-    filled = [
-        (name, *values)
-        for name, *values in zip(columns, *rows, strict=True)
-        if any(map(cell, values))
-    ]
-    if filled:
-        names, *rows = zip(*filled, strict=True)
-        print_table(names, rows)
+def _table(columns: Sequence[str], rows: Iterable[Row]) -> None:
+    print_table(*without_blanks(columns, rows))

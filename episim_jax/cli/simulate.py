@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 
 from episim_jax.cli import options
-from episim_jax.cli.output import note, print_json, print_table
+from episim_jax.cli.output import note, print_json
+from episim_jax.support.tables import print_table
 
 _ROWS_SHOWN = 31
 

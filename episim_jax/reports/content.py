@@ -1,15 +1,16 @@
 """What a report is made of, before it becomes a page or files."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from numbers import Real
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from episim_jax.reports.plot import style
 from episim_jax.reports.typesetting import Math
+from episim_jax.reports.wording import cell_text
+from episim_jax.support import tables
 
 
 class Finding(NamedTuple):
@@ -40,18 +41,13 @@ class ReportTable:
     name: str
     caption: str
     columns: Sequence[str]
-    rows: Sequence[Sequence[Any]]
+    rows: Sequence[tables.Row]
     digits: int = 4
     shown: bool = True
 
-    @property
-    def numeric(self) -> list[bool]:
-        """Which columns hold figures, and so are set to the right."""
-
-        def is_figure(cell: Any) -> bool:
-            return isinstance(cell, Real) or str(cell).startswith(("+", "−", "× "))
-
-        return [any(is_figure(row[k]) for row in self.rows) for k in range(len(self.columns))]
+    def text(self, value: object) -> str:
+        """One cell, to this table's digits."""
+        return cell_text(value, self.digits)
 
 
 @dataclass(frozen=True)
@@ -90,7 +86,9 @@ class Section(NamedTuple):
     blocks: list[Block]
 
 
-def picture(name: str, caption: str, draw: Callable[[Axes], Any], height: float = 3.2) -> Picture:
+def picture(
+    name: str, caption: str, draw: Callable[[Axes], object], height: float = 3.2
+) -> Picture:
     """A figure as wide as the page, of which pyplot knows nothing."""
     figure = Figure(figsize=(style.SIZE[0], height), layout="constrained")
     draw(figure.add_subplot())
@@ -99,6 +97,5 @@ def picture(name: str, caption: str, draw: Callable[[Axes], Any], height: float 
 
 def without_blanks(table: ReportTable) -> ReportTable:
     """The table without the columns that no row fills."""
-    kept = [k for k in range(len(table.columns)) if any(r[k] not in ("", None) for r in table.rows)]
-    columns, *rows = ([row[k] for k in kept] for row in (table.columns, *table.rows))
-    return ReportTable(table.name, table.caption, columns, rows, table.digits)
+    columns, rows = tables.without_blanks(table.columns, table.rows)
+    return replace(table, columns=columns, rows=rows)

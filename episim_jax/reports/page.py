@@ -2,16 +2,16 @@
 
 import base64
 from importlib import resources
-from typing import Any
 
 import jinja2
 from markupsafe import Markup
 
 import episim_jax
 from episim_jax.model.model import Model
-from episim_jax.reports.content import Block, Finding, Picture, Section
+from episim_jax.reports.content import Block, Finding, Picture, ReportTable, Section
 from episim_jax.reports.figures import rendered
-from episim_jax.reports.wording import cell_text, printable
+from episim_jax.support.escaping import printable
+from episim_jax.support.tables import html_table
 
 _MOST_ROWS = 40
 
@@ -28,7 +28,7 @@ def page(
         finalize=lambda x: printable(x) if type(x) is str else x,
     )
     environment.filters |= {
-        "cell": cell_text,
+        "table": _table,
         "image": _image,
         "kind": lambda block: type(block).__name__,
         # The typesetter has escaped the names.
@@ -43,12 +43,18 @@ def page(
         findings=findings,
         lead=lead,
         sections=sections,
-        most_rows=_MOST_ROWS,
         version=episim_jax.__version__,
     )
 
 
-def _image(picture: Picture) -> dict[str, Any]:
+def _table(table: ReportTable) -> Markup:
+    caption, rows = table.caption, table.rows
+    if len(rows) > _MOST_ROWS:
+        caption += f" These are the first {_MOST_ROWS} of {len(rows)} rows; --files writes all."
+    return Markup(html_table(table.columns, rows[:_MOST_ROWS], caption=caption, text=table.text))
+
+
+def _image(picture: Picture) -> dict[str, object]:
     """As an image, a figure's text and names cannot act on the page or clash with another's."""
     content = base64.b64encode(rendered(picture.figure, "svg")).decode()
     width, height = (round(96 * inches) for inches in picture.figure.get_size_inches())

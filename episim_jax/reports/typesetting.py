@@ -17,14 +17,8 @@ from episim_jax.expressions.tree import (
     PythonCall,
     Time,
 )
-from episim_jax.reports.wording import printable
+from episim_jax.support.escaping import GREEK, printable
 
-# Capitals that look like Latin ones are left out, as they would pass for other names.
-_LETTERS = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
-    "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
-)
-GREEK = dict(zip(_LETTERS.split(), "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ", strict=True))
 _SIGNS = {"<=": "≤", ">=": "≥", "==": "=", "!=": "≠", "%": "mod", "@": "·", "neg": "−"}
 _SUM, _PRODUCT, _POWER = POWER_OF["+"], POWER_OF["*"], POWER_OF["**"]
 

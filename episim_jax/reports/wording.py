@@ -8,6 +8,7 @@ from typing import Any
 
 from episim_jax.model.structure import Structure
 from episim_jax.solvers.times import dates_of
+from episim_jax.support.tables import cell
 
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _OPENINGS = {"the", "a", "an", "this", "these", "there", "no", "some", "only", "two", "without"}
@@ -28,11 +29,10 @@ def number(value: Any, digits: int = 4) -> str:
     return text.replace("-", "−")
 
 
-def cell_text(value: Any, digits: int) -> str:
+def cell_text(value: object, digits: int) -> str:
     """A cell of a table."""
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    return number(value, digits) if isinstance(value, Real) else "" if value is None else str(value)
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    return number(value, digits) if is_number else cell(value)
 
 
 def near_one(value: float) -> str:
@@ -80,8 +80,3 @@ def amount(structure: Structure, value: float) -> str:
 def bare_amount(structure: Structure, value: float) -> str:
     """The size of a compartment, in a sentence that has its unit already."""
     return percent(value, 3) if structure.unit.startswith("fraction of ") else number(value, 3)
-
-
-def printable(text: object) -> str:
-    """Text without the control characters that no file format can show."""
-    return "".join(c if c.isprintable() or c in "\u00a0\u200c\u200d" else " " for c in str(text))

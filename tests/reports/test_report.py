@@ -66,6 +66,10 @@ def test_the_findings_come_first_and_only_the_fit_is_left_out(written, page):
     assert written.warnings == ()
 
 
+def test_the_page_holds_its_tables(page):
+    assert re.search(r">beta</th><td[^>]*>0\.5</td><td[^>]*>per day</td>", page)
+
+
 def test_the_page_needs_no_other_file_and_text_stays_text(page):
     found = tags(page)
     assert not {tag for tag, _ in found} & {"script", "link", "iframe", "b"}

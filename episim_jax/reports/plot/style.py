@@ -8,9 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
 from episim_jax.model.structure import Structure
-from episim_jax.reports.wording import number, printable
+from episim_jax.reports.wording import number
 from episim_jax.solvers.times import dates_of
 from episim_jax.support.errors import ModelError, hint
+from episim_jax.support.escaping import printable
 
 # Okabe and Ito's palette for colour-blind readers, without its yellow, which is faint on white.
 BLUE, RED, GREEN, ORANGE, PURPLE, SKY, INK = COLOURS = (
