@@ -1,23 +1,36 @@
-"""Shows how far a long sweep has come, on standard error."""
+"""Shows how far long work has come, on standard error: a bar in a terminal, lines in a log."""
 
 import contextlib
 import datetime
+import functools
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
 
 from episim_jax.support.errors import ModelError
 
 Advance = Callable[[int], None]
+# Told the name of the step under way, how much is done, and the total.
+ShowStep = Callable[[str, int, int], None]
+Progress = bool | Callable[[int, int], object] | None
 
 _QUIET_SECONDS = 1.0
 _SECONDS_BETWEEN_LINES = 15.0
 
 
 @contextlib.contextmanager
-def reporting(progress: Any, total: int, done: int = 0) -> Iterator[Advance | None]:
+def named_steps() -> Iterator[ShowStep]:
+    """A function to call before each of a few named steps, such as the sections of a report."""
+    if _is_watched():
+        with _bar("{task.description}", time_left=False) as show:
+            yield show
+    else:
+        yield lambda step, done, total: print(f"[{done + 1}/{total}] {step}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def reporting(progress: Progress, total: int, done: int = 0) -> Iterator[Advance | None]:
     """A function to call, from any thread, with each count of samples just finished.
 
     `progress` is the user's choice: None for a bar where someone is watching, True to have lines
@@ -25,26 +38,34 @@ def reporting(progress: Any, total: int, done: int = 0) -> Iterator[Advance | No
     """
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise ModelError(f"progress must be True, False or a function, not {progress!r:.60}.")
-    watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    if progress is False or (progress is None and not watched):
+    if progress is False or (progress is None and not _is_watched()):
         yield None
         return
-    lock, count = threading.Lock(), done
+    lock, text = threading.Lock(), "{task.completed:,} of {task.total:,} samples"
     with contextlib.ExitStack() as stack:
-        if not callable(progress):
-            progress = stack.enter_context(_bar(total, done)) if watched else _lines()
+        if callable(progress):
+            tell = progress
+        elif _is_watched():
+            tell = functools.partial(stack.enter_context(_bar(text, time_left=True)), "")
+            tell(done, total)
+        else:
+            tell = _lines()
 
         def advance(finished: int) -> None:
-            nonlocal count
+            nonlocal done
             with lock:
-                count += finished
-                progress(count, total)
+                done += finished
+                tell(done, total)
 
         yield advance
 
 
+def _is_watched() -> bool:
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
 def _lines() -> Callable[[int, int], None]:
-    """Lines for a log. The pace is measured from the first samples, which waited for a compile."""
+    """Lines for a log. The pace leaves out the first samples, which waited for a compile."""
     marks: list[tuple[float, int]] = []
 
     def show(done: int, total: int) -> None:
@@ -63,41 +84,39 @@ def _lines() -> Callable[[int, int], None]:
 
 
 @contextlib.contextmanager
-def _bar(total: int, first: int) -> Iterator[Callable[[int, int], None]]:
-    """A bar that appears only once the work has lasted, so a short sweep pays nothing for it."""
-    bars: list[Any] = []
-    latest = first
+def _bar(text: str, time_left: bool) -> Iterator[ShowStep]:
+    """A bar that appears only once the work has lasted, so short work never imports Rich."""
+    latest: dict = {"description": "Starting", "completed": 0, "total": None}
+    redraws: list[Callable[[], None]] = []
 
     def appear() -> None:
         from rich import progress
         from rich.console import Console
 
         bar = progress.Progress(
-            progress.TextColumn("Sweeping"),
+            progress.SpinnerColumn(),
             progress.BarColumn(),
-            progress.TextColumn("{task.completed:,} of {task.total:,}"),
-            progress.TimeRemainingColumn(),
+            progress.TimeRemainingColumn() if time_left else progress.TimeElapsedColumn(),
+            progress.TextColumn(text, markup=False),
             console=Console(stderr=True),
             transient=True,
             refresh_per_second=4,
             redirect_stdout=False,
         )
-        bar.add_task("", total=total, completed=latest)
-        bars.append(bar)
-        bar.start()
+        task = bar.add_task(**latest)
+        redraws.append(lambda: bar.update(task, **latest))
+        stack.enter_context(bar)
 
-    def show(done: int, _: int) -> None:
-        nonlocal latest
-        latest = done
-        for bar in bars:
-            bar.update(bar.task_ids[0], completed=done)
+    def show(step: str, done: int, total: int) -> None:
+        latest.update(description=step, completed=done, total=total)
+        for redraw in redraws:
+            redraw()
 
-    timer = threading.Timer(_QUIET_SECONDS, appear)
-    timer.start()
-    try:
-        yield show
-    finally:
-        timer.cancel()
-        timer.join()
-        for bar in bars:
-            bar.stop()
+    with contextlib.ExitStack() as stack:
+        timer = threading.Timer(_QUIET_SECONDS, appear)
+        timer.start()
+        try:
+            yield show
+        finally:
+            timer.cancel()
+            timer.join()

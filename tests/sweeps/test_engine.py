@@ -170,7 +170,6 @@ def test_float32_and_several_devices_give_the_same_sweep():
     script = """
 import jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 3)
-from episim_jax.sweeps.execution import devices
 from episim_jax.sweeps.execution import engine
 from tests.builders import sir
 used, solve = set(), engine.solve_batch

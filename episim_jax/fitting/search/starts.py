@@ -18,7 +18,7 @@ from episim_jax.fitting.search.optimizers import (
 from episim_jax.fitting.settings import FitSettings
 from episim_jax.support import limits
 from episim_jax.support.errors import SolveError
-from episim_jax.sweeps.execution.devices import workers
+from episim_jax.support.threads import workers
 
 ITERATIONS = 300
 _OPTAX_ITERATIONS = 5_000

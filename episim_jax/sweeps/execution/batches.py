@@ -21,6 +21,7 @@ from episim_jax.solvers.options import SolveOptions
 Blocks = Float[np.ndarray, "block label lane"]
 
 _FEW_BLOCKS = 4
+_CPU_BATCH_SAMPLES, _CPU_BATCH_VALUES = 512, 2**21
 
 
 class Batch(NamedTuple):
@@ -34,6 +35,12 @@ class Batch(NamedTuple):
     series: Float[Array, "block series time lane"]
     summaries: Float[Array, "block summary lane"]
     status: Array
+
+
+def batch_depth(width: int, values_saved: int, device: jax.Device) -> int:
+    """How many blocks one call solves: a power of two, with results of 16 MB at most."""
+    samples = min(_CPU_BATCH_SAMPLES, _CPU_BATCH_VALUES // max(values_saved, 1))
+    return 1 << (max(samples // width, 1).bit_length() - 1) if device.platform == "cpu" else 1
 
 
 def in_blocks(rows: np.ndarray, width: int, depth: int) -> Blocks:

@@ -26,9 +26,11 @@ from episim_jax.solvers.simulate import check_model
 from episim_jax.solvers.times import check_step_count, checked_times
 from episim_jax.solvers.tolerances import DEFAULT_RTOL
 from episim_jax.support.errors import ModelError
-from episim_jax.sweeps.execution import devices, reuse
+from episim_jax.support.threads import in_background, in_threads, workers
+from episim_jax.sweeps.execution import reuse
 from episim_jax.sweeps.execution.batches import (
     Batch,
+    batch_depth,
     empty_batch,
     in_blocks,
     out_of_blocks,
@@ -125,8 +127,12 @@ class Engine:
         """Start to compile the programs on other threads, by working out the model's own values."""
         values = np.array([[np.ravel(value_of(self.model, k))[0] for k in self.labels]], self.dtype)
         zeros = {name: np.zeros(1, self.dtype) for name in summary_names(self.plan)}
-        devices.in_background(lambda: self.run(values))
-        devices.in_background(lambda: self._scalars(values, Results({}, zeros, np.zeros(1, "i1"))))
+        in_background(lambda: self.run(values))
+        in_background(lambda: self._scalars(values, Results({}, zeros, np.zeros(1, "i1"))))
+
+    def _in_threads(self, work: Callable[[int], None], starts: range) -> None:
+        with jax.enable_x64(self.dtype == np.float64):
+            in_threads(work, starts, on_every_device=True)
 
     def _solve_all(
         self,
@@ -160,7 +166,7 @@ class Engine:
                 if first and progress is not None:
                     progress(len(some))
 
-            devices.spread(solve, range(0, len(samples), stride), x64)
+            self._in_threads(solve, range(0, len(samples), stride))
 
         solve_all(range(len(values)), self.options, first=True)
         np.copyto(found.status, unsound, where=unsound != 0)
@@ -183,17 +189,17 @@ class Engine:
 
     def _division(self, count: int, options: SolveOptions, first: bool) -> tuple[Block, int, int]:
         """The block for so many samples, the blocks in a batch, and the samples in a call."""
-        workers, plan = devices.workers(), self.plan
+        devices, plan = workers(), self.plan
         counting = with_parts(self.model, structure=plan.structure)
         problem = Problem(counting, self.solved, options, plan.record)
-        width = widest_block(problem, varied_leaves(problem, self.labels)[0], False, workers[0])
-        share = math.ceil(count / len(workers))
+        width = widest_block(problem, varied_leaves(problem, self.labels)[0], False, devices[0])
+        share = math.ceil(count / len(devices))
         if width > ALIGNMENT:
             # A small sweep, or one chunk of a large one, still fills a block on every device.
             width = min(width, max(1 << (share - 1).bit_length(), ALIGNMENT))
-        block = block_of(width, workers[0])
+        block = block_of(width, devices[0])
         saved = len(self.solved) * len(plan.structure.indices(plan.record.kept))
-        depth = 1 if plan.structure.orders else devices.batch_depth(width, saved, workers[0])
+        depth = 1 if plan.structure.orders else batch_depth(width, saved, devices[0])
         # With steps of its own, a second try does not depend on which other samples needed one.
         block = block if first else block._replace(own_steps=True)
         return block, depth, width * min(depth, math.ceil(share / width) or 1)
@@ -237,7 +243,7 @@ class Engine:
                 scalars[label][samples] = np.asarray(array)[: samples.stop - start]
 
         if rest:
-            devices.spread(compute, range(0, len(values), width), self.dtype == np.float64)
+            self._in_threads(compute, range(0, len(values), width))
         # Never falling below a level is an answer, which time_below gives as NaN.
         open_ended = {q.name for q in self.plan.quantities if q.kind == "time_below"}
         for label, node in nodes.items():
