@@ -23,7 +23,7 @@ _SECONDS_BETWEEN_LINES = 15.0
 def named_steps() -> Iterator[ShowStep]:
     """A function to call before each of a few named steps, such as the sections of a report."""
     if _is_watched():
-        with _bar("{task.description}", time_left=False) as show:
+        with _bar("{task.description}") as show:
             yield show
     else:
         yield lambda step, done, total: print(f"[{done + 1}/{total}] {step}", file=sys.stderr)
@@ -46,8 +46,7 @@ def reporting(progress: Progress, total: int, done: int = 0) -> Iterator[Advance
         if callable(progress):
             tell = progress
         elif _is_watched():
-            tell = functools.partial(stack.enter_context(_bar(text, time_left=True)), "")
-            tell(done, total)
+            tell = functools.partial(stack.enter_context(_bar(text, done, total)), "")
         else:
             tell = _lines()
 
@@ -84,9 +83,12 @@ def _lines() -> Callable[[int, int], None]:
 
 
 @contextlib.contextmanager
-def _bar(text: str, time_left: bool) -> Iterator[ShowStep]:
-    """A bar that appears only once the work has lasted, so short work never imports Rich."""
-    latest: dict = {"description": "Starting", "completed": 0, "total": None}
+def _bar(text: str, done: int = 0, total: int | None = None) -> Iterator[ShowStep]:
+    """A bar that appears only once the work has lasted, so short work never imports Rich.
+
+    It shows the time left if the total is known from the start, and otherwise the time taken.
+    """
+    latest: dict = {"description": "Starting", "completed": done, "total": total}
     redraws: list[Callable[[], None]] = []
 
     def appear() -> None:
@@ -96,7 +98,7 @@ def _bar(text: str, time_left: bool) -> Iterator[ShowStep]:
         bar = progress.Progress(
             progress.SpinnerColumn(),
             progress.BarColumn(),
-            progress.TimeRemainingColumn() if time_left else progress.TimeElapsedColumn(),
+            progress.TimeRemainingColumn() if total else progress.TimeElapsedColumn(),
             progress.TextColumn(text, markup=False),
             console=Console(stderr=True),
             transient=True,
