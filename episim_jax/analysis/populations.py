@@ -1,11 +1,21 @@
 """The parts that compartments play, as far as the flows alone tell."""
 
 import functools
+from itertools import combinations
+from typing import NamedTuple
 
+from episim_jax.expressions.tree import Number
 from episim_jax.model.flows import Flow
 from episim_jax.model.structure import Structure
 from episim_jax.model.terms import connected, transfers
 from episim_jax.support.errors import ModelError
+
+
+class Species(NamedTuple):
+    """Compartments that count the same kind of thing, and so may be added up."""
+
+    compartments: tuple[str, ...]
+    infected: tuple[str, ...]
 
 
 def check_infected(structure: Structure) -> None:
@@ -35,6 +45,34 @@ def populations(structure: Structure) -> tuple[tuple[str, ...], ...]:
     first = {flow.target: flow for flow in reversed(flows) if flow.source is not None}
     joining = (f for f in flows if f.target not in counted or f is first.get(f.target))
     return connected(structure.compartments, joining)
+
+
+@functools.lru_cache(maxsize=64)
+def species(structure: Structure) -> tuple[Species, ...]:
+    """The hosts first, then any vectors, reservoirs and lone counters, each apart.
+
+    Groups that people travel between are one. So are groups of one form in which each infects
+    both itself and the other, as children and adults do. The hosts are the first that catch
+    infection and recover from it, which vectors and bacteria do not.
+    """
+    flows, groups, infected = transfers(structure), populations(structure), {*structure.infected}
+
+    def infects(sources: tuple[str, ...], targets: tuple[str, ...]) -> bool:
+        entering = (f.rate for f in flows if f.target in targets and is_catching(structure, f))
+        return bool(structure.needed(entering) & infected & {*sources})
+
+    def rank(group: tuple[str, ...]) -> tuple[bool, ...]:
+        recovers = any(f.source in infected and f.target in {*group} - infected for f in flows)
+        return bool(infected & {*group}), bool({*susceptible(structure)} & {*group}), recovers
+
+    mixing = [
+        Flow("", a[0], b[0], Number(0.0))
+        for a, b in combinations(groups, 2)
+        if len(a) == len(b) and all(infects(x, y) for x in (a, b) for y in (a, b))
+    ]
+    links = (Flow("", group[0], name, Number(0.0)) for group in groups for name in group)
+    joined = sorted(connected(structure.compartments, [*links, *mixing]), key=rank, reverse=True)
+    return tuple(Species(g, tuple(name for name in g if name in infected)) for g in joined)
 
 
 def is_catching(structure: Structure, flow: Flow) -> bool:
