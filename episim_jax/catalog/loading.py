@@ -9,7 +9,7 @@ from episim_jax.formats.models.model_file import read_model, write_model
 from episim_jax.model.changes import rebuilt
 from episim_jax.model.model import Model
 from episim_jax.support.errors import ModelError, hint
-from episim_jax.support.files import FilePath
+from episim_jax.support.files import FilePath, written_whole
 
 _SBML = (".xml", ".sbml")
 
@@ -40,9 +40,9 @@ def save(model: Model, path: FilePath) -> None:
     """Write a model at its present values: as SBML if `path` ends in .xml or .sbml, else TOML."""
     if not isinstance(model, Model) or not isinstance(path, str | os.PathLike):
         raise ModelError('save takes a model and a path, as in save(model, "seir.toml").')
-    if Path(path).suffix.lower() in _SBML:
-        from episim_jax.formats.sbml import write_sbml
+    if Path(path).suffix.lower() not in _SBML:
+        return write_model(model, path)
+    from episim_jax.formats.sbml import to_sbml
 
-        write_sbml(model, path)
-    else:
-        write_model(model, path)
+    with written_whole(path) as scratch:
+        scratch.write_text(to_sbml(model), encoding="utf-8")

@@ -1,7 +1,7 @@
 """`episim data`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -34,19 +34,7 @@ def command(
     from episim_jax.formats.cases import read_cases
     from episim_jax.formats.cases.checks import when
 
-    frame = read_cases(
-        file,
-        columns,
-        time=time,
-        where=flags.conditions(where),
-        start=start,
-        end=end,
-        sheet=sheet,
-        date_order=date_order,
-        decimal=decimal,
-        encoding=encoding,
-        repeats=repeats,
-    )
+    frame = read_cases(file, columns, **flags.reading(locals()))
     facts, frame.attrs = frame.attrs, {}
     warnings, times = facts.pop("warnings"), [when(moment) for moment in frame.index]
     if as_json:
@@ -60,7 +48,7 @@ def command(
         note(f"warning: {warning}")
 
 
-def _described(facts: dict[str, Any], times: list[str]) -> str:
+def _described(facts: dict, times: list[str]) -> str:
     form = [facts["encoding"]] if "encoding" in facts else []
     if "separator" in facts:
         form.append(f"{_SIGNS.get(facts['separator'], facts['separator'])}-separated")

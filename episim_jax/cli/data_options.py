@@ -1,5 +1,6 @@
 """The flags that choose data from a file, shared by `episim data` and `episim fit`."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any
 
 import typer
@@ -38,7 +39,13 @@ Repeats = Annotated[
 ]
 
 
-def conditions(items: list[str] | None) -> dict[str, Any] | None:
+def reading(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords of `read_cases`, out of the `locals()` of a command that has these flags."""
+    keys = ("time", "start", "end", "sheet", "date_order", "decimal", "encoding", "repeats")
+    return {key: arguments[key] for key in keys} | {"where": conditions(arguments["where"])}
+
+
+def conditions(items: list[str] | None) -> dict[str, str | list[str]] | None:
     """The `where` of `read_cases`. No value means an empty cell; a column twice, either value."""
     found: dict[str, list[str]] = {}
     for item in items or ():

@@ -1,7 +1,5 @@
 """What is odd about a series of counts, though it can be read."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -10,7 +8,7 @@ from episim_jax.support.dates import iso_text
 from episim_jax.support.text import bare
 
 
-def when(time: Any) -> str:
+def when(time: pd.Timestamp | float) -> str:
     """A time as messages and JSON give it."""
     if isinstance(time, pd.Timestamp):
         return iso_text(time)

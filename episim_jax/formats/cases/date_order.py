@@ -25,7 +25,7 @@ def _swapped(moment: dt.datetime) -> dt.datetime:
     return moment.replace(month=moment.day, day=moment.month) if moment.day <= 12 else moment
 
 
-def _travel(moments: list[dt.datetime]) -> int:
+def _days_travelled(moments: list[dt.datetime]) -> int:
     return sum(abs((b - a).days) for a, b in pairwise(moments))
 
 
@@ -33,10 +33,10 @@ def _in_sequence(moments: list[dt.datetime]) -> bool:
     return sorted(moments) in (moments, moments[::-1])
 
 
-def _shortest_path(stamps: dict[int, DateReadings]) -> Moments:
+def _shortest_path(dates: dict[int, DateReadings]) -> Moments:
     """Each date read in the way that makes the steps between rows smallest (Viterbi)."""
     layers: list[dict[dt.datetime, tuple[int, dt.datetime]]] = []
-    for found in stamps.values():
+    for found in dates.values():
         plain = [m for key, m in found.options.items() if key != "ymd"] or [found.options["ymd"]]
         options = sorted({*plain, *map(_swapped, plain)})
         before = layers[-1] if layers else {m: (0, m) for m in options}
@@ -46,11 +46,11 @@ def _shortest_path(stamps: dict[int, DateReadings]) -> Moments:
     path = [min(layers[-1], key=lambda moment: layers[-1][moment][0])]
     for layer in layers[:0:-1]:
         path.append(layer[path[-1]][1])
-    return dict(zip(stamps, reversed(path), strict=True))
+    return dict(zip(dates, reversed(path), strict=True))
 
 
-def _read(stamps: dict[int, DateReadings], order: str) -> Moments:
-    return {k: s.options.get(order) or next(iter(s.options.values())) for k, s in stamps.items()}
+def _in_order(dates: dict[int, DateReadings], order: str) -> Moments:
+    return {k: s.options.get(order) or next(iter(s.options.values())) for k, s in dates.items()}
 
 
 def _refuse_swaps(table: NamedColumns, name: str, moments: Moments) -> None:
@@ -59,7 +59,7 @@ def _refuse_swaps(table: NamedColumns, name: str, moments: Moments) -> None:
     swapped = [_swapped(moment) for moment in plain]
     if _in_sequence(plain):
         return
-    if _travel(swapped) < _travel(plain) * (1 if _in_sequence(swapped) else 0.25):
+    if _days_travelled(swapped) < _days_travelled(plain) * (1 if _in_sequence(swapped) else 0.25):
         steps = [(j, k) for j, k in pairwise(moments) if moments[j] != moments[k]]
         j, k = max(steps[:400], key=lambda step: abs(moments[step[1]] - moments[step[0]]))
         cells = table.columns[name]
@@ -67,24 +67,27 @@ def _refuse_swaps(table: NamedColumns, name: str, moments: Moments) -> None:
 
 
 def _inferred(
-    table: NamedColumns, name: str, stamps: dict[int, DateReadings], open_: dict[int, DateReadings]
+    table: NamedColumns,
+    name: str,
+    dates: dict[int, DateReadings],
+    unsettled: dict[int, DateReadings],
 ) -> str:
     cells = table.columns[name]
-    orders = [order for order in ORDERS if all(order in s.options for s in open_.values())]
+    orders = [order for order in ORDERS if all(order in s.options for s in unsettled.values())]
     if not orders:
-        k, j = (next(k for k, s in open_.items() if o not in s.options) for o in ORDERS[:2])
+        k, j = (next(k for k, s in unsettled.items() if o not in s.options) for o in ORDERS[:2])
         cause = f'"{cells[k]}" has the month first, and "{cells[j]}" in {table.row(j)} the day.'
         raise table.error(k, name, f"{cause} {_MIXED}")
-    read = {order: _read(stamps, order) for order in orders}
-    travel = {order: _travel(sorted(read[order].values())) for order in orders}
+    read = {order: _in_order(dates, order) for order in orders}
+    travel = {order: _days_travelled(sorted(read[order].values())) for order in orders}
     if orders[1:] and "ymd" in orders and travel["ymd"] >= min(travel[o] for o in orders[:-1]):
         orders.pop()
-    doubts = [(k, o) for o in orders[1:] for k in open_ if read[o][k] != read[orders[0]][k]]
+    doubts = [(k, o) for o in orders[1:] for k in unsettled if read[o][k] != read[orders[0]][k]]
     if not doubts:
         return orders[0]
     (k, other), order = doubts[0], orders[0]
     doubt = f'"{cells[k]}" can be {_spoken(read[order][k])} or {_spoken(read[other][k])}'
-    if orders == ["dmy", "mdy"] and all(s.dotted for s in open_.values()):
+    if orders == ["dmy", "mdy"] and all(s.dotted for s in unsettled.values()):
         table.notes.append(
             f"{doubt}. It was read day first, as is usual with dots; --date-order mdy changes that."
         )
@@ -93,33 +96,33 @@ def _inferred(
     raise table.error(k, name, f"{doubt}, and no other row tells. Say which: {flags}.")
 
 
-def _periods(table: NamedColumns, name: str, stamps: dict[int, DateReadings]) -> Moments:
+def _periods(table: NamedColumns, name: str, dates: dict[int, DateReadings]) -> Moments:
     """2020-11 is a month, unless the column is named for weeks or counts past 12."""
-    kinds = [set(s.options) for s in stamps.values()]
+    kinds = [set(s.options) for s in dates.values()]
     weekly = {"week"} in kinds or bool(words.WEEK.search(bare(name)))
     period = "week" if weekly else "month"
     if all(period in kind for kind in kinds):
         table.facts["dates"] = f"ISO {period}s" if weekly else "months"
-    return _read(stamps, period)
+    return _in_order(dates, period)
 
 
-def settled(
-    table: NamedColumns, name: str, stamps: dict[int, DateReadings], order: str | None
+def settled_dates(
+    table: NamedColumns, name: str, dates: dict[int, DateReadings], order: str | None
 ) -> Moments:
     """The moment of each row, in the given order of day and month or the only one that fits."""
-    open_ = {k: s for k, s in stamps.items() if s.options.keys() & set(ORDERS)}
+    unsettled = {k: s for k, s in dates.items() if s.options.keys() & set(ORDERS)}
     table.facts["dates"] = "dates"
     if order == "mixed":
         table.facts["dates"] = "day first and month first, mixed"
-        return _shortest_path(stamps)
-    if not open_:
-        return _periods(table, name, stamps)
-    chosen = order or _inferred(table, name, stamps, open_)
-    for k, found in open_.items():
+        return _shortest_path(dates)
+    if not unsettled:
+        return _periods(table, name, dates)
+    chosen = order or _inferred(table, name, dates, unsettled)
+    for k, found in unsettled.items():
         if chosen not in found.options:
             cause = f'"{table.columns[name][k]}" is not a date with the {_SAID[chosen]}.'
             raise table.error(k, name, f"{cause} Check --date-order.")
-    moments = _read(stamps, chosen)
+    moments = _in_order(dates, chosen)
     if order is None:
         _refuse_swaps(table, name, moments)
     table.facts["dates"] = _SAID[chosen]

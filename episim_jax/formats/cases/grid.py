@@ -10,16 +10,21 @@ import zipfile
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from episim_jax.formats.cases.numbers import readings
+from episim_jax.formats.cases.numbers import Cell, readings
 from episim_jax.support import limits
 from episim_jax.support.dates import date_readings
 from episim_jax.support.errors import DataError, hint
 from episim_jax.support.files import FilePath, decoded, read_bytes
 from episim_jax.support.text import folded
 
-Row = tuple[int, list[Any]]
+if TYPE_CHECKING:
+    from _csv import Reader
+
+    from openpyxl.worksheet.worksheet import Worksheet
+
+Row = tuple[int, list[Cell]]
 
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
@@ -31,6 +36,7 @@ _OTHER_FORMATS = {
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a\x00"))
 _MARKUP = r"\s*(<([!?]|html|head|meta|div|table|[^>]*>\s*<)|\{\s*\"|\[\s*[{\[])"
 _WRAPPED = re.compile(r'^"((?:[^"\r\n]|"")*+)"(?=\r?$)', re.MULTILINE)
+# Put after the last line: a cell that holds it has a quotation mark that was never closed.
 _END = "\x00"
 # A row takes as much memory as this many cells, even when it is empty.
 _CELLS_A_ROW = 5
@@ -50,7 +56,7 @@ class Grid(NamedTuple):
         return "line" if "separator" in self.facts else "row"
 
 
-def is_value(cell: Any) -> bool:
+def is_value(cell: Cell) -> bool:
     """Whether a cell is a number or a date."""
     return bool(readings(cell) or date_readings(cell))
 
@@ -72,7 +78,7 @@ def _lines(text: str) -> Iterator[str]:
     return (match[1] + "\n" for match in re.finditer(r"(?!\Z)([^\r\n]*)(?:\r\n?|\n)?", text))
 
 
-def _records(lines: Iterable[str], separator: str) -> Any:
+def _records(lines: Iterable[str], separator: str) -> "Reader":
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
@@ -105,6 +111,7 @@ def _text_rows(text: str, separator: str, source: str, skipped: int) -> Iterator
     lines = islice(_lines(text), skipped, None)
     reader, line = _records(chain(lines, [_END]), separator), skipped + 1
     shared: dict[str, str] = {}  # Equal cells share one string, which saves most of the memory.
+    cells: list[Cell]
     unclosed = "a quotation mark opens a cell and is not closed. Close or remove it."
     try:
         for record in reader:
@@ -120,6 +127,7 @@ def _text_rows(text: str, separator: str, source: str, skipped: int) -> Iterator
 
 
 def _swallows_rows(cell: str, separator: str) -> bool:
+    """Whether a cell that spans lines holds rows of data, as after a stray quotation mark."""
     inner = [line.split(separator) for line in cell.split("\n")[1:] if separator in line]
     return _END in cell or (separator != " " and any(is_value(row[0]) for row in inner))
 
@@ -176,7 +184,7 @@ def _check_archive(content: bytes, source: str) -> None:
                 raise DataError(f"{source}: declares XML entities, which no workbook needs.")
 
 
-def _sheet_grids(sheets: Iterable[Any], source: str) -> Iterator[Grid]:
+def _sheet_grids(sheets: Iterable["Worksheet"], source: str) -> Iterator[Grid]:
     count = 0
     for sheet in sheets:
         sheet.reset_dimensions()  # Many programs record a wrong size.

@@ -5,11 +5,10 @@ import functools
 import re
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
 
 from episim_jax.formats.cases import words
 from episim_jax.formats.cases.grid import Grid, Row, is_value
-from episim_jax.formats.cases.numbers import readings
+from episim_jax.formats.cases.numbers import Cell, readings
 from episim_jax.formats.cases.table import NamedColumns, distinct
 from episim_jax.formats.cases.time_column import count_in, evenly_spaced
 from episim_jax.support.dates import date_readings, iso_text
@@ -21,11 +20,11 @@ _SAMPLE = 200
 _SERIES_NAMES = ("cases", "value", "count", "total")
 
 
-def _name(cell: Any) -> str:
+def _name(cell: Cell) -> str:
     return iso_text(cell) if isinstance(cell, dt.date) else " ".join(str(cell).split())
 
 
-def is_comment(row: list[Any]) -> bool:
+def is_comment(row: list[Cell]) -> bool:
     """Whether a row starts with a # that is not part of a spreadsheet's error mark."""
     return bool(re.match(r"#(?![A-Z/0]+[!?]?$)", str(row[0])))
 
@@ -34,7 +33,7 @@ def _header_position(rows: list[Row]) -> int | None:
     """The fullest row above the first row of data that has words over columns of values."""
 
     @functools.cache
-    def kind(cell: Any) -> str:
+    def kind(cell: Cell) -> str:
         return "" if words.is_missing(cell) else "value" if is_value(cell) else "word"
 
     kinds = [[kind(cell) for cell in row] for _, row in rows[:_SAMPLE]]
@@ -55,7 +54,7 @@ def _header_position(rows: list[Row]) -> int | None:
     return max(ranked)[-1] if ranked else None
 
 
-def _counted_across(header: list[Any], below: list[list[Any]]) -> list[int]:
+def _counted_across(header: list[Cell], below: list[list[Cell]]) -> list[int]:
     """The columns headed "Day 1", "Day 2" or 0, 1, 2, where each row starts with a label."""
     counted = [k for k, cell in enumerate(header) if readings(cell) or count_in(cell)]
     others = [cell for k, cell in enumerate(header) if k < min(counted, default=0)]
@@ -129,8 +128,8 @@ def _check_widths(grid: Grid, body: list[Row], width: int) -> list[str]:
     return [f"Line {short[0]}{more}: fewer cells than the header. The last are taken as missing."]
 
 
-def _turned(
-    table: NamedColumns, header: list[Any], dated: list[int], where: Mapping[str, Any]
+def _transposed(
+    table: NamedColumns, header: list[Cell], dated: list[int], where: Mapping[str, object]
 ) -> NamedColumns:
     """A row for each date, and a column for each chosen row, named by the words in that row."""
     columns = list(table.columns.values())
@@ -158,14 +157,16 @@ def _turned(
     )
 
 
-def table_by_time(grid: Grid, where: Mapping[str, Any]) -> tuple[NamedColumns, Mapping[str, Any]]:
+def table_by_time(
+    grid: Grid, where: Mapping[str, object]
+) -> tuple[NamedColumns, Mapping[str, object]]:
     """The table with time running down it, and the part of `where` that is left to apply."""
     if across := _dates_across(grid.rows):
         position, dated = across
         # A mistyped date between the others must be reported, not taken for a label.
         header = grid.rows[position][1]
         dated = [k for k in range(dated[0], dated[-1] + 1) if header[k] != ""]
-        return _turned(table_at(grid, position), header, dated, where), {}
+        return _transposed(table_at(grid, position), header, dated, where), {}
     table = table_at(grid, _header_position(grid.rows))
     table.facts["layout"] = "a row per date"
     return table, where

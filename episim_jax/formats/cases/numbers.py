@@ -1,10 +1,13 @@
 """Numbers as people write them, with either decimal mark and any grouping of thousands."""
 
+import datetime
 import math
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Any
+
+# What a cell of a text file, a workbook or a DataFrame holds. An empty one is "".
+Cell = str | float | datetime.date
 
 _SIGNS = str.maketrans("−–‐‑’．，－＋％", "----'.,-+%")
 _WHOLE = r"\d+|[1-9]\d{{0,2}}(?:[{0} ']\d{{3}})+|[1-9]\d?(?:{0}\d\d)+{0}\d{{3}}"
@@ -17,12 +20,11 @@ _FORMS = {
 }
 
 
-def readings(cell: Any) -> dict[str, float]:
+def readings(cell: object) -> dict[str, float]:
     """The value of a cell under each decimal mark with which it is a finite number."""
-    if not isinstance(cell, str):
-        is_number = isinstance(cell, int | float) and abs(cell) < 1e308
-        return dict.fromkeys(_FORMS, float(cell)) if is_number else {}
-    if len(cell) > 100:
+    if isinstance(cell, int | float) and abs(cell) < 1e308:
+        return dict.fromkeys(_FORMS, float(cell))
+    if not isinstance(cell, str) or len(cell) > 100:
         return {}
     if cell.isdecimal():
         return dict.fromkeys(_FORMS, float(cell))
@@ -39,9 +41,9 @@ def readings(cell: Any) -> dict[str, float]:
     return found
 
 
-def marks_shown(cells: Iterable[Any]) -> dict[str, Any]:
+def marks_shown(cells: Iterable[Cell]) -> dict[str, str]:
     """Each decimal mark that some cell can only be read with, and the first such cell."""
-    shown: dict[str, Any] = {}
+    shown: dict[str, str] = {}
     for cell in dict.fromkeys(cells):
         if isinstance(cell, str) and len(found := readings(cell)) == 1:
             shown.setdefault(next(iter(found)), cell)

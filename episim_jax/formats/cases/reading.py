@@ -1,74 +1,43 @@
-"""The two ways in: a file, or a DataFrame that the user has made."""
+"""Case counts from a file, or from a DataFrame that the user has made."""
 
 import datetime as dt
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
-from episim_jax.formats.cases import words
 from episim_jax.formats.cases.checks import is_oddity
 from episim_jax.formats.cases.grid import Grid, read_grids
 from episim_jax.formats.cases.layout import table_by_time
-from episim_jax.formats.cases.selection import Request, select
+from episim_jax.formats.cases.numbers import Cell
+from episim_jax.formats.cases.options import Moment, ReadOptions
+from episim_jax.formats.cases.selection import select
 from episim_jax.formats.cases.table import NamedColumns, distinct
 from episim_jax.formats.cases.time_column import time_column
-from episim_jax.support.dates import ORDERS
 from episim_jax.support.errors import DataError, listed
 from episim_jax.support.files import FilePath
-from episim_jax.support.text import folded
-
-Moment = str | float | dt.date | None
 
 
-def _choice(value: str | None, flag: str, choices: Iterable[str]) -> str | None:
-    if value is not None and folded(value) not in choices:
-        spelled = listed(choice for choice in choices if choice.isalpha())
-        raise DataError(f'{flag} takes one of {spelled}: not "{value}".')
-    return None if value is None else folded(value)
-
-
-def _request(
-    columns: str | Iterable[str] | None,
-    time: str | None,
-    where: Mapping[str, Any] | None,
-    window: tuple[Moment, Moment],
-    date_order: str | None,
-    decimal: str | None,
-    repeats: str | None,
-) -> Request:
-    if not isinstance(where, Mapping | None):
-        raise DataError(f'where takes a mapping such as {{"country": "Italy"}}, not {where!r}.')
-    return Request(
-        [columns] if isinstance(columns, str) else list(() if columns is None else columns),
-        time,
-        *window,
-        _choice(date_order, "--date-order", (*ORDERS, "mixed")),
-        words.MARKS.get(_choice(decimal, "--decimal", words.MARKS) or ""),
-        _choice(repeats, "--repeats", ("sum", "mean", "first", "last")),
-    )
-
-
-def _fits(grid: Grid, where: Mapping[str, Any], request: Request) -> bool:
+def _fits(grid: Grid, options: ReadOptions) -> bool:
     try:
-        table, left = table_by_time(grid, where)
-        time_column(table, request.time, request.columns)
+        table, left = table_by_time(grid, options.where)
+        time_column(table, options.time, options.columns)
     except DataError:
         return False
-    return all(map(table.matches, [*request.columns, *left]))
+    return all(map(table.matches, [*options.columns, *left]))
 
 
-def _sheet(grids: list[Grid], path: FilePath, where: Mapping[str, Any], request: Request) -> Grid:
+def _sheet(grids: list[Grid], path: FilePath, options: ReadOptions) -> Grid:
     """The one sheet that has times and the columns asked for."""
     if len(grids) == 1:
         return grids[0]
-    fitting = [grid for grid in grids if _fits(grid, where, request)]
+    fitting = [grid for grid in grids if _fits(grid, options)]
     if len(fitting) == 1:
         return fitting[0]
     titles = listed(f'"{grid.facts["sheet"]}"' for grid in fitting or grids)
     cause = "several sheets have" if fitting else "no sheet has"
-    asked = f" and {listed(request.columns)}" if request.columns else ""
+    asked = f" and {listed(options.columns)}" if options.columns else ""
     raise DataError(f"{path}: {cause} times{asked}. Choose one with --sheet: {titles}.")
 
 
@@ -77,7 +46,7 @@ def read_cases(
     columns: str | Iterable[str] | None = None,
     *,
     time: str | None = None,
-    where: Mapping[str, Any] | None = None,
+    where: Mapping[str, object] | None = None,
     start: Moment = None,
     end: Moment = None,
     sheet: str | int | None = None,
@@ -102,17 +71,16 @@ def read_cases(
     The result's `attrs` say how the file was understood, and `attrs["warnings"]` lists what was
     assumed or looks odd. What cannot be settled raises a `DataError` that names the option to give.
     """
-    request = _request(columns, time, where, (start, end), date_order, decimal, repeats)
+    options = ReadOptions(**{key: value for key, value in locals().items() if key != "path"})
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read_cases takes the path of a file, not a {type(path).__name__}.")
-    where = where or {}
-    expected = [*request.columns, time or "", *where, *where.values()]
+    expected = [*options.columns, time or "", *options.where, *options.where.values()]
     grids = read_grids(path, sheet, encoding, map(str, expected))
-    return select(*table_by_time(_sheet(grids, path, where, request), where), request)
+    return select(*table_by_time(_sheet(grids, path, options), options.where), options)
 
 
-def _cells(values: pd.Series | pd.Index) -> list[Any]:
-    def plain(value: Any) -> Any:
+def _cells(values: pd.Series | pd.Index) -> list[Cell]:
+    def plain(value: object) -> Cell:
         if isinstance(value, pd.Period):
             return value.start_time
         if isinstance(value, dt.timedelta):
@@ -124,22 +92,13 @@ def _cells(values: pd.Series | pd.Index) -> list[Any]:
 
 
 def select_cases(
-    frame: pd.DataFrame | pd.Series,
-    columns: str | Iterable[str] | None = None,
-    *,
-    time: str | None = None,
-    where: Mapping[str, Any] | None = None,
-    start: Moment = None,
-    end: Moment = None,
-    date_order: str | None = None,
-    decimal: str | None = None,
-    repeats: str | None = None,
+    frame: pd.DataFrame | pd.Series, columns: Sequence[str] = (), **keywords: Any
 ) -> pd.DataFrame:
     """What `read_cases` does to a file, done to a DataFrame, which is left as it is.
 
     The index is the time, unless it only counts the rows and a column holds the time.
     """
-    request = _request(columns, time, where, (start, end), date_order, decimal, repeats)
+    options = ReadOptions(columns, **keywords)
     frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
     if not isinstance(frame, pd.DataFrame) or frame.empty:
         raise DataError("The data must be a file's path, or a DataFrame with rows and columns.")
@@ -150,27 +109,24 @@ def select_cases(
     )
     cells = [*map(_cells, levels), *(_cells(values) for _, values in frame.items())]
     named = dict(zip(names, cells, strict=True))
-    lines = list(range(len(frame))) if index.has_duplicates else _row_labels(cells[0])
+    labels = [str(cell).removesuffix(" 00:00:00") for cell in cells[0]]
+    lines = range(len(frame)) if index.has_duplicates else labels
     table = NamedColumns("the table", named, lines, "row", {"source": "the table"}, [], aliases)
-    if time is None and index.nlevels == 1:
-        request = request._replace(time=_frame_time(table, index, request))
-    result = select(table, where or {}, request)
+    if options.time is None and index.nlevels == 1:
+        options.time = _frame_time(table, index, options)
+    result = select(table, options.where, options)
     earlier = [note for note in frame.attrs.get("warnings", ()) if not is_oddity(note)]
     result.attrs["warnings"] = list(dict.fromkeys(earlier + result.attrs["warnings"]))
     return result
 
 
-def _row_labels(cells: list[Any]) -> list[str]:
-    return [str(cell).removesuffix(" 00:00:00") for cell in cells]
-
-
-def _frame_time(table: NamedColumns, index: pd.Index, request: Request) -> str | None:
+def _frame_time(table: NamedColumns, index: pd.Index, options: ReadOptions) -> str | None:
     """An index of whole numbers with no name may be no more than what `read_csv` left."""
     name = next(iter(table.columns))
     if index.name is not None or isinstance(index, pd.DatetimeIndex) or index.dtype.kind == "f":
         return name
     try:
-        found = time_column(table, None, request.columns)
+        found = time_column(table, None, options.columns)
     except DataError:
         found = name
     if found == name:

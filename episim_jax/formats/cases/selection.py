@@ -1,42 +1,30 @@
 """From a table to the series asked for: its rows, its window, and one value for each time."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from episim_jax.formats.cases.checks import oddities, when
 from episim_jax.formats.cases.numbers import readings
+from episim_jax.formats.cases.options import ReadOptions
 from episim_jax.formats.cases.table import NamedColumns
 from episim_jax.formats.cases.time_column import time_column
-from episim_jax.formats.cases.times import bound, read_times
+from episim_jax.formats.cases.times import read_times, window_end
 from episim_jax.formats.cases.values import floats, holds_numbers
 from episim_jax.support.errors import DataError
 
 
-class Request(NamedTuple):
-    """The options of `read_cases` that apply once a table is found."""
-
-    columns: list[str]
-    time: str | None
-    start: Any
-    end: Any
-    date_order: str | None
-    decimal: str | None
-    repeats: str | None
-
-
-def _window(table: NamedColumns, index: pd.Index, request: Request) -> np.ndarray:
+def _window(table: NamedColumns, index: pd.Index, options: ReadOptions) -> np.ndarray:
     inside = np.ones(len(index), dtype=bool)
-    if request.start is not None:
-        inside &= index >= bound(request.start, index, "--from", request.date_order)
-    if request.end is not None:
-        end = bound(request.end, index, "--to", request.date_order)
+    if options.start is not None:
+        inside &= index >= window_end(options.start, index, "--from", options.date_order)
+    if options.end is not None:
+        end = window_end(options.end, index, "--to", options.date_order)
         whole_day = isinstance(end, pd.Timestamp) and end == end.normalize()
         inside &= (index.normalize() if whole_day else index) <= end
     if not inside.any():
-        ends = (("from", request.start), ("to", request.end))
+        ends = (("from", options.start), ("to", options.end))
         asked = " ".join(f"{word} {value}" for word, value in ends if value is not None)
         raise DataError(
             f'{table.source}: no row lies in the window {asked}. Column "{table.facts["time"]}" '
@@ -45,7 +33,7 @@ def _window(table: NamedColumns, index: pd.Index, request: Request) -> np.ndarra
     return inside
 
 
-def _note_merged_cells(table: NamedColumns, where: Mapping[str, Any]) -> None:
+def _note_merged_cells(table: NamedColumns, where: Mapping[str, object]) -> None:
     """A spreadsheet writes the name of a place once, at the head of its rows."""
     for name in (table.find(asked) for asked, wanted in where.items() if wanted):
         cells = table.columns[name]
@@ -87,12 +75,14 @@ def _merged(table: NamedColumns, frame: pd.DataFrame, how: str) -> pd.DataFrame:
     return groups.sum().where(groups.count().eq(sizes, axis=0))
 
 
-def _asked_series(table: NamedColumns, rows: list[int], request: Request) -> dict[str, np.ndarray]:
+def _asked_series(
+    table: NamedColumns, rows: list[int], options: ReadOptions
+) -> dict[str, np.ndarray]:
     series = {}
-    for asked in request.columns:
-        adding = request.repeats == "sum" and table.row_word == "column"
+    for asked in options.columns:
+        adding = options.repeats == "sum" and table.transposed
         names = (adding and table.matches(asked)) or [table.find(asked)]
-        series[asked] = np.sum([floats(table, n, rows, request.decimal) for n in names], axis=0)
+        series[asked] = np.sum([floats(table, n, rows, options.decimal) for n in names], axis=0)
         if np.isnan(series[asked]).all():
             raise DataError(
                 f'{table.source}: "{names[0]}" has no values from {table.row(rows[0])} to '
@@ -102,43 +92,43 @@ def _asked_series(table: NamedColumns, rows: list[int], request: Request) -> dic
 
 
 def _all_series(
-    table: NamedColumns, rows: list[int], request: Request, used: list[str]
+    table: NamedColumns, rows: list[int], options: ReadOptions, used: list[str]
 ) -> dict[str, np.ndarray]:
     series, errors = {}, []
     for name in table.columns:
         if name not in used and holds_numbers(table, name, rows):
             try:
-                series[name] = floats(table, name, rows, request.decimal)
+                series[name] = floats(table, name, rows, options.decimal)
             except DataError as error:
                 errors.append(error)
     if not series:
         none = DataError(f'{table.source}: no column besides "{used[0]}" holds numbers.')
         raise errors[0] if errors else none
     table.notes += [f"{error} The column is left out." for error in errors]
-    if request.repeats == "sum" and table.row_word == "column" and not errors:
+    if options.repeats == "sum" and table.transposed and not errors:
         return {"total": np.sum(list(series.values()), axis=0)}
     return series
 
 
-def select(table: NamedColumns, where: Mapping[str, Any], request: Request) -> pd.DataFrame:
+def select(table: NamedColumns, where: Mapping[str, object], options: ReadOptions) -> pd.DataFrame:
     """The series of a table as floats, sorted by time, with what was learnt in `attrs`."""
-    time = table.facts["time"] = time_column(table, request.time, request.columns)
+    time = table.facts["time"] = time_column(table, options.time, options.columns)
     used = [time, *table.facts.pop("time_parts", ()), *map(table.find, where)]
     rows, index = read_times(
-        table, time, table.rows_where(where), request.date_order, request.decimal
+        table, time, table.rows_where(where), options.date_order, options.decimal
     )
     _note_merged_cells(table, where)
-    inside = _window(table, index, request)
+    inside = _window(table, index, options)
     rows, index = [rows[k] for k in np.flatnonzero(inside)], index[inside].rename(time)
-    if request.columns:
-        series = _asked_series(table, rows, request)
+    if options.columns:
+        series = _asked_series(table, rows, options)
     else:
-        series = _all_series(table, rows, request, used)
+        series = _all_series(table, rows, options, used)
     frame = pd.DataFrame(series, index=index)
     if index.has_duplicates:
-        if request.repeats is None:
+        if options.repeats is None:
             raise _repeated(table, rows, index)
-        frame = _merged(table, frame, request.repeats)
+        frame = _merged(table, frame, options.repeats)
     frame = frame.sort_index()
     notes = table.notes + [note for name in series for note in oddities(name, frame[name])]
     frame.attrs = table.facts | {"warnings": list(dict.fromkeys(notes))}

@@ -3,10 +3,10 @@
 import dataclasses
 import functools
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from episim_jax.formats.cases.numbers import marks_shown, readings
+from episim_jax.formats.cases.numbers import Cell, marks_shown, readings
 from episim_jax.support.errors import DataError, hint, listed
 from episim_jax.support.text import folded
 
@@ -20,18 +20,28 @@ class NamedColumns:
     """
 
     source: str
-    columns: dict[str, list[Any]]
-    lines: list[Any]
+    columns: dict[str, list[Cell]]
+    lines: Sequence[int | str]
     row_word: str
     facts: dict[str, Any]
     notes: list[str]
     aliases: dict[str, list[str]] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
-    def marks(self) -> dict[str, Any]:
+    def marks(self) -> dict[str, str]:
         """The decimal marks that a sample of all the cells gives away."""
         samples = (cells[:: len(cells) // 2000 + 1] for cells in self.columns.values())
         return marks_shown(cell for sample in samples for cell in sample)
+
+    @property
+    def transposed(self) -> bool:
+        """Whether time runs across the file, whose rows are then the columns here."""
+        return self.row_word == "column"
+
+    @property
+    def column_word(self) -> str:
+        """What a column is in the user's file."""
+        return "row" if self.transposed else "column"
 
     def row(self, k: int) -> str:
         """A row as the user finds it."""
@@ -39,8 +49,7 @@ class NamedColumns:
 
     def error(self, k: int, name: str, cause: str) -> DataError:
         """An error about one cell."""
-        kind = "row" if self.row_word == "column" else "column"
-        return DataError(f'{self.source}, {self.row(k)}, {kind} "{name}": {cause}')
+        return DataError(f'{self.source}, {self.row(k)}, {self.column_word} "{name}": {cause}')
 
     def matches(self, name: object) -> list[str]:
         """The columns that a name can mean, whatever its letter case and padding."""
@@ -52,20 +61,17 @@ class NamedColumns:
     def find(self, name: object) -> str:
         """The one column that a name means."""
         found = self.matches(name)
-        kind = "row" if self.row_word == "column" else "column"
         if not found:
-            raise DataError(
-                f'{self.source}: there is no {kind} "{name}". {hint(name, self.columns)}'
-            )
+            advice = hint(name, self.columns)
+            raise DataError(f'{self.source}: there is no {self.column_word} "{name}". {advice}')
         if found[1:]:
             choices = listed((f'"{choice}"' for choice in found), 6)
-            adding = ", or add them with --repeats sum" if kind == "row" else ""
-            raise DataError(
-                f'{self.source}: "{name}" fits {len(found)} {kind}s: {choices}. Name one{adding}.'
-            )
+            adding = ", or add them with --repeats sum" if self.transposed else ""
+            fits = f"fits {len(found)} {self.column_word}s"
+            raise DataError(f'{self.source}: "{name}" {fits}: {choices}. Name one{adding}.')
         return found[0]
 
-    def rows_where(self, where: Mapping[str, Any]) -> list[int]:
+    def rows_where(self, where: Mapping[str, object]) -> list[int]:
         """The rows in which each given column holds its value, or one of a list of values."""
         rows = list(range(len(self.lines)))
         for asked, wanted in where.items():
@@ -84,7 +90,7 @@ class NamedColumns:
         return rows
 
 
-def _equal_cells(value: Any, cells: list[Any]) -> list[Any]:
+def _equal_cells(value: object, cells: list[Cell]) -> list[Cell]:
     text = folded("" if value is None else value)
     if same := [cell for cell in cells if folded(cell) == text]:
         return same

@@ -3,30 +3,29 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from episim_jax.formats.cases import words
-from episim_jax.formats.cases.numbers import readings
+from episim_jax.formats.cases.numbers import Cell, readings
 from episim_jax.formats.cases.table import NamedColumns
 from episim_jax.support.dates import compact_date, compact_period, date_readings
 from episim_jax.support.errors import DataError, listed
 from episim_jax.support.text import bare
 
 
-def mostly(test: Callable[[Any], Any], cells: list[Any]) -> bool:
+def mostly(test: Callable[[Cell], object], cells: list[Cell]) -> bool:
     """Whether the test holds for half the cells with a digit. Notes below a table have few."""
     sample = [c for c in cells[:: len(cells) // 200 + 1] if any(map(str.isdigit, str(c)))]
     return bool(sample) and 2 * sum(bool(test(cell)) for cell in sample) >= len(sample)
 
 
-def _is_date(cell: Any) -> bool:
+def _is_date(cell: Cell) -> bool:
     found = date_readings(cell)
     return bool(found and found.options)
 
 
-def _is_count(cell: Any) -> bool:
+def _is_count(cell: Cell) -> bool:
     return bool(readings(cell) or date_readings(cell) or count_in(cell))
 
 
@@ -44,7 +43,7 @@ def _joined(table: NamedColumns, parts: list[str]) -> str:
 
 def time_column(table: NamedColumns, asked: str | None, series: Sequence[str]) -> str:
     """The column asked for, else the dates, else numbers under a name such as "day"."""
-    if table.row_word == "column":
+    if table.transposed:
         return next(iter(table.columns))
     if asked is not None:
         if not table.matches(asked) and 1 <= str(asked).count(",") <= 2:
@@ -54,8 +53,8 @@ def time_column(table: NamedColumns, asked: str | None, series: Sequence[str]) -
     free = {name: cells for name, cells in table.columns.items() if name not in taken}
     dated = [name for name, cells in free.items() if mostly(_is_date, cells)]
     if dated:
-        spread = {name: len(set(filter(_is_date, set(free[name][:5000])))) for name in dated}
-        dated = [name for name in dated if 2 * spread[name] > max(spread.values())] or dated
+        variety = {name: len(set(filter(_is_date, set(free[name][:5000])))) for name in dated}
+        dated = [name for name in dated if 2 * variety[name] > max(variety.values())] or dated
         if dated[1:]:
             table.notes.append(
                 f'The time is taken from "{dated[0]}". --time can choose {listed(dated[1:])}.'
@@ -77,7 +76,7 @@ def time_column(table: NamedColumns, asked: str | None, series: Sequence[str]) -
     )
 
 
-def _by_name(table: NamedColumns, free: dict[str, list[Any]]) -> str | None:
+def _by_name(table: NamedColumns, free: dict[str, list[Cell]]) -> str | None:
     """A column of numbers, or several, under names such as "day" or "year" and "week"."""
 
     def named(word: re.Pattern[str]) -> list[str]:
@@ -97,13 +96,13 @@ def _by_name(table: NamedColumns, free: dict[str, list[Any]]) -> str | None:
     return found[0] if found else None
 
 
-def count_in(cell: Any) -> str | None:
+def count_in(cell: Cell) -> str | None:
     """The number in a cell such as "Day 3"."""
     match = words.COUNTED.fullmatch(str(cell))
     return match[2] if match else None
 
 
-def evenly_spaced(cells: list[Any]) -> bool:
+def evenly_spaced(cells: list[Cell]) -> bool:
     """Whether most of the numbers among the cells lie one step from the last, repeats aside."""
     numbers = (readings(count_in(cell) or cell) for cell in dict.fromkeys(cells))
     steps = np.diff([next(iter(found.values())) for found in numbers if found])

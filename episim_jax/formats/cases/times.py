@@ -1,13 +1,12 @@
 """Reads the column that holds the time, as dates or as numbers."""
 
 import datetime as dt
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from episim_jax.formats.cases import words
-from episim_jax.formats.cases.date_order import settled
+from episim_jax.formats.cases.date_order import settled_dates
 from episim_jax.formats.cases.numbers import readings
 from episim_jax.formats.cases.table import NamedColumns
 from episim_jax.formats.cases.time_column import count_in, mostly
@@ -60,7 +59,7 @@ def _drop_untimed(table: NamedColumns, name: str, rows: list[int], timed: set[in
     return kept
 
 
-def _stamps(table: NamedColumns, name: str) -> dict[int, DateReadings] | None:
+def _dates(table: NamedColumns, name: str) -> dict[int, DateReadings] | None:
     cells = table.columns[name]
     is_period = any(word.search(bare(name)) for word in (words.WEEK, words.MONTH))
     for read in (
@@ -107,11 +106,11 @@ def read_times(
     table: NamedColumns, name: str, rows: list[int], order: str | None, decimal: str | None
 ) -> tuple[list[int], pd.Index]:
     """Those of `rows` that hold data, and their times."""
-    stamps = _stamps(table, name)
-    if stamps is not None:
+    dates = _dates(table, name)
+    if dates is not None:
         table.facts["dates"] = "dates"
-        rows = _drop_untimed(table, name, rows, set(stamps))
-        moments = settled(table, name, stamps, order)
+        rows = _drop_untimed(table, name, rows, set(dates))
+        moments = settled_dates(table, name, dates, order)
         return rows, _by_day(pd.DatetimeIndex(np.array([moments[k] for k in rows], "M8[us]")))
     cells = table.columns[name] = [count_in(cell) or cell for cell in table.columns[name]]
     rows = _drop_untimed(table, name, rows, {k for k in rows if readings(cells[k])})
@@ -129,7 +128,9 @@ def read_times(
     return rows, pd.Index(numbers)
 
 
-def bound(value: Any, index: pd.Index, flag: str, order: str | None) -> Any:
+def window_end(
+    value: object, index: pd.Index, flag: str, order: str | None
+) -> pd.Timestamp | float:
     """One end of a window, as a time of the same kind as the index."""
     if not isinstance(index, pd.DatetimeIndex):
         value = value.item() if isinstance(value, np.generic) else value

@@ -29,7 +29,7 @@ def _mark(table: NamedColumns, name: str, k: int) -> str:
     as_point, as_comma = (f"{value:.12g}" for value in readings(cell).values())
     doubt = f'"{cell}" is {as_point} with a decimal point and {as_comma} with a decimal comma'
     # Commas between cells go with decimal points, but 987 beside 1.234 looks like a count.
-    like_counts = "." in cell and any(isinstance(c, str) and c.isdecimal() for c in cells)
+    like_counts = "." in str(cell) and any(isinstance(c, str) and c.isdecimal() for c in cells)
     if table.facts.get("separator") == "," and not like_counts:
         table.notes.append(
             f'Column "{name}": {doubt}. It was read as {as_point}; --decimal comma changes that.'

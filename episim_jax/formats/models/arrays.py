@@ -3,14 +3,13 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from episim_jax.formats.cases import words
 from episim_jax.formats.cases.grid import Grid, read_grids
 from episim_jax.formats.cases.layout import is_comment, table_at
-from episim_jax.formats.cases.numbers import readings
+from episim_jax.formats.cases.numbers import Cell, readings
 from episim_jax.formats.cases.table import NamedColumns
 from episim_jax.formats.cases.values import floats
 from episim_jax.support.errors import DataError, listed, warn
@@ -36,7 +35,7 @@ def _grid(path: Path, sheet: str | int | None, encoding: str | None, names: Sequ
     return grid._replace(rows=[(line, row[:width]) for line, row in rows])
 
 
-def _are_labels(cells: Sequence[Any], strata: Sequence[str]) -> bool:
+def _are_labels(cells: Sequence[Cell], strata: Sequence[str]) -> bool:
     """Whether cells are words, or numbers that name the strata or count them."""
     texts = [folded(cell) for cell in cells]
     counts = ([str(k + first) for k in range(len(cells))] for first in (0, 1))
@@ -55,25 +54,27 @@ def _has_header(grid: Grid, strata: Sequence[str]) -> bool:
 
 
 def _order(
-    table: NamedColumns, labels: Sequence[Any], strata: Sequence[str], what: str
+    table: NamedColumns, labels: Sequence[Cell], strata: Sequence[str], what: str
 ) -> list[int]:
-    """The position of each stratum among a file's labels. Foreign labels keep the file's order."""
+    """The position of each stratum among a file's labels. Unknown labels keep the file's order."""
     found, wanted = [folded(label) for label in labels], list(map(folded, strata))
     position = {label: k for k, label in enumerate(found)}
     if len(position) == len(found) and position.keys() == set(wanted):
         return [position[label] for label in wanted]
     both = f"its {what} are {listed(labels, 5)}, but the strata are {listed(strata, 5)}"
-    if any(position.get(label, k) != k for k, label in enumerate(wanted)) and not _counts(found):
+    if any(position.get(label, k) != k for k, label in enumerate(wanted)) and not _only_numbering(
+        found
+    ):
         raise DataError(f"{table.source}: {both}. Spell them alike.")
-    if not _counts(found):
+    if not _only_numbering(found):
         table.notes.append(f"{table.source}: {both}. They are taken in the file's order.")
     return list(range(len(labels)))
 
 
-def _counts(labels: list[str]) -> bool:
+def _only_numbering(labels: list[str]) -> bool:
     """Whether labels only number their rows or columns, as 0, 1, 2 and V1, V2, V3 do."""
-    bare = [re.sub(r"^[a-z. ]+", "", label) for label in labels]
-    return any(bare == [str(k + first) for k in range(len(bare))] for first in (0, 1))
+    numbers = [re.sub(r"^[a-z. ]+", "", label) for label in labels]
+    return any(numbers == [str(k + first) for k in range(len(numbers))] for first in (0, 1))
 
 
 def read_array(

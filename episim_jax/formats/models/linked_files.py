@@ -10,16 +10,19 @@ from episim_jax.model.resolution import Place
 from episim_jax.support import limits
 from episim_jax.support.errors import DataError, Key, warn
 
+# A table of a model file, whose values are not yet checked.
+Section = dict[str, Any]
+
 STUDIES = ("fit", "sweep")
 
 _FILE_KEYS = ("file", "column", "sheet", "decimal", "encoding")
 _TIME_KEYS = ("time", "where", "date_order", "repeats")
 
 
-def with_files_read(sections: dict[str, Any], folder: Path) -> dict[str, Any]:
+def with_files_read(sections: Section, folder: Path) -> Section:
     """The sections, changed in place: each `{ file = ... }` becomes labels, numbers or a table."""
 
-    def table(entry: Any) -> dict[str, Any]:
+    def table(entry: object) -> Section:
         return entry if isinstance(entry, dict) else {}
 
     reader = _LinkReader(folder)
@@ -28,7 +31,9 @@ def with_files_read(sections: dict[str, Any], folder: Path) -> dict[str, Any]:
             entry = sections["strata"][name] = reader.labels(name, entry)
         reader.strata = [str(label).strip() for label in entry] if isinstance(entry, list) else []
     scenarios = table(sections.get("scenarios"))
-    holders: dict[Key, Any] = {(key,): sections.get(key) for key in ("compartments", "parameters")}
+    holders: dict[Key, object] = {
+        (key,): sections.get(key) for key in ("compartments", "parameters")
+    }
     holders |= {("scenarios", name): changes for name, changes in scenarios.items()}
     for key, entries in holders.items():
         for name, entry in table(entries).items():
@@ -49,14 +54,14 @@ class _LinkReader:
         self.folder, self.size = folder, 0
         self.strata: list[str] = []
 
-    def path(self, entry: dict[str, Any], place: Place) -> Path:
+    def path(self, entry: Section, place: Place) -> Path:
         name = values.text_of(entry["file"], Place(f'"file" of {place.words}', place.key))
         name = name.replace("\\", "/")
         if re.match(r"//|\w+://", name) or "\x00" in name:
             place.fail(f'names "{name:.100}", but only a file on this computer can be read.')
         return Path(os.path.realpath(self.folder / name))
 
-    def options(self, entry: dict[str, Any], place: Place) -> tuple[Path, dict[str, Any]]:
+    def options(self, entry: Section, place: Place) -> tuple[Path, Section]:
         """The file, and the keys that say how to read it, checked."""
         path = self.path(entry, place)
         if os.path.isfile(path):  # noqa: PTH113 (the method of Path raises on too long a name)
@@ -74,7 +79,7 @@ class _LinkReader:
                 values.text_of(value, inner)
         return path, options
 
-    def labels(self, name: str, entry: dict[str, Any]) -> list[str]:
+    def labels(self, name: str, entry: Section) -> list[str]:
         from episim_jax.formats.models.arrays import read_labels
 
         place = Place(f'"{name}"', ("strata", name))
@@ -85,7 +90,7 @@ class _LinkReader:
         except DataError as error:
             place.fail(_in_keys(error))
 
-    def entry(self, entry: dict[str, Any], place: Place) -> Any:
+    def entry(self, entry: Section, place: Place) -> Section | list | float:
         """A value from a file, with the note that stands beside the file's name."""
         from episim_jax.formats.models.arrays import read_array
 
@@ -101,8 +106,8 @@ class _LinkReader:
             value = read_array(path, self.strata, **options)
         except DataError as error:
             place.fail(_in_keys(error))
-        turn = Place(f'"transpose" of {place.words}', place.key)
-        value = value.T if values.flag_of(entry.get("transpose", False), turn) else value
+        flag = Place(f'"transpose" of {place.words}', place.key)
+        value = value.T if values.flag_of(entry.get("transpose", False), flag) else value
         return {"value": value.tolist(), **kept} if kept else value.tolist()
 
 
@@ -116,7 +121,7 @@ def _in_keys(message: object) -> str:
     return f"reads {text}" if isinstance(message, DataError) else text
 
 
-def _time_table(path: Path, options: dict[str, Any], place: Place) -> dict[str, Any]:
+def _time_table(path: Path, options: Section, place: Place) -> Section:
     from episim_jax.formats.cases import read_cases
     from episim_jax.formats.cases.checks import is_oddity
 

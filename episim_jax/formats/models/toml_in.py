@@ -75,7 +75,7 @@ def _syntax_error(error: tomllib.TOMLDecodeError, text: str, path: Path) -> Mode
     return ModelError(f"{path}, line {number}: {cause}", (), line, (at, at + 1))
 
 
-def _check_sizes(value: Any, key: Key, depth: int = 0) -> None:
+def _check_sizes(value: object, key: Key, depth: int = 0) -> None:
     if depth > _DEPTH:
         raise ModelError(f"nests lists or tables deeper than the limit of {_DEPTH}.", key)
     if isinstance(value, dict):

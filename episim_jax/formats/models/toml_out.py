@@ -4,7 +4,6 @@ import datetime
 import json
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -13,13 +12,13 @@ def _key(name: str) -> str:
     return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _value(name)
 
 
-def _shortened(number: Any) -> Any:
+def _shortened(number: float | list) -> float | list:
     if isinstance(number, list):
         return [_shortened(item) for item in number]
     return int(number) if float(number).is_integer() and abs(number) < 1e15 else number
 
 
-def _value(value: Any) -> str:
+def _value(value: object) -> str:
     if isinstance(value, str | bool):
         # JSON's escapes are TOML's, but for the delete character.
         return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
@@ -37,7 +36,7 @@ def _value(value: Any) -> str:
     return "nan" if value is None else repr(value)
 
 
-def _lines(tables: Mapping[str, Any]) -> Iterator[str]:
+def _lines(tables: Mapping[str, object]) -> Iterator[str]:
     for name, value in tables.items():
         if not isinstance(value, Mapping):
             yield f"{_key(name)} = {_value(value)}"
@@ -47,6 +46,6 @@ def _lines(tables: Mapping[str, Any]) -> Iterator[str]:
             yield from (f"{_key(key)} = {_value(value)}" for key, value in table.items())
 
 
-def toml_text(tables: Mapping[str, Any]) -> str:
+def toml_text(tables: Mapping[str, object]) -> str:
     """TOML in which each mapping at the top is a `[table]`, and those within are inline."""
     return "\n".join(_lines(tables)) + "\n"

@@ -6,25 +6,26 @@ The SBML is the authority. The definition is used whole only while it still expo
 import json
 import re
 from dataclasses import replace
-from typing import Any
 
+import libsbml
 import numpy as np
 
 from episim_jax.expressions.tree import names_in
-from episim_jax.formats.sbml.document import parsed, sbml_library
+from episim_jax.formats.sbml.document import children_of, parsed
 from episim_jax.formats.sbml.expansion import Expansion
 from episim_jax.model.changes import rebuilt, with_parts
 from episim_jax.model.definition import definition
 from episim_jax.model.model import SECTIONS, Model
+from episim_jax.model.structure import Named
 from episim_jax.support.errors import ModelError, listed, warn
 
 _NAMESPACE = "urn:episim-jax:definition:1"
 
 
-def attach(document: Any, model: Model) -> None:
+def attach(document: libsbml.SBMLDocument, model: Model) -> None:
     """Add the definition of `model` to its document, as JSON."""
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         return np.asarray(value).tolist() if hasattr(value, "__array__") else str(value)
 
     text = json.dumps(definition(model), default=plain)
@@ -32,14 +33,13 @@ def attach(document: Any, model: Model) -> None:
     document.getModel().setAnnotation(f'<definition xmlns="{_NAMESPACE}">{text}</definition>')
 
 
-def taken_from(document: Any) -> Model | None:
+def taken_from(document: libsbml.SBMLDocument) -> Model | None:
     """The model that a document's annotation defines, if any. The annotation is removed."""
-    holder = document.getModel().getAnnotation()
-    nodes = [holder.getChild(k) for k in range(holder.getNumChildren())] if holder else []
+    nodes = children_of(document.getModel().getAnnotation())
     ours = next((node for node in nodes if node.getURI() == _NAMESPACE), None)
     if ours is None:
         return None
-    text = "".join(ours.getChild(k).getCharacters() for k in range(ours.getNumChildren()))
+    text = "".join(child.getCharacters() for child in children_of(ours))
     document.getModel().unsetAnnotation()
     try:
         sections = json.loads(text)
@@ -52,9 +52,9 @@ def taken_from(document: Any) -> Model | None:
         return None
 
 
-def same_math(document: Any, exported: Any) -> bool:
+def same_math(document: libsbml.SBMLDocument, exported: libsbml.SBMLDocument) -> bool:
     """Whether a document that was read says just what a freshly exported one does."""
-    write = sbml_library().writeSBMLToString
+    write = libsbml.writeSBMLToString
     return write(document) == write(parsed(write(exported)))
 
 
@@ -76,7 +76,7 @@ def carried_over(original: Model, model: Model) -> Model:
         for flow in new.flows
     )
 
-    def expanded(rules: Any) -> Any:
+    def expanded(rules: Named) -> Named:
         return tuple(
             (id_, part)
             for name, node in rules

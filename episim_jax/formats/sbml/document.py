@@ -1,14 +1,17 @@
 """Bytes to a libSBML document, with whatever is unsafe or malformed refused first."""
 
 import re
-from typing import Any, NoReturn
+from typing import NoReturn
 from xml.parsers import expat
 
+import libsbml
+
 from episim_jax.support import limits
-from episim_jax.support.errors import ModelError, require
+from episim_jax.support.errors import ModelError
 from episim_jax.support.files import marked_encoding
 
-# libSBML recurses over both, in C++, where running out of stack ends the process.
+# libSBML recurses over nested elements and over operands in C++, where a full stack ends the
+# process.
 _DEEPEST, _MOST_OPERANDS = 400, 5_000
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+ (\w+)")
 _DRAWING_PACKAGES = ("layout", "render", "groups")
@@ -17,21 +20,16 @@ _COSMETIC = {10307, 10308, 10309, *range(10401, 10405), *range(10801, 10805)}
 _DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
 
 
-def sbml_library() -> Any:
-    """The `libsbml` module."""
-    return require("libsbml", "sbml")
-
-
 class Refusal(ModelError):
     """A fault at a line of an SBML file. The reader adds the file's name."""
 
 
-def refuse(element: Any, cause: str) -> NoReturn:
+def refuse(element: libsbml.SBase, cause: str) -> NoReturn:
     """Raise an error that names an SBML element and its line."""
     raise Refusal(f"line {element.getLine()}: {described(element)} {cause}")
 
 
-def described(element: Any) -> str:
+def described(element: libsbml.SBase) -> str:
     """An element as a message names it, such as `the kinetic law of reaction "r1"`."""
     kind = re.sub("(?=[A-Z])", " ", element.getElementName()).lower()
     for getter in ("getVariable", "getSymbol"):
@@ -45,6 +43,11 @@ def described(element: Any) -> str:
     return f"the {kind} of {described(parent)}"
 
 
+def children_of(node: libsbml.ASTNode | libsbml.XMLNode | None) -> list:
+    """The children of a node of math or of XML."""
+    return [] if node is None else [node.getChild(k) for k in range(node.getNumChildren())]
+
+
 def decoded(content: bytes) -> str:
     """The text of an XML file, in the encoding that it announces."""
     announced = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)", content)
@@ -55,15 +58,14 @@ def decoded(content: bytes) -> str:
         raise ModelError(f"cannot be read as {encoding}. Save the file as UTF-8.") from None
 
 
-def parsed(text: str) -> Any:
+def parsed(text: str) -> libsbml.SBMLDocument:
     """The SBML document in `text`. It owns its model, so keep it while that is in use."""
-    library = sbml_library()
     declaration = _DECLARATION.match(text)
     skipped = declaration[0] if declaration else ""
     head = '<?xml version="1.0" encoding="UTF-8"?>' + "\n" * skipped.count("\n")
     text = head + text[len(skipped) :]
     _screen(text)
-    document = library.readSBMLFromString(text)
+    document = libsbml.readSBMLFromString(text)
     for error in map(document.getError, range(document.getNumErrors())):
         if (error.isError() or error.isFatal()) and error.getErrorId() not in _COSMETIC:
             detail = " ".join(error.getMessage().strip().splitlines()[-1].split())

@@ -5,13 +5,15 @@ itself an expression, and it folds away where the times are numbers.
 """
 
 import functools
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import NoReturn
+
+import libsbml
 
 from episim_jax.expressions.tree import Apply, Expression, Name, Number, Time, names_in
 from episim_jax.formats.sbml.algebra import ONE, ZERO, every, make, substituted, times
-from episim_jax.formats.sbml.document import described, refuse
+from episim_jax.formats.sbml.document import children_of, described, refuse
 from episim_jax.formats.sbml.mathml_in import MathReader
 from episim_jax.formats.sbml.quantities import target_of
 from episim_jax.formats.sbml.system import System, reads_time
@@ -24,13 +26,14 @@ _MOST_UNORDERED = 12
 
 
 @dataclass(eq=False)
-class Event:
-    """An event as written, and then as scheduled.
+class TimedEvent:
+    """An SBML event: its math as read, and the schedule that `_Trigger` works out from that.
 
     If `fires`, it is triggered at `triggered` and acts at `acts`, or just after if `strict`.
+    `rank` orders the events that act at one time.
     """
 
-    element: Any
+    element: libsbml.SBase
     name: str
     trigger: Expression
     delay: Expression
@@ -43,10 +46,12 @@ class Event:
     rank: tuple[bool, float, int] = (False, 0.0, 0)
 
 
-def read_events(model: Any, math: MathReader, settable: Collection[str]) -> list[Event]:
+def read_events(
+    model: libsbml.Model, math: MathReader, settable: Collection[str]
+) -> list[TimedEvent]:
     """The events that assign anything."""
 
-    def optional(part: Any) -> Expression:
+    def optional(part: libsbml.SBase | None) -> Expression:
         return math(part) if part is not None and part.isSetMath() else ZERO
 
     events = []
@@ -60,23 +65,21 @@ def read_events(model: Any, math: MathReader, settable: Collection[str]) -> list
         trigger, delay, priority = map(optional, parts)
         if assignments:
             name = element.getId() or f"event_{number}"
-            events.append(Event(element, name, trigger, delay, priority, assignments))
+            events.append(TimedEvent(element, name, trigger, delay, priority, assignments))
     return events
 
 
-def check_stand_ins(model: Any, system: System, events: list[Event]) -> None:
+def check_nan_triggers(model: libsbml.Model, system: System, events: list[TimedEvent]) -> None:
     """Name each trigger that calls a function defined as NaN, as COPASI writes `rateOf`."""
     functions = model.getListOfFunctionDefinitions()
     blank = {f.getId() for f in functions if f.getBody() is not None and f.getBody().isNaN()}
     for event in events:
         trigger = event.element.getTrigger()
-        if trigger is None or not (called := blank.intersection(_calls(trigger.getMath()))):
+        if trigger is None or not (called := blank & _calls(trigger.getMath())):
             continue
         cause = f'is triggered by "{listed(sorted(called))}", which the file defines as NaN'
-        nodes = [*system.rules.values(), *system.rate_rules.values()]
-        nodes += [node for e in events for node in (e.trigger, e.delay, *e.assignments.values())]
-        used = set(system.states).union(*map(names_in, nodes))
-        if event.trigger != ZERO or used & event.assignments.keys():
+        nodes = [node for e in events for node in (e.trigger, e.delay, *e.assignments.values())]
+        if event.trigger != ZERO or system.names_used(nodes) & event.assignments.keys():
             refuse(event.element, f"{cause}. Only a trigger at a given time is supported.")
         warn(
             f"{described(event.element)} {cause}, so it never fires and "
@@ -84,15 +87,13 @@ def check_stand_ins(model: Any, system: System, events: list[Event]) -> None:
         )
 
 
-def _calls(node: Any) -> Iterator[str]:
-    if node is not None:
-        if node.isUserFunction():
-            yield node.getName()
-        for k in range(node.getNumChildren()):
-            yield from _calls(node.getChild(k))
+def _calls(node: libsbml.ASTNode | None) -> set[str]:
+    """The names of the function definitions that some math calls."""
+    own = {node.getName()} if node is not None and node.isUserFunction() else set()
+    return own.union(*map(_calls, children_of(node)))
 
 
-def apply_events(system: System, events: list[Event]) -> None:
+def apply_events(system: System, events: list[TimedEvent]) -> None:
     """Give each id that events set a rule in time."""
     targets = {name for event in events for name in event.assignments}
     moving = system.moving(targets)
@@ -109,9 +110,12 @@ def apply_events(system: System, events: list[Event]) -> None:
 
 
 class _Trigger:
-    """Finds the one stretch of time in which a trigger holds."""
+    """Finds the one stretch of time in which a trigger holds.
 
-    def __init__(self, system: System, event: Event, moving: set[str]) -> None:
+    `gates` gathers its tests that never change in a run, and `limits` its bounds on the time.
+    """
+
+    def __init__(self, system: System, event: TimedEvent, moving: set[str]) -> None:
         self.system, self.event, self.moving = system, event, moving
         self.gates: list[Expression] = []
         self.limits: list[tuple[str, Expression]] = []
@@ -140,7 +144,7 @@ class _Trigger:
         steps = iter(range(10_002))
         return substituted(node, change)
 
-    def line(self, node: Expression) -> tuple[float, Expression]:
+    def linear_form(self, node: Expression) -> tuple[float, Expression]:
         """The slope and offset of an expression that is linear in time."""
         match node:
             case _ if not self.moves(node):
@@ -148,15 +152,15 @@ class _Trigger:
             case Time():
                 return 1.0, ZERO
             case Apply("+", terms):
-                slopes, offsets = zip(*map(self.line, terms), strict=True)
+                slopes, offsets = zip(*map(self.linear_form, terms), strict=True)
                 return sum(slopes), make("+", *offsets)
             case Apply("neg", (inner,)):
-                return self.line(Apply("*", (Number(-1.0), inner)))
+                return self.linear_form(Apply("*", (Number(-1.0), inner)))
             case Apply("/", (inner, Number(divisor))) if divisor:
-                slope, offset = self.line(inner)
+                slope, offset = self.linear_form(inner)
                 return slope / divisor, make("/", offset, Number(divisor))
             case Apply("*", (Number(factor), inner) | (inner, Number(factor))):
-                slope, offset = self.line(inner)
+                slope, offset = self.linear_form(inner)
                 return factor * slope, times(Number(factor), offset)
         self.fail("has a trigger that is no plain comparison of time")
 
@@ -170,7 +174,7 @@ class _Trigger:
             case Apply("not", (Apply(op, args),)) if op in _OPPOSITE:
                 self.collect(Apply(_OPPOSITE[op], args))
             case Apply(op, (left, right)) if op in _MIRRORED:
-                slope, offset = self.line(make("+", left, make("neg", right)))
+                slope, offset = self.linear_form(make("+", left, make("neg", right)))
                 if not slope:
                     self.fail("has a trigger in which time cancels")
                 op = op if slope > 0 else _MIRRORED[op]
@@ -214,16 +218,16 @@ class _Trigger:
 class _Timeline:
     """The value that each event assigns, and from those the value of each target at any time."""
 
-    def __init__(self, system: System, events: list[Event], moving: set[str]) -> None:
-        def expected(event: Event) -> tuple[Any, ...]:
+    def __init__(self, system: System, events: list[TimedEvent], moving: set[str]) -> None:
+        def likely_order(event: TimedEvent) -> tuple[float, tuple[bool, float, int]]:
             return event.acts.value if isinstance(event.acts, Number) else float("inf"), event.rank
 
-        self.system, self.moving, self.events = system, moving, sorted(events, key=expected)
-        self.setters: dict[str, list[Event]] = {}
+        self.system, self.moving, self.events = system, moving, sorted(events, key=likely_order)
+        self.setters: dict[str, list[TimedEvent]] = {}
         for event in self.events:
             for name in event.assignments:
                 self.setters.setdefault(name, []).append(event)
-        self.values: dict[tuple[Event, str], Expression] = {}
+        self.values: dict[tuple[TimedEvent, str], Expression] = {}
 
     def write(self) -> None:
         # Each round settles one more link of the longest chain of events that read each other.
@@ -243,16 +247,16 @@ class _Timeline:
         rules = {name: self.latest(name, passed) for name in self.setters}
         self.system.rules |= rules
 
-    def assign(self, event: Event) -> None:
+    def assign(self, event: TimedEvent) -> None:
         early = event.element.getUseValuesFromTriggerTime()
         time = event.triggered if early else event.acts
 
-        def precedes(other: Event) -> Expression:
+        def precedes(other: TimedEvent) -> Expression:
             tie = other.strict < event.strict if early else other.rank < event.rank
             return ZERO if other is event else _earlier(other.acts, time, tie)
 
         @functools.cache
-        def then(leaf: Name | Time) -> Expression:
+        def value_then(leaf: Name | Time) -> Expression:
             if isinstance(leaf, Time):
                 return time
             if leaf.name in self.system.states:
@@ -264,18 +268,18 @@ class _Timeline:
             if leaf.name in self.setters:
                 return self.latest(leaf.name, {e: precedes(e) for e in self.setters[leaf.name]})
             if leaf.name in self.moving and leaf.name in self.system.rules:
-                return self.system.small(substituted(self.system.rules[leaf.name], then))
+                return self.system.small(substituted(self.system.rules[leaf.name], value_then))
             return leaf
 
         for name, node in event.assignments.items():
-            value = substituted(node, then)
+            value = substituted(node, value_then)
             self.values[event, name] = self.system.named(value, f"{name}_after_{event.name}")
 
-    def latest(self, name: str, passed: dict[Event, Expression]) -> Expression:
+    def latest(self, name: str, passed: dict[TimedEvent, Expression]) -> Expression:
         """The value that `name` has from the last of the events that have `passed`."""
         small = self.system.small
         result: Expression = self.system.start_of(name)
-        seen: list[tuple[Event, Expression]] = []
+        seen: list[tuple[TimedEvent, Expression]] = []
         for event in self.setters[name]:
             test = happened = every([event.fires, passed[event]])
             if happened == ZERO or (event, name) not in self.values:

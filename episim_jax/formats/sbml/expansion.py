@@ -5,11 +5,11 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from episim_jax.expressions import operations
+from episim_jax.expressions.labels import label_of
 from episim_jax.expressions.scope import Scope
 from episim_jax.expressions.tree import Apply, Expression, Name, Number, Time, apply
 from episim_jax.formats.sbml.system import unused
@@ -18,6 +18,8 @@ from episim_jax.model.structure import Structure, Table
 
 # MathML's piecewise, whose operands are value, test, value, test and so on, then a last value.
 PIECEWISE = "#piecewise"
+# A literal, one formula, or an array that holds a formula for each element.
+Operand = float | Expression | np.ndarray
 
 
 class Expansion:
@@ -39,7 +41,7 @@ class Expansion:
         self.reactions: list[tuple[Flow, list[str]]] = []
         for flow in structure.flows:
             name = flow.name if sources.count(flow.name) == 1 else f"{flow.name}_{flow.source}"
-            labels = [f"{name}[{stratum}]" for stratum in structure.strata] or [name]
+            labels = [label_of(name, [stratum]) for stratum in structure.strata] or [name]
             self.reactions.append((flow, [self.new_id(label) for label in labels]))
 
     def labels(self, name: str) -> tuple[str, ...]:
@@ -78,21 +80,21 @@ def table_formula(table: Table, values: list[float]) -> Expression:
     return apply(PIECEWISE, *parts, Number(values[-1]))
 
 
-def _array(value: Any) -> np.ndarray:
+def _array(value: Operand) -> np.ndarray:
     return np.asarray(Number(value) if isinstance(value, float) else value, dtype=object)
 
 
-def _each(op: str, *args: Any) -> np.ndarray:
+def _each(op: str, *args: Operand) -> np.ndarray:
     arrays = np.broadcast_arrays(*map(_array, args))
     nodes = [Apply(op, cell) for cell in zip(*(array.flat for array in arrays), strict=True)]
     return np.array(nodes).reshape(arrays[0].shape)
 
 
-def _over_all(op: str, *args: Any) -> Expression:
+def _over_all(op: str, *args: Operand) -> Expression:
     return Apply(op, tuple(cell for arg in args for cell in _array(arg).flat))
 
 
-def _extreme(op: str, *args: Any) -> Any:
+def _extreme(op: str, *args: Operand) -> Operand:
     return _over_all(op, *args) if len(args) == 1 else _each(op, *args)
 
 
@@ -102,7 +104,7 @@ def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.array(cells).reshape(a.shape[:-1] + b.shape[1:])
 
 
-_ALGEBRA: dict[str, Callable[..., Any]] = {
+_ALGEBRA: dict[str, Callable[..., Operand]] = {
     **{op: functools.partial(_each, op) for op in operations.NUMPY},
     **{op: functools.partial(_extreme, op) for op in ("min", "max")},
     "sum": functools.partial(_over_all, "+"),

@@ -3,12 +3,14 @@
 import functools
 import itertools
 import math
+import re
 from collections.abc import Callable, Mapping
-from typing import Any
+
+import libsbml
 
 from episim_jax.expressions.tree import Expression, Name, Number, Time
 from episim_jax.formats.sbml.algebra import NAN, ONE, ZERO, make, minus, truth
-from episim_jax.formats.sbml.document import refuse, sbml_library
+from episim_jax.formats.sbml.document import children_of, refuse
 from episim_jax.formats.sbml.system import System
 from episim_jax.support.errors import hint
 
@@ -31,37 +33,34 @@ _RECIPROCAL = dict(zip(("CSC", "SEC", "COT", "CSCH", "SECH", "COTH"), _CIRCULAR,
 _UNARY = {"ABS": "abs", "EXP": "exp", "LN": "log", "FLOOR": "floor", "CEILING": "ceil"}
 _UNARY |= {"NOT": "not"} | {name.upper(): name for name in _CIRCULAR}
 _UNARY |= {f"ARC{name.upper()}": f"a{name}" for name in _CIRCULAR}
-
-
-@functools.cache
-def _kinds() -> dict[int, str]:
-    """The name of each of libSBML's node types, without its prefixes."""
-    library = sbml_library()
-    names = {getattr(library, name): name[4:] for name in dir(library) if name.startswith("AST_")}
-    groups = ("FUNCTION_", "LOGICAL_", "RELATIONAL_")
-    return {code: functools.reduce(str.removeprefix, groups, name) for code, name in names.items()}
+# The name of each of libSBML's node types, without its prefixes.
+_KINDS = {
+    code: re.sub("^AST_(FUNCTION_|LOGICAL_|RELATIONAL_)?", "", name)
+    for name, code in vars(libsbml).items()
+    if name.startswith("AST_")
+}
 
 
 class MathReader:
     """Translates the math of one model. `rates` names the `rateOf` each id that it has met."""
 
-    def __init__(self, model: Any, system: System) -> None:
+    def __init__(self, model: libsbml.Model, system: System) -> None:
         self.system, self.ids = system, set(system.taken)
         self.functions = {entry.getId(): entry for entry in model.getListOfFunctionDefinitions()}
-        self.rates: dict[str, tuple[str, Any]] = {}
+        self.rates: dict[str, tuple[str, libsbml.SBase]] = {}
         self.calling: list[str] = []
         self.nodes = 0
 
-    def __call__(self, element: Any, bound: Bound | None = None) -> Expression:
+    def __call__(self, element: libsbml.SBase, bound: Bound | None = None) -> Expression:
         """The math of a rule, a kinetic law or the like. `bound` names hide the model's."""
         self.element = element
         return self.tree(element.getMath(), bound or {})
 
-    def tree(self, node: Any, bound: Bound) -> Expression:
+    def tree(self, node: libsbml.ASTNode, bound: Bound) -> Expression:
         self.nodes += 1
         if self.nodes > _MOST_NODES:
             refuse(self.element, f"takes the model's math past the limit of {_MOST_NODES:,} terms.")
-        kind = _kinds().get(node.getType(), "UNKNOWN")
+        kind = _KINDS.get(node.getType(), "UNKNOWN")
         if node.isNumber():
             return Number(_number(node, kind))
         if kind in _CONSTANTS:
@@ -73,7 +72,7 @@ class MathReader:
             return self.call(node.getName(), args)
         if kind == "DELAY":
             refuse(self.element, 'uses "delay". Delay equations are not supported.')
-        result = self.any_number(kind, args) or self.fixed_number(kind, args)
+        result = self.variadic(kind, args) or self.unary_or_binary(kind, args)
         if result is None:
             name = node.getName() or kind.lower()
             refuse(self.element, f'uses "{name}" on {len(args)} values, which is not supported.')
@@ -99,7 +98,7 @@ class MathReader:
         self.calling.pop()
         return result
 
-    def any_number(self, kind: str, args: list[Expression]) -> Expression | None:
+    def variadic(self, kind: str, args: list[Expression]) -> Expression | None:
         """An operator that takes any number of values."""
 
         def fold(op: str, empty: Expression, items: list[Expression]) -> Expression:
@@ -122,7 +121,7 @@ class MathReader:
             return result
         return None
 
-    def fixed_number(self, kind: str, args: list[Expression]) -> Expression | None:
+    def unary_or_binary(self, kind: str, args: list[Expression]) -> Expression | None:
         """An operator of one or two values."""
         match kind, args:
             case _, [x] if kind in _UNARY:
@@ -160,7 +159,7 @@ class MathReader:
         return None
 
 
-def _number(node: Any, kind: str) -> float:
+def _number(node: libsbml.ASTNode, kind: str) -> float:
     if kind == "REAL_E" and math.isfinite(node.getMantissa()):
         # libSBML multiplies by a power of ten, which rounds twice.
         digits, _, exponent = repr(node.getMantissa()).partition("e")
@@ -168,12 +167,11 @@ def _number(node: Any, kind: str) -> float:
     return float(node.getInteger() if kind == "INTEGER" else node.getReal())
 
 
-def _operands(node: Any, kind: str) -> list[Any]:
+def _operands(node: libsbml.ASTNode, kind: str) -> list[libsbml.ASTNode]:
     """The operands of a node. libSBML nests a long sum or product, which this undoes."""
-    operands = [node.getChild(k) for k in range(node.getNumChildren())][::-1]
+    operands = children_of(node)[::-1]
     while kind in ("PLUS", "TIMES") and operands and operands[-1].getType() == node.getType():
-        first = operands.pop()
-        operands += [first.getChild(k) for k in range(first.getNumChildren())][::-1]
+        operands += children_of(operands.pop())[::-1]
     return operands[::-1]
 
 

@@ -2,7 +2,8 @@
 
 import graphlib
 from collections.abc import Collection
-from typing import Any
+
+import libsbml
 
 from episim_jax.expressions.tree import Expression, Name, Number, names_in
 from episim_jax.formats.sbml.algebra import NAN, ONE, make
@@ -12,8 +13,10 @@ from episim_jax.formats.sbml.system import System
 from episim_jax.model.structure import Note
 from episim_jax.support.errors import ModelError, hint, warn
 
+Elements = dict[str, libsbml.SBase]
 
-def declare(model: Any, system: System) -> dict[str, Any]:
+
+def declare(model: libsbml.Model, system: System) -> Elements:
     """Enter each id that math may read. Returns those that rules and events may set."""
     reactions = list(model.getListOfReactions())
     settable = [*model.getListOfSpecies(), *model.getListOfParameters()]
@@ -28,25 +31,25 @@ def declare(model: Any, system: System) -> dict[str, Any]:
     return {element.getId(): element for element in settable}
 
 
-def note_of(element: Any) -> Note:
+def note_of(element: libsbml.SBase) -> Note:
     """An element's name, where that says more than its id."""
     return Note(about="" if element.getName() == element.getId() else element.getName())
 
 
-def participants(reaction: Any) -> list[tuple[Any, float]]:
+def participants(reaction: libsbml.Reaction) -> list[tuple[libsbml.SpeciesReference, float]]:
     """The species references of a reaction, with -1 for a reactant and 1 for a product."""
     reactants = [(entry, -1.0) for entry in reaction.getListOfReactants()]
     return reactants + [(entry, 1.0) for entry in reaction.getListOfProducts()]
 
 
-def target_of(element: Any, name: str, settable: Collection[str]) -> str:
+def target_of(element: libsbml.SBase, name: str, settable: Collection[str]) -> str:
     """The id that a rule or an assignment sets, which must be one that can be set."""
     if name not in settable:
         refuse(element, f"sets no species, parameter or compartment. {hint(name, settable)}")
     return name
 
 
-def read_rules(model: Any, system: System, math: MathReader, settable: dict[str, Any]) -> None:
+def read_rules(model: libsbml.Model, system: System, math: MathReader, settable: Elements) -> None:
     """Enter rules and initial assignments. One without math has no effect, as SBML says."""
     for rule in model.getListOfRules():
         if rule.isAlgebraic():
@@ -73,7 +76,7 @@ def check_cycles(system: System) -> None:
         raise ModelError(f"has a cycle of rules: {cycle}. Give one a value of its own.") from None
 
 
-def container(species: Any) -> Any:
+def container(species: libsbml.Species) -> libsbml.Compartment:
     """The compartment of a species."""
     found = species.getModel().getCompartment(species.getCompartment())
     if found is None:
@@ -81,14 +84,14 @@ def container(species: Any) -> Any:
     return found
 
 
-def is_concentration(species: Any) -> bool:
+def is_concentration(species: libsbml.Species) -> bool:
     """Whether the id of a species stands for its concentration, and not for its amount."""
     home = container(species)
     point = home.getSpatialDimensionsAsDouble() == 0 and not home.isSetSize()
     return not species.getHasOnlySubstanceUnits() and not point
 
 
-def stoichiometry(reference: Any, math: MathReader) -> Expression:
+def stoichiometry(reference: libsbml.SpeciesReference, math: MathReader) -> Expression:
     """The stoichiometry that a species reference itself states."""
     if reference.isSetStoichiometryMath():
         return math(reference.getStoichiometryMath())
@@ -99,7 +102,7 @@ def stoichiometry(reference: Any, math: MathReader) -> Expression:
     return Number(reference.getStoichiometry() / reference.getDenominator())
 
 
-def read_values(system: System, math: MathReader, settable: dict[str, Any]) -> dict[str, Any]:
+def read_values(system: System, math: MathReader, settable: Elements) -> Elements:
     """Enter the values that no rule or assignment overrides. Returns the ids that have none."""
     unset = {}
     for name, element in settable.items():
@@ -115,7 +118,7 @@ def read_values(system: System, math: MathReader, settable: dict[str, Any]) -> d
     return unset
 
 
-def _stated(element: Any) -> Expression | None:
+def _stated(element: libsbml.SBase) -> Expression | None:
     if hasattr(element, "getValue"):
         return Number(element.getValue()) if element.isSetValue() else None
     if hasattr(element, "getSize"):
@@ -130,7 +133,9 @@ def _stated(element: Any) -> Expression | None:
     return None
 
 
-def track_amounts(model: Any, system: System, changing: Collection[str]) -> dict[str, str]:
+def track_amounts(
+    model: libsbml.Model, system: System, changing: Collection[str]
+) -> dict[str, str]:
     """Follow the amount of each concentration whose compartment changes size.
 
     The same goes for a fixed concentration that is stated as an amount, which is then a
@@ -166,14 +171,16 @@ def _amount_of(system: System, name: str, size: Name) -> str:
     return amount
 
 
-def track_resized(model: Any, system: System, set_by_events: Collection[str]) -> dict[str, str]:
+def track_resized(
+    model: libsbml.Model, system: System, set_by_events: Collection[str]
+) -> dict[str, str]:
     """As `track_amounts`, for a concentration with a rate rule: events dilute it all the same."""
-    jumping, gliding = system.readers(set_by_events), system.moving()
+    by_events, by_rules = system.readers(set_by_events), system.moving()
     amounts = {}
     for species in model.getListOfSpecies():
         name, size = species.getId(), Name(species.getCompartment())
-        if name in system.rate_rules and size.name in jumping and is_concentration(species):
-            if size.name in gliding:
+        if name in system.rate_rules and size.name in by_events and is_concentration(species):
+            if size.name in by_rules:
                 refuse(
                     species,
                     "has a rate rule in a compartment that both events and rules resize, which "
@@ -184,10 +191,9 @@ def track_resized(model: Any, system: System, set_by_events: Collection[str]) ->
     return amounts
 
 
-def check_unset(system: System, unset: dict[str, Any]) -> None:
+def check_unset(system: System, unset: Elements) -> None:
     """Refuse a missing value that the run needs. A missing size is taken as 1."""
-    nodes = (*system.rules.values(), *system.starts.values(), *system.rate_rules.values())
-    needed = set(system.states).union(*map(names_in, (*nodes, *(f.rate for f in system.flows))))
+    needed = system.names_used([*system.starts.values(), *(flow.rate for flow in system.flows)])
     for name, element in unset.items():
         if name not in needed:
             continue

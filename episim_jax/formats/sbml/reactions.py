@@ -1,9 +1,10 @@
 """Reactions as flows between species."""
 
 from collections.abc import Mapping
-from typing import Any
 
-from episim_jax.expressions.tree import Expression, Name, Number, names_in
+import libsbml
+
+from episim_jax.expressions.tree import Expression, Name, Number
 from episim_jax.formats.sbml.algebra import ONE, ZERO, make, minus, times
 from episim_jax.formats.sbml.document import refuse
 from episim_jax.formats.sbml.mathml_in import MathReader
@@ -14,14 +15,14 @@ from episim_jax.formats.sbml.quantities import (
     stoichiometry,
 )
 from episim_jax.formats.sbml.system import System, unused
-from episim_jax.model.flows import Flow
+from episim_jax.model.flows import Flow, signed_flows
 from episim_jax.support.errors import hint
 
 # For each species that a reaction changes, its net stoichiometry and the side it first stands on.
 Changes = dict[str, tuple[Expression, float]]
 
 
-def read_reactions(model: Any, system: System, math: MathReader) -> dict[str, Changes]:
+def read_reactions(model: libsbml.Model, system: System, math: MathReader) -> dict[str, Changes]:
     """Enter each kinetic law as the rule for its reaction's id. Returns what each changes."""
     changes = {}
     for reaction in model.getListOfReactions():
@@ -34,15 +35,15 @@ def read_reactions(model: Any, system: System, math: MathReader) -> dict[str, Ch
         for parameter in map(law.getParameter, range(law.getNumParameters())):
             if not parameter.isSetValue():
                 refuse(parameter, f'of reaction "{name}" has no value. Give it one.')
-            own = system.fresh(f"{name}_{parameter.getId()}")
-            system.starts[own], system.notes[own] = Number(parameter.getValue()), note_of(parameter)
-            local[parameter.getId()] = Name(own)
+            id_ = system.fresh(f"{name}_{parameter.getId()}")
+            system.starts[id_], system.notes[id_] = Number(parameter.getValue()), note_of(parameter)
+            local[parameter.getId()] = Name(id_)
         system.rules[name] = math(law, local)
         changes[name] = _changes(reaction, system, math)
     return changes
 
 
-def _changes(reaction: Any, system: System, math: MathReader) -> Changes:
+def _changes(reaction: libsbml.Reaction, system: System, math: MathReader) -> Changes:
     model = reaction.getModel()
     net: dict[str, list[tuple[Expression, float]]] = {}
     for reference, side in participants(reaction):
@@ -68,19 +69,19 @@ def _changes(reaction: Any, system: System, math: MathReader) -> Changes:
 
 
 def add_flows(
-    model: Any, system: System, changes: Mapping[str, Changes], amounts: Mapping[str, str]
+    model: libsbml.Model, system: System, changes: Mapping[str, Changes], amounts: Mapping[str, str]
 ) -> None:
-    """Pair what each reaction uses up with what it makes, so that infections can be told.
+    """Pair what each reaction uses up with what it makes, so that infections can be recognised.
 
     A flow between two species carries the whole gain of its target. Where the source loses more
     or less than that, a flow of its own makes up the difference.
     """
-    read = _read_by(system, list(changes))
+    read = system.inputs(changes)
     names = set(changes)
     for reaction, changed in changes.items():
         losses: list[tuple[str, Expression]] = []
         gains: list[tuple[str, Expression]] = []
-        # A product that no rate reads is a tally, so it is paired last.
+        # A product that no rate reads only counts cases, so a loss is paired with it last.
         for name in sorted(changed, key=lambda name: name not in read):
             count, side = changed[name]
             size = times(count if side > 0 else make("neg", count), _scale(model, name, amounts))
@@ -102,16 +103,7 @@ def add_flows(
             system.flows.append(Flow(name, origin, end, times(size, Name(reaction))))
 
 
-def _read_by(system: System, names: list[str]) -> set[str]:
-    found = set(names)
-    while names:
-        new = names_in(system.rules.get(names.pop(), ZERO)) - found
-        found |= new
-        names += new
-    return found
-
-
-def _scale(model: Any, name: str, amounts: Mapping[str, str]) -> Expression:
+def _scale(model: libsbml.Model, name: str, amounts: Mapping[str, str]) -> Expression:
     """What one unit of a reaction's extent does to the state that stands for a species."""
     species = model.getSpecies(name)
     factor = species.getConversionFactor() or model.getConversionFactor()
@@ -123,30 +115,22 @@ def _scale(model: Any, name: str, amounts: Mapping[str, str]) -> Expression:
     return scale
 
 
-def derivatives(system: System) -> dict[str, list[Expression]]:
-    """The terms of each state's rate of change."""
-    terms: dict[str, list[Expression]] = {name: [] for name in system.states}
-    for name, rate in system.rate_rules.items():
-        terms[name].append(rate)
-    for flow in system.flows:
-        for end, rate in ((flow.source, make("neg", flow.rate)), (flow.target, flow.rate)):
-            if end is not None:
-                terms[end].append(rate)
-    return terms
-
-
-def define_rates(model: Any, system: System, math: MathReader, amounts: Mapping[str, str]) -> None:
+def define_rates(
+    model: libsbml.Model, system: System, math: MathReader, amounts: Mapping[str, str]
+) -> None:
     """Enter the rule for each `rateOf` that the model uses."""
-    terms, moving = derivatives(system), system.moving()
+    flows, moving = signed_flows(system.flows), system.moving()
 
-    def rate(name: str, element: Any) -> Expression:
+    def rate(name: str, element: libsbml.SBase) -> Expression:
         if name in amounts:
             size = Name(model.getSpecies(name).getCompartment())
             dilution = times(rate(size.name, element), Name(name))
             return make("/", minus(rate(amounts[name], element), dilution), size)
         if name in system.rules and name in moving:
             refuse(element, f'needs the rateOf "{name}", which an assignment rule sets.')
-        return system.total(terms.get(name, []))
+        terms = [system.rate_rules[name]] if name in system.rate_rules else []
+        terms += [make("*", Number(float(sign)), flow.rate) for sign, flow in flows.get(name, ())]
+        return system.total(terms)
 
     for name, (helper, element) in math.rates.items():
         system.rules[helper] = rate(name, element)

@@ -6,6 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import libsbml
+
 from episim_jax.expressions.printing import unparse
 from episim_jax.expressions.tree import (
     Expression,
@@ -50,7 +52,7 @@ def read_sbml(path: FilePath) -> Model:
         raise ModelError(f"{path}: has math that nests too deeply. Split it into rules.") from None
 
 
-def _translated(source: Any, title: str) -> Model:
+def _translated(source: libsbml.Model, title: str) -> Model:
     for constraint in source.getListOfConstraints():
         if constraint.isSetMath():
             refuse(constraint, "is not supported, since no run would check it. Remove it.")
@@ -71,7 +73,7 @@ def _translated(source: Any, title: str) -> Model:
     reactions.add_flows(source, system, changes, amounts)
     reactions.define_rates(source, system, reader, amounts)
     quantities.check_cycles(system)
-    events.check_stand_ins(source, system, timed)
+    events.check_nan_triggers(source, system, timed)
     events.apply_events(system, timed)
     quantities.check_unset(system, unset)
 
@@ -101,39 +103,39 @@ def _sections(system: System) -> dict[str, Any]:
     rules = _rules_in_use(system, nodes)
     renamed = _renamed(system, rules, any(map(reads_time, (*nodes, *rules.values()))))
 
-    def own(name: str) -> str:
+    def new_name(name: str) -> str:
         return renamed.get(name, name)
 
-    def noted(name: str, value: Any) -> Any:
+    def noted(name: str, value: float | str) -> dict[str, object]:
         note = system.notes.get(name, Note())
         return {"value": value, "about": note.about, "assumed": note.assumed}
 
-    def flow_entry(flow: Flow) -> dict[str, Any]:
-        ends = {key: own(end) for key, end in (("from", flow.source), ("to", flow.target)) if end}
-        return ends | {"rate": _entry(flow.rate, own)}
+    def flow_entry(flow: Flow) -> dict[str, float | str]:
+        ends = {
+            key: new_name(end) for key, end in (("from", flow.source), ("to", flow.target)) if end
+        }
+        return ends | {"rate": _entry(flow.rate, new_name)}
 
     return {
-        "compartments": {own(k): noted(k, _entry(node, own)) for k, node in initial.items()},
-        "parameters": {own(k): noted(k, value) for k, value in parameters.items()},
-        "derived": {own(k): _entry(node, own) for k, node in rules.items()},
+        "compartments": {
+            new_name(k): noted(k, _entry(node, new_name)) for k, node in initial.items()
+        },
+        "parameters": {new_name(k): noted(k, value) for k, value in parameters.items()},
+        "derived": {new_name(k): _entry(node, new_name) for k, node in rules.items()},
         "flows": {flow.name: flow_entry(flow) for flow in flows},
-        "equations": {own(k): _entry(node, own) for k, node in equations.items()},
+        "equations": {new_name(k): _entry(node, new_name) for k, node in equations.items()},
     }
 
 
 def _rules_in_use(system: System, nodes: list[Expression]) -> dict[str, Expression]:
     """The rules, without the helpers that nothing came to read."""
-    idle = set(system.helpers.values())
-    waiting = nodes + [node for name, node in system.rules.items() if name not in idle]
-    while waiting:
-        for name in names_in(waiting.pop()) & idle:
-            idle.remove(name)
-            waiting.append(system.rules[name])
-    return {name: node for name, node in system.rules.items() if name not in idle}
+    helpers = set(system.helpers.values())
+    used = system.inputs((system.rules.keys() - helpers).union(*map(names_in, nodes)))
+    return {name: node for name, node in system.rules.items() if name in used}
 
 
 def _renamed(system: System, rules: dict[str, Expression], uses_time: bool) -> dict[str, str]:
-    """New names for the ids that our expressions cannot spell. A `t` that is time just goes."""
+    """New names for the ids that our expressions cannot spell. A rule `t = time` is dropped."""
     clashes = {"not", "t"} if uses_time else {"not"}
     if rules.get("t") == Time():
         del rules["t"]
@@ -144,14 +146,16 @@ def _renamed(system: System, rules: dict[str, Expression], uses_time: bool) -> d
     return renamed
 
 
-def _entry(node: Expression, own: Callable[[str], str]) -> float | str:
+def _entry(node: Expression, new_name: Callable[[str], str]) -> float | str:
     """An expression as a model takes it. Infinity and NaN are spelled as divisions by zero."""
 
-    def spelled(part: Expression) -> Expression:
+    def rewritten(part: Expression) -> Expression:
         if isinstance(part, Number) and not math.isfinite(part.value):
             sign = 0.0 if math.isnan(part.value) else math.copysign(1.0, part.value)
             return apply("/", Number(sign), ZERO)
-        return Name(own(part.name)) if isinstance(part, Name) else map_children(part, spelled)
+        return (
+            Name(new_name(part.name)) if isinstance(part, Name) else map_children(part, rewritten)
+        )
 
-    node = spelled(node)
+    node = rewritten(node)
     return node.value if isinstance(node, Number) else unparse(node)

@@ -1,8 +1,8 @@
-"""An SBML model part-way to ours: what holds at all times, and what holds at the start."""
+"""The equations of an SBML model, gathered on the way to a `Model`."""
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field, replace
 
 from episim_jax.expressions.tree import (
@@ -25,8 +25,11 @@ _DEEPEST, _LARGEST = 20, 500
 
 @dataclass
 class System:
-    """A name in `rules` follows its rule. One in `states` is integrated from its value in
-    `starts`, and any other keeps that value. `helpers` are ours, and go if nothing reads them.
+    """The ids of an SBML model, and the expressions that give their values.
+
+    A name in `rules` follows its assignment rule. One in `states` is integrated from its value in
+    `starts`, and any other keeps that value. `helpers` name parts of formulas that the reader
+    split off, and are dropped if nothing reads them.
     """
 
     taken: set[str] = field(default_factory=set)
@@ -75,18 +78,21 @@ class System:
         return make("+", ZERO, *terms)
 
     def readers(self, roots: Iterable[str]) -> set[str]:
-        """`roots`, and the names whose rules read them at any remove."""
+        """`roots`, and the names whose rules read them, directly or through other rules."""
         read_by = defaultdict(list)
         for name, node in self.rules.items():
             for read in names_in(node):
                 read_by[read].append(name)
-        found = set(roots)
-        waiting = list(found)
-        while waiting:
-            new = set(read_by[waiting.pop()]) - found
-            found |= new
-            waiting += new
-        return found
+        return reachable(roots, read_by.__getitem__)
+
+    def inputs(self, roots: Iterable[str]) -> set[str]:
+        """`roots`, and the names that their rules read, directly or through other rules."""
+        return reachable(roots, lambda name: names_in(self.rules.get(name, ZERO)))
+
+    def names_used(self, more: Iterable[Expression]) -> set[str]:
+        """The states, and the names that a rule or one of `more` reads."""
+        nodes = (*self.rules.values(), *self.rate_rules.values(), *more)
+        return set(self.states).union(*map(names_in, nodes))
 
     def moving(self, also: Iterable[str] = ()) -> set[str]:
         """The names that change during a run, given that those in `also` do."""
@@ -127,6 +133,15 @@ class System:
             return self.start_of(leaf.name) if leaf.name in frozen else leaf
 
         return substituted(node, change)
+
+
+def reachable(roots: Iterable[str], neighbours: Callable[[str], Iterable[str]]) -> set[str]:
+    """`roots`, and all the names that a chain of `neighbours` leads to."""
+    found = new = set(roots)
+    while new:
+        new = set().union(*map(neighbours, new)) - found
+        found |= new
+    return found
 
 
 def unused(wanted: str, taken: set[str]) -> str:

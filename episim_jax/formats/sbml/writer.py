@@ -1,37 +1,29 @@
 """A model to SBML Level 3 Version 2."""
 
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
+import libsbml
 import numpy as np
 
+from episim_jax.expressions.labels import label_of, split_label
 from episim_jax.expressions.printing import unparse
 from episim_jax.expressions.tree import Expression, names_in
 from episim_jax.formats.sbml import annotation, units
-from episim_jax.formats.sbml.document import sbml_library
 from episim_jax.formats.sbml.expansion import Expansion, table_formula
 from episim_jax.formats.sbml.mathml_out import mathml
 from episim_jax.model.model import Model
 from episim_jax.support.errors import ModelError, listed
-from episim_jax.support.files import FilePath, written_whole
 
 
 def to_sbml(model: Model) -> str:
     """SBML text for a model at its present values. What SBML lacks is kept in an annotation."""
     document = bare_document(model)
     annotation.attach(document, model)
-    return sbml_library().writeSBMLToString(document)
+    return libsbml.writeSBMLToString(document)
 
 
-def write_sbml(model: Model, path: FilePath) -> None:
-    """Write a model as SBML."""
-    text = to_sbml(model)
-    with written_whole(path) as scratch:
-        scratch.write_text(text, encoding="utf-8")
-
-
-def bare_document(model: Model) -> Any:
+def bare_document(model: Model) -> libsbml.SBMLDocument:
     """The libSBML document of a model, without our annotation."""
     if model.functions:
         raise ModelError(
@@ -43,7 +35,7 @@ def bare_document(model: Model) -> Any:
             "SBML cannot hold a Caputo order. Save the model as TOML, or export the ordinary "
             "model that model.replace(order=None) gives."
         )
-    document = sbml_library().SBMLDocument(3, 2)
+    document = libsbml.SBMLDocument(3, 2)
     _Writer(model, document.createModel()).write()
     return document
 
@@ -51,7 +43,7 @@ def bare_document(model: Model) -> Any:
 class _Writer:
     """Our compartments are species, counted as amounts, in one SBML compartment of size 1."""
 
-    def __init__(self, model: Model, target: Any) -> None:
+    def __init__(self, model: Model, target: libsbml.Model) -> None:
         self.model, self.structure, self.target = model, model.structure, target
         self.expand = Expansion(model.structure)
 
@@ -73,28 +65,32 @@ class _Writer:
                 _with_math(target.createRateRule(), rate).setVariable(id_)
         self.reactions()
 
-    def created(self, create: Any, name: str, constant: bool) -> Iterator[Any]:
+    def created(
+        self, create: Callable[[], libsbml.SBase], name: str, constant: bool
+    ) -> Iterator[libsbml.SBase]:
         """A new species or parameter for each element of a name."""
         about = self.structure.note(name).about
         for id_, label in zip(self.expand.ids[name], self.expand.labels(name), strict=True):
             element = create()
             element.setId(id_)
-            element.setName(_printable(about + label[len(name) :] if about else label))
+            element.setName(_printable(label_of(about or name, split_label(label)[1])))
             element.setConstant(constant)
             yield element
 
     def species(self, home: str) -> None:
         rules = dict(self.structure.initial_rules)
         for name in self.structure.compartments:
-            starts: Any = self.model.initial.get(name)
-            starts = self.expand(rules[name]) if starts is None else np.ravel(np.asarray(starts))
+            given = self.model.initial.get(name)
+            starts = (
+                self.expand(rules[name]) if given is None else np.asarray(given).ravel().tolist()
+            )
             created = self.created(self.target.createSpecies, name, False)
             for species, start in zip(created, starts, strict=True):
                 species.setCompartment(home)
                 species.setHasOnlySubstanceUnits(True)
                 species.setBoundaryCondition(False)
-                if name in self.model.initial:
-                    species.setInitialAmount(float(start))
+                if isinstance(start, float):
+                    species.setInitialAmount(start)
                 else:
                     assignment = _with_math(self.target.createInitialAssignment(), start)
                     assignment.setSymbol(species.getId())
@@ -136,10 +132,9 @@ class _Writer:
                     reaction.createModifier().setSpecies(modifier)
 
 
-def _with_math(element: Any, node: Expression) -> Any:
-    library = sbml_library()
-    tree = library.readMathMLFromStringWithNamespaces(mathml(node), element.getNamespaces())
-    if tree is None or element.setMath(tree) != library.LIBSBML_OPERATION_SUCCESS:
+def _with_math(element: libsbml.SBase, node: Expression) -> libsbml.SBase:
+    tree = libsbml.readMathMLFromStringWithNamespaces(mathml(node), element.getNamespaces())
+    if tree is None or element.setMath(tree) != libsbml.LIBSBML_OPERATION_SUCCESS:
         raise ModelError(f"libSBML cannot hold the formula {unparse(node):.200}.")
     return element
 

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 import episim_jax as epi
-from episim_jax.formats.sbml import to_sbml
 from tests.builders import sir
 from tests.formats.sbml.documents import assert_same, integrated, libsbml, road_run
+
+to_sbml = pytest.importorskip("episim_jax.formats.sbml").to_sbml
 
 TIMES = np.linspace(0, 60, 14)
 KNOTS = {"times": [5, 20, 41], "values": [0.3, 0.1, 0.4]}

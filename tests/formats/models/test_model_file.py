@@ -18,7 +18,7 @@ from tests.builders import sir
 SEEDED = settings(
     derandomize=True, deadline=None, database=None, max_examples=120, phases=[Phase.generate]
 )
-FULL = Path(__file__).parent / "version1" / "model.toml"
+FULL = Path(__file__).parents[1] / "version1" / "model.toml"
 TEXT = """name = "Grippe à l'école"
 [strata]
 age = ["a", "b"]
