@@ -3,16 +3,15 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from episim_jax.analysis.observe import observed
 from episim_jax.compiling.compiled import compiled
-from episim_jax.control.descent import MARGIN, Penalty
+from episim_jax.control.lagrangian import MARGIN, Penalty
 from episim_jax.expressions.printing import unparse
 from episim_jax.expressions.tree import Apply, Expression, apply, map_children
 from episim_jax.model import values
@@ -28,14 +27,14 @@ _CHECKS = 500
 
 @dataclass(frozen=True)
 class ControlProblem:
-    """What is static about a problem."""
+    """The parameters to schedule, the cost, and the outputs that have a ceiling."""
 
     names: tuple[str, ...]
     cost: str
     capped: tuple[str, ...]
 
 
-def cost_text(structure: Structure, cost: Any) -> str:
+def cost_text(structure: Structure, cost: object) -> str:
     """The cost, with each count of a flow taken at the end of the run."""
 
     def at_end(node: Expression) -> Expression:
@@ -49,9 +48,9 @@ def cost_text(structure: Structure, cost: Any) -> str:
 
 
 @functools.lru_cache(maxsize=32)
-def plan_of(structure: Structure, task: ControlProblem) -> Outputs:
+def plan_of(structure: Structure, problem: ControlProblem) -> Outputs:
     """Outputs whose one scalar is the cost, and whose series have ceilings."""
-    alone, place = read_outputs(structure, (task.cost,)), Place(f'the cost "{task.cost}"')
+    alone, place = read_outputs(structure, (problem.cost,)), Place(f'the cost "{problem.cost}"')
     if alone.series:
         place.fail("is no single number. Write total(x) for an integral, or final(x).")
     if len(alone.scalars) > 1:
@@ -60,7 +59,7 @@ def plan_of(structure: Structure, task: ControlProblem) -> Outputs:
         place.fail(
             'may use total, final and cumulative. To limit a peak, give a ceiling: {"I": 100}.'
         )
-    for text in task.capped:
+    for text in problem.capped:
         capped = read_outputs(structure, (text,))
         if capped.scalars:
             raise ModelError(
@@ -68,10 +67,10 @@ def plan_of(structure: Structure, task: ControlProblem) -> Outputs:
             )
         if any(increment.window is None for increment in capped.increments):
             raise ModelError(f'the ceiling on "{text}" needs a window: incidence(flow, 7), say.')
-    return read_outputs(structure, (task.cost, *task.capped))
+    return read_outputs(structure, (problem.cost, *problem.capped))
 
 
-def level_of(label: str, ceiling: Mapping[str, Any]) -> float:
+def level_of(label: str, ceiling: Mapping[str, object]) -> float:
     """The ceiling of an output, or of the output that it is one stratum of."""
     place = Place(f'the ceiling on "{label}"')
     keys = {label, label.rpartition("[")[0] if label.endswith("]") else label} & ceiling.keys()
@@ -81,9 +80,9 @@ def level_of(label: str, ceiling: Mapping[str, Any]) -> float:
     return float(min(levels, key=float))
 
 
-def check_times(ts: np.ndarray, task: ControlProblem) -> np.ndarray:
-    """The times at which ceilings are held. The knots are among them."""
-    if not task.capped:
+def ceiling_times(ts: np.ndarray, problem: ControlProblem) -> np.ndarray:
+    """The times at which ceilings are checked. The knots are among them."""
+    if not problem.capped:
         return ts[[0, -1]]
     counts = np.ceil(np.diff(ts) / (ts[-1] - ts[0]) * _CHECKS).astype(int)
     pieces = (np.linspace(ts[k], ts[k + 1], count + 1)[1:] for k, count in enumerate(counts))
@@ -92,21 +91,21 @@ def check_times(ts: np.ndarray, task: ControlProblem) -> np.ndarray:
 
 @compiled
 def merit_of(
-    knots: Any,
+    knots: Float[np.ndarray, "control time"],
     model: Model,
-    levels: Any,
+    levels: Float[np.ndarray, "ceiling 1"],
     penalty: Penalty,
     options: SolveOptions,
     *,
-    task: ControlProblem,
+    problem: ControlProblem,
 ) -> tuple[Array, Array, Array, Array]:
     """The merit of a schedule and its gradient, then the cost and the excess over each ceiling."""
-    plan = plan_of(model.structure, task)
-    ts = check_times(np.array(model.structure.table_of[task.names[0]].times), task)
+    plan = plan_of(model.structure, problem)
+    ts = ceiling_times(np.array(model.structure.table_of[problem.names[0]].times), problem)
 
     def merit(knots: Array) -> tuple[Array, tuple[Array, Array]]:
-        scheduled = model.replace(dict(zip(task.names, knots, strict=True)))
-        *capped, cost = observed(scheduled, ts, (task.cost, *task.capped), options).values()
+        scheduled = model.replace(dict(zip(problem.names, knots, strict=True)))
+        *capped, cost = observed(scheduled, ts, (problem.cost, *problem.capped), options).values()
         series = jnp.array(capped).reshape(len(plan.series), len(ts))
         excess = (series - levels) / jnp.where(levels == 0, 1.0, jnp.abs(levels))
         # The initial state is given, so it need not keep the margin.

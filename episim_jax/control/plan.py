@@ -3,18 +3,21 @@
 import html
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from episim_jax.control.descent import Iterate, Penalty, minimise
+from episim_jax.control import cost as costs
+from episim_jax.control.lagrangian import Iterate, Penalty, minimise
+from episim_jax.expressions.labels import split_label
 from episim_jax.model import values
 from episim_jax.model.changes import locate
 from episim_jax.model.dynamics import Dynamics, interpolate
 from episim_jax.model.model import Model
 from episim_jax.model.resolution import Place
 from episim_jax.outputs.plan import Record
-from episim_jax.solvers.options import SolveOptions, checked_options
+from episim_jax.solvers.options import SolveOptions, Solver, checked_options
 from episim_jax.solvers.simulate import check_model, run, with_step_chosen
 from episim_jax.solvers.times import checked_times, dates_of
 from episim_jax.support.errors import ModelError, SolveError, hint, listed, warn
@@ -59,7 +62,7 @@ class Control:
 def optimal_control(
     model: Model,
     parameter: str | Sequence[str],
-    times: Any,
+    times: ArrayLike,
     *,
     cost: str,
     bounds: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
@@ -67,7 +70,7 @@ def optimal_control(
     interpolate: str = "linear",
     tolerance: float = 1e-4,
     max_steps: int = 10_000,
-    solver: Any = None,
+    solver: Solver = None,
     step: float | None = None,
     rtol: float | None = None,
     atol: float | None = None,
@@ -105,8 +108,8 @@ def optimal_control(
     )
     options = checked_options(model.structure, solver, step, rtol, atol)
     ceiling = values.table_of(ceiling, Place("ceiling"))
-    task = costs.Task(names, costs.cost_text(model.structure, cost), tuple(ceiling))
-    plan = costs.plan_of(scheduled.structure, task)
+    problem = costs.ControlProblem(names, costs.cost_text(model.structure, cost), tuple(ceiling))
+    plan = costs.plan_of(scheduled.structure, problem)
     levels = np.array([costs.level_of(label, ceiling) for label, _ in plan.series]).reshape(-1, 1)
 
     # A step schedule's last value acts for no time, so it repeats the one before.
@@ -117,7 +120,7 @@ def optimal_control(
         return np.clip(low + (high - low) * shares[:, knot], low, high)
 
     def evaluate(shares: np.ndarray, penalty: Penalty) -> Iterate:
-        found = costs.merit_of(knots(shares), scheduled, levels, penalty, options, task=task)
+        found = costs.merit_of(knots(shares), scheduled, levels, penalty, options, problem=problem)
         merit, gradient, value, excess = map(np.asarray, found)
         by_share = np.add.reduceat(gradient * (high - low), np.arange(free), axis=1)
         return Iterate(shares, float(merit), by_share, float(value), excess)
@@ -129,7 +132,7 @@ def optimal_control(
     if model.structure.orders:
         # One step for the whole search keeps the cost a smooth function of the schedule.
         options = with_step_chosen(plan.counting(model_at(guess)), ts, options)
-    shape = len(levels), len(costs.check_times(ts, task))
+    shape = len(levels), len(costs.ceiling_times(ts, problem))
     unpenalised = Penalty(np.float64(1.0), np.zeros(shape), np.float64(1e-300))
     middle = evaluate(np.full((len(names), free), 0.5), unpenalised)
     start = middle if (guess == 0.5).all() else evaluate(guess, unpenalised)
@@ -151,11 +154,11 @@ def optimal_control(
             f"the search stopped after {steps:,} steps, short of an optimum. Raise max_steps or "
             "tolerance, use fewer times, or add a small quadratic cost of the control."
         )
-    schedule = dict(zip(names, knots(best.shares), strict=True))
-    return Control(model_at(best.shares), ts, schedule, best.cost, converged, feasible, steps)
+    schedule = dict(zip(names, knots(best.z), strict=True))
+    return Control(model_at(best.z), ts, schedule, best.cost, converged, feasible, steps)
 
 
-def _checked_names(model: Model, parameter: Any) -> tuple[str, ...]:
+def _checked_names(model: Model, parameter: str | Sequence[str]) -> tuple[str, ...]:
     given = parameter if isinstance(parameter, list | tuple) else [parameter]
     names = tuple(locate(model, label)[0] for label in given)
     if not names or len(set(names)) < len(names):
@@ -164,7 +167,7 @@ def _checked_names(model: Model, parameter: Any) -> tuple[str, ...]:
     for label, name in zip(given, names, strict=True):
         if name not in model.parameters:
             raise ModelError(f'"{name}" is a compartment, but only a parameter can be scheduled.')
-        if structure.shape_of[name] or "[" in label:
+        if structure.shape_of[name] or split_label(label)[1]:
             raise ModelError(
                 f'"{label}" is not one number at each time, so it cannot be scheduled. Multiply '
                 f'"{name}" by a new parameter in the rates, and schedule that.'
@@ -174,19 +177,22 @@ def _checked_names(model: Model, parameter: Any) -> tuple[str, ...]:
     return names
 
 
-def _bounds_of(model: Model, name: str, names: tuple[str, ...], bounds: Any) -> tuple[float, float]:
+def _bounds_of(
+    model: Model, name: str, names: tuple[str, ...], bounds: object
+) -> tuple[float, float]:
     place = Place(f'the schedule of "{name}"')
     if isinstance(bounds, Mapping):
         for key in bounds.keys() - set(names):
             raise ModelError(f'bounds names "{key}", which is not scheduled. {hint(key, names)}')
         bounds = bounds.get(name)
-    own = model.structure.note(name).bounds
+    declared = model.structure.note(name).bounds
     pair = list(bounds) if isinstance(bounds, np.ndarray) else bounds
-    found = values.note_of({"bounds": pair}, place, None).bounds or own
+    found = values.note_of({"bounds": pair}, place, None).bounds or declared
     if found is None or not np.isfinite(found).all():
         place.fail("needs finite bounds. Give them, as in bounds=(0, 1).")
-    if own and not own[0] <= found[0] < found[1] <= own[1]:
-        place.fail(f"has bounds beyond the model's own, [{own[0]:g}, {own[1]:g}]. Widen those.")
+    if declared and not declared[0] <= found[0] < found[1] <= declared[1]:
+        low, high = declared
+        place.fail(f"has bounds beyond the model's own, [{low:g}, {high:g}]. Widen those.")
     return found
 
 
@@ -198,13 +204,12 @@ def _first_guess(model: Model, name: str, ts: np.ndarray) -> np.ndarray:
 
 
 def _is_finite(point: Iterate) -> bool:
-    return bool(np.isfinite(point.merit) and np.isfinite(point.gradient).all())
+    return bool(np.isfinite(point.loss) and np.isfinite(point.gradient).all())
 
 
 def _scale(point: Iterate) -> float:
     """How much of the cost is at stake, leaving out a constant part that no schedule changes."""
-    size, spread = abs(point.cost), float(np.abs(point.gradient).sum())
-    return max(spread, 1e-3 * size) or 1.0
+    return max(float(np.abs(point.gradient).sum()), 1e-3 * abs(point.cost)) or 1.0
 
 
 def _explain(model: Model, ts: np.ndarray, options: SolveOptions) -> None:
