@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from episim_jax.cli.output import cell, note, print_table
-from episim_jax.cli.prose import print_paragraph
+from episim_jax.cli.output import cell, note, print_paragraph, print_table
 from episim_jax.expressions.labels import name_of
 from episim_jax.support.errors import listed
 

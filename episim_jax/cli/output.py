@@ -2,7 +2,9 @@
 
 import json
 import math
+import shutil
 import sys
+import textwrap
 from collections.abc import Mapping
 
 from episim_jax.support.tables import cell as cell
@@ -27,6 +29,15 @@ def jsonable(value: object) -> object:
 def print_json(content: Mapping[str, object]) -> None:
     """Print one JSON object."""
     print(json.dumps(jsonable(content), allow_nan=False))
+
+
+def print_paragraph(*lines: str, bullet: str = "") -> None:
+    """Print each line wrapped to the terminal, then a blank one."""
+    width = min(shutil.get_terminal_size((110, 24)).columns, 110)
+    wrapper = textwrap.TextWrapper(
+        width, bullet, " " * len(bullet), break_on_hyphens=False, break_long_words=False
+    )
+    print(*map(wrapper.fill, lines), "", sep="\n")
 
 
 def note(text: str) -> None:

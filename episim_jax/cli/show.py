@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from episim_jax.cli import options
-from episim_jax.cli.output import print_json
-from episim_jax.cli.prose import print_paragraph
+from episim_jax.cli.output import print_json, print_paragraph
 from episim_jax.support.errors import ModelError, hint, listed
 from episim_jax.support.tables import Row, cell, print_table, without_blanks
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from episim_jax.model.model import Model
 
 _FORMATS = ("toml", "latex", "mermaid", "sbml")
@@ -102,6 +103,8 @@ def _content(model: "Model") -> dict[str, Any]:
 
 
 def _print(model: "Model", content: dict[str, Any]) -> None:
+    from episim_jax.reports.wording import meaning
+
     structure = model.structure
     facts = {
         "Source": structure.source,
@@ -112,20 +115,21 @@ def _print(model: "Model", content: dict[str, Any]) -> None:
     lines = (f"{key}: {value}" for key, value in facts.items() if value)
     print_paragraph(*filter(None, (model.name, structure.about, *lines)))
 
-    def about(name: str) -> str:
-        note = structure.note(name)
-        return f"{note.about} (assumed)".strip() if note.assumed else note.about
-
-    def compartment(name: str) -> tuple[Any, ...]:
+    def compartment(name: str) -> Row:
         initial = [content["compartments"][label] for label in structure.labels_of(name)]
-        return name, _values(initial), "yes" * (name in structure.infected), about(name)
+        return (
+            name,
+            _values(initial),
+            "yes" * (name in structure.infected),
+            meaning(structure.note(name)),
+        )
 
-    def parameter(name: str) -> tuple[Any, ...]:
+    def parameter(name: str) -> Row:
         note, value = structure.note(name), content["parameters"][name]
         shown = "a matrix" if value.ndim > 1 else _values(value.ravel())
         if table := structure.table_of.get(name):
             shown = listed(map("{} at {:g}".format, map(cell, value), table.times), 4)
-        return name, shown, note.unit, " to ".join(map(cell, note.bounds or ())), about(name)
+        return name, shown, note.unit, " to ".join(map(cell, note.bounds or ())), meaning(note)
 
     _table(
         ("compartment", "initial", "infected", "about"), map(compartment, structure.compartments)
@@ -143,15 +147,15 @@ def _print(model: "Model", content: dict[str, Any]) -> None:
     _table(("scenario", "sets"), scenarios)
 
 
-def _values(values: Any) -> Any:
+def _values(values: "Sequence[float] | np.ndarray") -> float | str:
     return values[0] if len(values) == 1 else listed((f"{x:.7g}" for x in values), 6)
 
 
-def _flow_rows(model: "Model") -> list[tuple[Any, ...]]:
+def _flow_rows(model: "Model") -> list[Row]:
     """A row for each name, with all its sources."""
     from episim_jax.expressions.printing import unparse
 
-    rows = []
+    rows: list[Row] = []
     for name, flow in {flow.name: flow for flow in model.structure.flows}.items():
         sources = [f.source for f in model.structure.flows if f.name == name and f.source]
         rate = f"{unparse(flow.per_capita)} per capita" if sources[1:] and flow.per_capita else None

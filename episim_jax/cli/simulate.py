@@ -10,6 +10,7 @@ from episim_jax.cli.output import note, print_json
 from episim_jax.support.tables import print_table
 
 _ROWS_SHOWN = 31
+_STRIDES = [digit * 10**power for power in range(9) for digit in (1, 2, 5)]
 
 
 def command(
@@ -53,7 +54,7 @@ def command(
         content = {"time": times, "series": dict(zip(model.compartments, ys.T, strict=True))}
         print_json(content | {"dates": stamps or None, "error": run.error})
         return
-    stride = next(s for s in _strides() if len(times) / s <= _ROWS_SHOWN)
+    stride = next(s for s in _STRIDES if len(times) / s <= _ROWS_SHOWN)
     shown = dict.fromkeys([*range(0, len(times), stride), len(times) - 1])
     columns = (model.structure.time_unit, *(["date"] if stamps else []), *model.compartments)
     print_table(columns, ((times[k], *stamps[k : k + 1], *ys[k]) for k in shown), model.name)
@@ -61,7 +62,3 @@ def command(
         note(f"Estimated relative error {float(run.error):.1e}, in {int(run.steps):,} steps.")
     if stride > 1 and out is None:
         note(f"Showing {len(shown)} of {len(times):,} rows. --out and --json give them all.")
-
-
-def _strides() -> list[int]:
-    return [digit * 10**power for power in range(9) for digit in (1, 2, 5)]

@@ -1,14 +1,14 @@
 """What a report is made of, before it becomes a page or files."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from episim_jax.expressions.typesetting import Math
 from episim_jax.reports.plot import style
-from episim_jax.reports.typesetting import Math
 from episim_jax.reports.wording import cell_text
 from episim_jax.support import tables
 
@@ -31,11 +31,12 @@ class Text:
     kind: str = "plain"
 
 
-@dataclass(frozen=True)
+@dataclass
 class ReportTable:
     """Cells are text, numbers, truth values or None. `name` is that of its files.
 
-    A table that is not `shown` is data behind a figure, and is written only as CSV.
+    Columns that no row fills are dropped. A table that is not `shown` is data behind a
+    figure, and is written only as CSV.
     """
 
     name: str
@@ -44,6 +45,10 @@ class ReportTable:
     rows: Sequence[tables.Row]
     digits: int = 4
     shown: bool = True
+
+    def __post_init__(self) -> None:
+        if self.shown:
+            self.columns, self.rows = tables.without_blanks(self.columns, self.rows)
 
     def text(self, value: object) -> str:
         """One cell, to this table's digits."""
@@ -93,9 +98,3 @@ def picture(
     figure = Figure(figsize=(style.SIZE[0], height), layout="constrained")
     draw(figure.add_subplot())
     return Picture(name, caption, figure)
-
-
-def without_blanks(table: ReportTable) -> ReportTable:
-    """The table without the columns that no row fills."""
-    columns, rows = tables.without_blanks(table.columns, table.rows)
-    return replace(table, columns=columns, rows=rows)

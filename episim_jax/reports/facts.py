@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
 
@@ -31,6 +31,8 @@ _SLIGHT = 0.01
 
 
 def _once(compute: Callable[["Facts"], Result]) -> Callable[["Facts"], Result]:
+    """Like `functools.cache`, but it remembers a failure too, which may have taken as long."""
+
     @functools.wraps(compute)
     def remembered(facts: "Facts") -> Result:
         if compute not in facts.known:
@@ -40,7 +42,7 @@ def _once(compute: Callable[["Facts"], Result]) -> Callable[["Facts"], Result]:
                 facts.known[compute] = error
         if isinstance(found := facts.known[compute], EpisimError):
             raise found
-        return found
+        return cast(Result, found)
 
     return remembered
 
@@ -71,7 +73,7 @@ class Facts:
     cases: Mapping[str, Model]
     times: np.ndarray
     samples: int
-    known: dict[Any, Any] = field(default_factory=dict)
+    known: dict[Callable, object] = field(default_factory=dict)
 
     @_once
     def run(self) -> Trajectory:
@@ -86,8 +88,8 @@ class Facts:
     @_once
     def first_r(self) -> float:
         """The effective reproduction number at the start of the run."""
-        start: Any = self.times[:1], np.asarray(self.run().ys)[:1]
-        return np.asarray(along_run(self.model, *start)).item()
+        start = np.asarray(self.times[:1]), np.asarray(self.run().ys)[:1]
+        return np.asarray(along_run(self.model, *start)).item()  # type: ignore[arg-type]
 
     @_once
     def equilibria(self) -> list[Equilibrium]:

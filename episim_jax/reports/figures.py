@@ -3,7 +3,7 @@
 import io
 import warnings
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
@@ -13,7 +13,7 @@ from episim_jax.support.errors import DataError
 from episim_jax.support.files import FilePath, written_whole
 
 # Without a date in it, a figure is the same file each time it is drawn.
-_METADATA: dict[str, dict[str, Any]] = {
+_METADATA: dict[str, dict[str, None]] = {
     "png": {},
     "svg": {"Date": None, "Creator": None},
     "pdf": {"CreationDate": None},
@@ -38,9 +38,9 @@ def rendered(ax: Axes | Figure, kind: str) -> bytes:
     return buffer.getvalue()
 
 
-def _write(ax: Any, target: Path | IO[bytes], kind: str) -> None:
+def _write(ax: Axes | Figure, target: Path | IO[bytes], kind: str) -> None:
     # The figure of an axes may be a subfigure, whose own figure is the whole.
-    figure = ax.figure.figure
+    figure = cast(Figure, ax.figure).figure
     with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
         if kind == "svg":
             # Whoever shows an SVG file supplies the glyphs.

@@ -4,9 +4,10 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import brentq
 
 from episim_jax.analysis.equilibria.bifurcation import bifurcation
 from episim_jax.analysis.equilibria.points import equilibria
@@ -43,7 +44,7 @@ class Lever:
         return changed(model, {self.name: value * scale})
 
 
-def levers(model: Model, indices: Mapping[str, Any]) -> list[Lever]:
+def levers(model: Model, indices: Mapping[str, ArrayLike]) -> list[Lever]:
     """Each parameter as a lever, by falling size of its index."""
     totals = {name: float(np.asarray(index).sum()) for name, index in indices.items()}
     if not totals:
@@ -81,8 +82,6 @@ def reach(model: Model, lever: Lever) -> tuple[float, float]:
 
 
 def _critical_factor(model: Model, lever: Lever) -> float | None:
-    from scipy.optimize import brentq
-
     def excess(factor: float) -> float:
         return r0_with(model, (lever, factor)) - 1
 

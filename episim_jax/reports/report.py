@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -66,11 +65,11 @@ def report(
     path: FilePath = "report.html",
     *,
     scenario: str | None = None,
-    changes: Mapping[str, Any] | None = None,
+    changes: Mapping[str, object] | None = None,
     days: float | None = None,
     samples: int = 10_000,
     files: FilePath | None = None,
-    progress: Callable[[str, int, int], Any] | None = None,
+    progress: Callable[[str, int, int], object] | None = None,
 ) -> Report:
     """Analyse a model and write the results as one HTML file, the findings first.
 
@@ -119,7 +118,11 @@ def report(
 
 
 def _facts(
-    model: Model, scenario: str | None, changes: Mapping[str, Any], days: float | None, samples: int
+    model: Model,
+    scenario: str | None,
+    changes: Mapping[str, object],
+    days: float | None,
+    samples: int,
 ) -> Facts:
     check_model(model)
     if is_traced(model):
@@ -183,8 +186,8 @@ def _texts(blocks: list[Block], kind: str) -> list[str]:
     return [block.text for block in blocks if isinstance(block, Text) and block.kind == kind]
 
 
-def _setting(scenario: str | None, changes: Mapping[str, Any]) -> str:
-    def shown(value: Any) -> str:
+def _setting(scenario: str | None, changes: Mapping[str, object]) -> str:
+    def shown(value: object) -> str:
         return number(value, 6) if isinstance(value, numbers.Real) else f"{value!s:.40}"
 
     values = listed((f"{name} = {shown(value)}" for name, value in changes.items()), 12)

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from episim_jax.analysis.display import Shown, Table
+from episim_jax.analysis.display import Shown
 from episim_jax.analysis.equilibria.points import Equilibrium, equilibria
 from episim_jax.analysis.equilibria.stability import stability
 from episim_jax.analysis.reproduction.numbers import r0
@@ -24,6 +25,7 @@ from episim_jax.model.resolution import Place, Vocabulary
 from episim_jax.solvers.simulate import simulate
 from episim_jax.support.errors import DataError, SolveError, listed
 from episim_jax.support.files import FilePath
+from episim_jax.support.tables import Table
 
 Entry = Mapping[str, Any]
 
@@ -106,7 +108,7 @@ def _rows(name: str, folder: Path | None) -> Iterator[Row]:
             continue
         found = _computed(model, entry, file)
         for key, text in figures.items():
-            value = float(found[key])
+            value = float(np.asarray(found[key]))
             verdict, reason = _judged(model, entry, key, str(text), value)
             yield Row(name, title.format(key), where, str(text), value, verdict, reason)
 
@@ -124,7 +126,7 @@ def _evaluated(model: Model, formula: str) -> str:
     return f"{Dynamics(model, np).constants(node):.10g}"
 
 
-def _computed(model: Model, entry: Entry, file: Path | None = None) -> Mapping[str, Any]:
+def _computed(model: Model, entry: Entry, file: Path | None = None) -> Mapping[str, ArrayLike]:
     """The entry's quantity, by compartment, parameter or number, or under "" if it is single."""
     match quantity := entry["quantity"]:
         case "r0":
@@ -177,7 +179,7 @@ def _judged(model: Model, entry: Entry, key: str, text: str, value: float) -> tu
     reason = reason.get(key, "") if isinstance(reason, dict) else reason
     if "other" in entry:
         other = _computed(model.replace(entry["other"]), entry)[key]
-        reason = reason.format(other=f"{float(other):.10g}")
+        reason = reason.format(other=f"{float(np.asarray(other)):.10g}")
     if entry["quantity"] == "rmse" and value < printed:
         return "bettered", reason
     return "differs", reason or f"It is off by {abs(printed / value - 1):.1e} of the value."

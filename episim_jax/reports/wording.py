@@ -4,9 +4,9 @@ import math
 import re
 from collections.abc import Iterable
 from numbers import Real
-from typing import Any
+from typing import SupportsFloat
 
-from episim_jax.model.structure import Structure
+from episim_jax.model.structure import Note, Structure
 from episim_jax.solvers.times import dates_of
 from episim_jax.support.tables import cell
 
@@ -14,7 +14,7 @@ _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _OPENINGS = {"the", "a", "an", "this", "these", "there", "no", "some", "only", "two", "without"}
 
 
-def number(value: Any, digits: int = 4) -> str:
+def number(value: SupportsFloat, digits: int = 4) -> str:
     """A number to so many significant digits, as 0.25, 12,346 or 1.5×10⁻⁷."""
     value = float(value)
     if not math.isfinite(value):
@@ -31,8 +31,9 @@ def number(value: Any, digits: int = 4) -> str:
 
 def cell_text(value: object, digits: int) -> str:
     """A cell of a table."""
-    is_number = isinstance(value, Real) and not isinstance(value, bool)
-    return number(value, digits) if is_number else cell(value)
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return number(value, digits)
+    return cell(value)
 
 
 def near_one(value: float) -> str:
@@ -80,3 +81,14 @@ def amount(structure: Structure, value: float) -> str:
 def bare_amount(structure: Structure, value: float) -> str:
     """The size of a compartment, in a sentence that has its unit already."""
     return percent(value, 3) if structure.unit.startswith("fraction of ") else number(value, 3)
+
+
+def sizes_caption(title: str, structure: Structure) -> str:
+    """The caption of a table that has a row for each compartment."""
+    unit = f" ({structure.unit})" * bool(structure.unit)
+    return title + unit + ", summed over the strata" * bool(structure.strata) + "."
+
+
+def meaning(note: Note) -> str:
+    """What a model says of a name, and whether its value is assumed."""
+    return f"{note.about} (assumed)".strip() if note.assumed else note.about

@@ -1,6 +1,6 @@
 """Tables to CSV files that a spreadsheet opens as plain data."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from episim_jax.support.files import FilePath, written_whole
 
@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def inert(value: Any) -> Any:
+def inert(value: object) -> object:
     """Text that a spreadsheet would run as a formula, marked as plain text."""
     risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if risky else value

@@ -10,7 +10,7 @@ INTERRUPTED = 130
 
 
 def end_at_once_while_importing() -> None:
-    """Until `main` runs there is nothing to tidy, and nothing to catch a traceback."""
+    """Let Ctrl-C kill the command during its imports, where it would print a traceback."""
     as_module = sys.argv[:1] == ["-m"] and "episim_jax" in sys.orig_argv
     if as_module or Path("".join(sys.argv[:1])).stem == "episim":
         _swap(signal.default_int_handler, signal.SIG_DFL)

@@ -1,11 +1,11 @@
 """Plots of sensitivity indices, eigenvalues and bifurcations."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Polygon
+from numpy.typing import ArrayLike
 
 from episim_jax.analysis.equilibria.bifurcation import Bifurcation
 from episim_jax.analysis.equilibria.bifurcation import bifurcation as follow
@@ -30,7 +30,11 @@ _POINTS = {
 
 
 def sensitivity(
-    indices: Model | Mapping[str, Any], *, of: str = "", most: int = 20, ax: Axes | None = None
+    indices: Model | Mapping[str, ArrayLike],
+    *,
+    of: str = "",
+    most: int = 20,
+    ax: Axes | None = None,
 ) -> Axes:
     """A bar for each of the `most` largest sensitivity indices, the largest on top.
 
@@ -49,23 +53,18 @@ def sensitivity(
     )
     if not (names := ranked[: max(most, 0)]):
         raise ModelError("there are no indices to draw: none is a finite number.")
-    values = [totals[name] for name in names]
+    values = np.array([totals[name] for name in names])
     ax = style.axes(ax, (style.SIZE[0], 0.8 + 0.21 * max(len(names), 4)))
-    colours = [style.RED if value > 0 else style.BLUE for value in values]
-    ax.barh(range(len(names)), values, 0.7, color=colours)
+    style.bars(ax, names, values, 1.05 * np.abs(values).max() or 1.0)
     for row, value in enumerate(values):
-        # Across the axis from its bar, a figure has room however narrow the plot.
+        # The number stands across the axis from its bar, where there is always room.
         shift, side = (-4, "right") if value > 0 else (4, "left")
         text = f"{value:+.2f}".replace("-", "−") if round(value, 2) else "0.00"
-        place: dict[str, Any] = {"textcoords": "offset points", "ha": side, "va": "center"}
+        place: style.Look = {"textcoords": "offset points", "ha": side, "va": "center"}
         ax.annotate(text, (0, row), (shift, 0), size=8, **place)
     ax.axvline(0, color=style.GREY, linewidth=0.8)
-    ax.set_yticks(range(len(names)), [style.plain(name, 28) for name in names])
-    reach = 1.05 * max(map(abs, values)) or 1.0
-    ax.set(xlim=(-reach, reach), ylim=(len(names) - 0.4, -0.6))
     ax.set_xlabel(f"Change in {style.plain(of or 'the result')} for a rise of 1% (%)")
     ax.set_ylabel("Parameter" + f" ({len(names)} of {len(totals)})" * (len(names) < len(totals)))
-    style.numbered(ax.xaxis)
     ax.locator_params(axis="x", nbins=6)
     ax.grid(False, axis="y")
     ax.tick_params(axis="y", length=0)
@@ -92,9 +91,13 @@ def eigenvalues(
         raise ModelError("there is no equilibrium with eigenvalues to draw.")
     ax = style.axes(ax, (style.SIZE[0], 3.0))
     for k, (point, values) in enumerate(zip(points, spectra, strict=True)):
-        label = f"{point.kind}, {'stable' if point.stable else 'unstable'}"
-        look = {"color": style.COLOURS[k % len(style.COLOURS)], "mfc": "none", "mew": 1.3}
-        ax.plot(values.real, values.imag, "ox^sdv"[k % 6], label=label, **look)  # type: ignore[arg-type]
+        label, colour = (
+            style.verdict(point.kind, point.stable),
+            style.COLOURS[k % len(style.COLOURS)],
+        )
+        ax.plot(
+            values.real, values.imag, "ox^sdv"[k % 6], label=label, c=colour, mfc="none", mew=1.3
+        )
     values = np.concatenate(spectra)
     values = values[np.isfinite(values)]
     size = np.abs(values).max() or 1.0
@@ -113,8 +116,7 @@ def eigenvalues(
     power = "" if (orders == 1).all() else "ᵅ"
     unit = f"per {model.structure.time_unit}{power}"
     ax.set(xlabel=style.with_unit("Re λ", unit), ylabel=style.with_unit("Im λ", unit))
-    style.numbered(ax.xaxis)
-    style.numbered(ax.yaxis)
+    style.numbered(ax.xaxis, ax.yaxis)
     style.legend(ax)
     return ax
 
@@ -136,18 +138,12 @@ def bifurcation(
     found = parameter if isinstance(parameter, Bifurcation) else follow(model, parameter)
     names = [compartments] if isinstance(compartments, str) else compartments or model.infected
     columns = _columns(found.compartments, names)
-    ax, named = style.axes(ax), set()
-
-    def once(label: str) -> str:
-        is_new = label not in named
-        named.add(label)
-        return label if is_new else ""
-
+    ax = style.axes(ax)
     for branch in found.branches:
         heights = np.asarray(branch.states)[:, columns].sum(axis=1)
         colour = style.BLUE if branch.kind == "disease-free" else style.RED
         for first, last, stable in _stretches(np.asarray(branch.stable)):
-            label = once(f"{branch.kind}, {'stable' if stable else 'unstable'}")
+            label = style.once(ax, style.verdict(branch.kind, stable))
             line = branch.values[first:last], heights[first:last], "-" if stable else "--"
             ax.plot(*line, color=colour, linewidth=2.0 if stable else 1.3, label=label)
     for point in found.points:
@@ -156,7 +152,7 @@ def bifurcation(
         is_threshold = point.kind != "transcritical" or not any(
             value for name, value in point.state.items() if name_of(name) in model.infected
         )
-        label = once(label if is_threshold else "branches cross")
+        label = style.once(ax, label if is_threshold else "branches cross")
         ax.plot(point.value, height, marker, color=style.INK, markersize=5, label=label)
     low, high = ax.get_xlim()
     if low <= (present := float(value_of(model, found.parameter))) <= high:
@@ -167,8 +163,7 @@ def bifurcation(
     ax.set_ylabel(
         style.with_unit(" + ".join(names) if compartments else "Infected", structure.unit)
     )
-    style.numbered(ax.xaxis)
-    style.numbered(ax.yaxis)
+    style.numbered(ax.xaxis, ax.yaxis)
     ax.locator_params(axis="x", nbins=6)
     style.legend(ax)
     return ax

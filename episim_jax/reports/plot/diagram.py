@@ -3,7 +3,6 @@
 import textwrap
 from collections import defaultdict
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,6 +11,7 @@ from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 from matplotlib.path import Path
 
 from episim_jax.expressions.tree import PythonCall, apply, walk
+from episim_jax.expressions.typesetting import Math, Typesetter
 from episim_jax.model.flows import Flow
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Structure
@@ -19,7 +19,6 @@ from episim_jax.model.terms import transfers
 from episim_jax.reports.plot import style
 from episim_jax.reports.plot.placement import grid_places
 from episim_jax.reports.plot.sheet import Sheet
-from episim_jax.reports.typesetting import Math, Typesetter
 from episim_jax.solvers.simulate import check_model
 from episim_jax.support.errors import ModelError, hint, listed
 
@@ -79,7 +78,7 @@ def fitted_diagram(model: Model) -> Figure:
 
 
 def _arranged(structure: Structure, labels: str | None) -> _Drawing:
-    names, typeset = structure.compartments, Typesetter(structure.shape_of)
+    names, typeset = structure.compartments, Typesetter(structure.shape_of, stacked=False)
     flows, notes = _without_shared(structure, typeset)
     if structure.strata:
         count, kind = len(structure.strata), style.plain(structure.strata_name, 30)
@@ -175,26 +174,17 @@ def _draw(ax: Axes, structure: Structure, drawing: _Drawing, scale: float) -> No
     for k, note in enumerate(reversed(drawing.notes)):
         x, y = low + _MARGIN + (0, _LINE * (k + 0.2))
         ax.text(x, y, note, size=8.5 * scale, color="#4B5563")
-    centred: dict[str, Any] = {"ha": "center", "va": "center_baseline"}
     for name, centre, half in zip(structure.compartments, sheet.centres, sheet.halves, strict=True):
         edge, fill = (
             (style.RED, "#FBE5D6") if name in structure.infected else (style.BLUE, "#E1EFF8")
         )
         shape = "round,pad=0,rounding_size=0.06"
-        width, height = 2 * half
+        (x, y), (width, height) = centre, 2 * half
         ax.add_artist(
             FancyBboxPatch(centre - half, width, height, shape, fc=fill, ec=edge, lw=scale)
         )
         text = "\n".join(map(style.plain, _lines(name)))
-        ax.text(
-            centre[0],
-            centre[1],
-            text,
-            size=_NAME * scale,
-            color=style.INK,
-            ha="center",
-            va="center",
-        )
+        ax.text(x, y, text, size=_NAME * scale, color=style.INK, ha="center", va="center")
     for curve, infects in drawing.arrows:
         arrow = FancyArrowPatch(
             path=Path(curve, [Path.MOVETO, Path.CURVE3, Path.CURVE3]),
@@ -206,4 +196,4 @@ def _draw(ax: Axes, structure: Structure, drawing: _Drawing, scale: float) -> No
         ax.add_artist(arrow)
     for (x, y), text, infects in drawing.labels:
         colour = "#A34700" if infects else style.INK
-        ax.text(x, y, text, size=_RATE * scale, color=colour, **centred)
+        ax.text(x, y, text, size=_RATE * scale, color=colour, ha="center", va="center_baseline")

@@ -1,6 +1,6 @@
 """Plots of a fit: the curve among the data, its residuals, and profiles of the likelihood."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,6 +11,8 @@ from episim_jax.reports.wording import number, percent
 from episim_jax.support.errors import ModelError, hint
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from episim_jax.fitting.result import Fit
 
 _SMOOTH_POINTS = 90
@@ -44,11 +46,7 @@ def fit(
         curve = result.forecast(times=times, level=level)[column]
     ax, share = style.axes(ax, (style.SIZE[0], 4.4 if residuals else 3.6)), percent(level)
     fitted = len(data) - result.holdout
-    dots: dict[str, Any] = {
-        "color": style.INK,
-        "markersize": 4 if len(data) < 100 else 2,
-        "zorder": 3,
-    }
+    dots: style.Look = {"color": style.INK, "ms": 4 if len(data) < 100 else 2, "zorder": 3}
     ax.plot(data.iloc[:fitted], "o", label="observed", **dots)
     if result.holdout:
         ax.plot(data.iloc[fitted:], "o", mfc="white", label="held out", **dots)
@@ -96,7 +94,7 @@ def profile(result: "Fit", name: str, *, level: float = 0.95, ax: Axes | None = 
     return ax
 
 
-def _residuals(ax: Axes, values: Any, dots: dict[str, Any]) -> Axes:
+def _residuals(ax: Axes, values: "pd.Series", dots: style.Look) -> Axes:
     strip = style.axes(ax.inset_axes((0, -0.36, 1, 0.3), sharex=ax))
     strip.axhline(0, color=style.GREY, linewidth=0.8)
     strip.plot(values, "o", **dots)

@@ -31,10 +31,10 @@ def grid_places(count: int, links: tuple[Link, ...]) -> tuple[tuple[int, int], .
     totals = sum(search.costs(at, box)[np.arange(chains), at[:, box]] for box in range(count))
     extents = np.ptp(cells[at], axis=1)
     best = cells[at[np.argmin(totals + 0.8 * extents[:, 1])]]
-    return tuple(map(tuple, _closed_up(best, links).tolist()))
+    return tuple(map(tuple, _compacted(best, links).tolist()))
 
 
-def _closed_up(places: np.ndarray, links: tuple[Link, ...]) -> np.ndarray:
+def _compacted(places: np.ndarray, links: tuple[Link, ...]) -> np.ndarray:
     """The places without any empty row or column that no arrow spans."""
     closed = places.copy()
     for axis, values in enumerate(places.T):
@@ -43,22 +43,22 @@ def _closed_up(places: np.ndarray, links: tuple[Link, ...]) -> np.ndarray:
     return closed
 
 
-def _returning(count: int, links: tuple[Link, ...]) -> set[Link]:
+def _back_edges(count: int, links: tuple[Link, ...]) -> set[Link]:
     """The links that close a cycle, such as waning, which may point backward."""
-    order: dict[int, bool] = {}
+    on_path: dict[int, bool] = {}
     found: set[Link] = set()
 
     def visit(box: int) -> None:
-        order[box] = True
+        on_path[box] = True
         for link in links:
-            if link[0] == box and link[1] not in order:
+            if link[0] == box and link[1] not in on_path:
                 visit(link[1])
-            elif link[0] == box and order[link[1]]:
+            elif link[0] == box and on_path[link[1]]:
                 found.add(link)
-        order[box] = False
+        on_path[box] = False
 
     for box in range(count):
-        if box not in order:
+        if box not in on_path:
             visit(box)
     return found
 
@@ -67,9 +67,9 @@ class _Search:
     """What each cell would cost one box, in many arrangements at once."""
 
     def __init__(self, cells: np.ndarray, count: int, links: tuple[Link, ...]) -> None:
-        returning = _returning(count, links)
-        self.pairs = np.array([k for k in links if not (k in returning and k[::-1] in links)])
-        self.directed = np.array([tuple(k) not in returning for k in self.pairs.tolist()])
+        back = _back_edges(count, links)
+        self.pairs = np.array([k for k in links if not (k in back and k[::-1] in links)])
+        self.directed = np.array([tuple(k) not in back for k in self.pairs.tolist()])
         x, y = (cells[None] - cells[:, None]).transpose(2, 0, 1).astype(np.float32)
         length = np.hypot(x, y)
         self.length = length**1.25 + _SLANTED * ((x != 0) & (y != 0))
@@ -82,13 +82,15 @@ class _Search:
         self.covers = between & (np.abs(across) < 0.42 * length[:, :, None])
 
     def costs(self, at: np.ndarray, box: int) -> np.ndarray:
-        """[arrangement, cell], given the cell of every other box as [arrangement, box]."""
-        own = (self.pairs == box).any(axis=1)
-        p, q = at[:, self.pairs[~own, 0]], at[:, self.pairs[~own, 1]]
+        """The cost of moving `box` to each cell. `at` has each box's cell, by arrangement."""
+        touching = (self.pairs == box).any(axis=1)
+        p, q = at[:, self.pairs[~touching, 0]], at[:, self.pairs[~touching, 1]]
         others = np.delete(at, box, axis=1)
         costs = _THROUGH_A_BOX * self.covers[p, q].sum(axis=1)
         sides = self.side[p, q]
-        for (source, target), directed in zip(self.pairs[own], self.directed[own], strict=True):
+        for (source, target), directed in zip(
+            self.pairs[touching], self.directed[touching], strict=True
+        ):
             far = at[:, source + target - box]
             costs += self.length[far] * (1.0 if directed else 0.6)
             if directed:

@@ -1,17 +1,20 @@
 """Plots of single runs: over time, side by side, and in the phase plane."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
+from numpy.typing import ArrayLike
 
+from episim_jax.analysis.equilibria.points import Equilibrium
 from episim_jax.analysis.observe import observe
+from episim_jax.expressions.labels import label_of
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Structure
 from episim_jax.reports.plot import style
 from episim_jax.solvers.simulate import simulate
-from episim_jax.solvers.times import checked_times, regular_times
+from episim_jax.solvers.times import Times, checked_times, regular_times
 from episim_jax.solvers.trajectory import Trajectory
 from episim_jax.support.errors import ModelError
 
@@ -65,10 +68,10 @@ def _over_time(
 
 
 def scenarios(
-    cases: Model | Mapping[Any, Model | Trajectory],
+    cases: Model | Mapping[str, Model | Trajectory],
     output: str | None = None,
     *,
-    times: Any = None,
+    times: ArrayLike | None = None,
     scale: str = "auto",
     ax: Axes | None = None,
 ) -> Axes:
@@ -100,11 +103,11 @@ def scenarios(
 
 
 def phase_portrait(
-    runs: Trajectory | Sequence[Trajectory] | Mapping[Any, Trajectory],
+    runs: Trajectory | Sequence[Trajectory] | Mapping[str, Trajectory],
     x: str,
     y: str,
     *,
-    equilibria: Sequence[Any] = (),
+    equilibria: Sequence[Equilibrium] = (),
     ax: Axes | None = None,
 ) -> Axes:
     """`y` against `x` along one run or several, with arrows for the direction of time.
@@ -126,18 +129,15 @@ def phase_portrait(
         pen = pen if label else {"color": style.BLUE, "linewidth": 1.4}
         ax.plot(*path, label=label, marker="s", markevery=[0], markersize=4, **pen)
         _arrows(ax, path, np.where(reach > 0, reach, 1.0), pen["color"])
-    marked = set()
     for point in equilibria:
         state = np.array([[point.state.get(label, np.nan) for label in model.compartments]])
         resting = Trajectory(np.zeros(1), state, named[0][1].ok, named[0][1].steps, model)  # type: ignore[arg-type]
-        label = f"{point.kind}, {'stable' if point.stable else 'unstable'}"
+        label = style.once(ax, style.verdict(point.kind, point.stable))
         fill = style.INK if point.stable else "white"
         place = (_summed(resting, text) for text in (x, y))
-        ax.plot(*place, "o", color=style.INK, mfc=fill, label="" if label in marked else label)
-        marked.add(label)
+        ax.plot(*place, "o", color=style.INK, mfc=fill, label=label)
     ax.set(xlabel=_label(model.structure, x), ylabel=_label(model.structure, y))
-    style.numbered(ax.xaxis)
-    style.numbered(ax.yaxis)
+    style.numbered(ax.xaxis, ax.yaxis)
     ax.locator_params(axis="x", nbins=5)
     style.legend(ax)
     return ax
@@ -148,7 +148,7 @@ def total_of(run: Trajectory, compartments: Sequence[str]) -> np.ndarray:
     return np.asarray(run.ys)[:, run.model.structure.indices(compartments)].sum(axis=1)
 
 
-def _arrows(ax: Axes, path: np.ndarray, reach: np.ndarray, colour: Any) -> None:
+def _arrows(ax: Axes, path: np.ndarray, reach: np.ndarray, colour: ColorType) -> None:
     travelled = np.cumsum(np.hypot(*(np.diff(path) / reach)))
     if travelled.size and travelled[-1] > 0.05:
         head = {"arrowstyle": "-|>", "color": colour, "shrinkA": 0, "shrinkB": 0, "linewidth": 0}
@@ -157,7 +157,7 @@ def _arrows(ax: Axes, path: np.ndarray, reach: np.ndarray, colour: Any) -> None:
             ax.annotate("", tip, tail, arrowprops=head | {"mutation_scale": 15})
 
 
-def _checked(run: Any) -> Trajectory:
+def _checked(run: object) -> Trajectory:
     if not isinstance(run, Trajectory):
         raise ModelError(f"expected a run from simulate, not {run!r:.60}.")
     if run.ys.ndim > 2:
@@ -179,7 +179,7 @@ def _curves(run: Trajectory, text: str) -> dict[str, np.ndarray]:
     else:
         values = np.asarray(run[text])
     columns = np.reshape(values, (len(run.ts), -1)).T
-    labels = [f"{text}[{stratum}]" for stratum in structure.strata] if len(columns) > 1 else [text]
+    labels = [label_of(text, [x]) for x in structure.strata] if len(columns) > 1 else [text]
     return dict(zip(labels, columns, strict=True))
 
 
@@ -187,7 +187,7 @@ def _summed(run: Trajectory, text: str) -> np.ndarray:
     return np.sum(list(_curves(run, text).values()), axis=0)
 
 
-def _course(case: Model | Trajectory, output: str | None, ts: Any) -> tuple[Any, np.ndarray]:
+def _course(case: Model | Trajectory, output: str | None, ts: Times) -> tuple[Times, np.ndarray]:
     if isinstance(case, Model):
         if output and not _named_compartments(case.structure, output):
             return ts, np.sum(list(observe(case, ts, [output]).values()), axis=0)

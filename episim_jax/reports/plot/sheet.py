@@ -72,7 +72,7 @@ class Sheet:
 
         def cost(option: tuple[np.ndarray, float]) -> float:
             # A label close to another arrow could be taken for that one's.
-            near = self._crowding(option[0], half + 0.09, but=curve)
+            near = self._crowding(option[0], half + 0.09, ignored=curve)
             return option[1] + 3 * self._crowding(option[0], half) + 0.15 * near
 
         centre = min(options, key=cost)[0]
@@ -86,14 +86,16 @@ class Sheet:
         return points.min(axis=0), points.max(axis=0)
 
     def _crowding(
-        self, centre: np.ndarray, half: np.ndarray, but: np.ndarray | None = None
+        self, centre: np.ndarray, half: np.ndarray, ignored: np.ndarray | None = None
     ) -> float:
         def covered(points: np.ndarray) -> int:
             return int((np.abs(points - centre) < half).all(axis=1).sum())
 
         overlaps = self._taken[:, 1] + half - np.abs(self._taken[:, 0] - centre)
         area = np.minimum(overlaps.clip(0), 2 * half).prod(axis=1).sum()
-        return covered(self._ink) - (0 if but is None else covered(_points(but))) + 400 * area
+        return (
+            covered(self._ink) - (0 if ignored is None else covered(_points(ignored))) + 400 * area
+        )
 
     def _trimmed(self, curve: np.ndarray, source: int, target: int) -> np.ndarray:
         """The part of a curve between the edges of its two boxes."""

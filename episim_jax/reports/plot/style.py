@@ -1,17 +1,22 @@
 """The look that all plots share. It is set on each axes, and never on Matplotlib as a whole."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps, dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from numpy.typing import ArrayLike
 
 from episim_jax.model.structure import Structure
 from episim_jax.reports.wording import number
 from episim_jax.solvers.times import dates_of
 from episim_jax.support.errors import ModelError, hint
 from episim_jax.support.escaping import printable
+
+# Keyword arguments of a Matplotlib artist, each of its own type.
+Look = dict[str, Any]
 
 # Okabe and Ito's palette for colour-blind readers, without its yellow, which is faint on white.
 BLUE, RED, GREEN, ORANGE, PURPLE, SKY, INK = COLOURS = (
@@ -48,7 +53,7 @@ def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
     return ax
 
 
-def pens(ax: Axes, count: int) -> list[dict[str, Any]]:
+def pens(ax: Axes, count: int) -> list[Look]:
     """A colour and a dash for each of `count` more curves. Very many shade into each other."""
     if count > 2 * len(COLOURS):
         shades = colormaps["viridis"](np.linspace(0, 0.9, count))
@@ -68,11 +73,11 @@ def legend(ax: Axes, title: str | None = None) -> None:
         shown = np.linspace(0, len(labels) - 1, 9).round().astype(int)
         title = f"{len(shown)} of {len(labels)}"
         handles, labels = [handles[k] for k in shown], [labels[k] for k in shown]
-    figure: Any = ax.figure.figure
+    figure = ax.figure.figure
     beside = {"loc": "upper left", "bbox_to_anchor": (1.01, 1.0), "borderaxespad": 0.0}
-    place: dict[str, Any] = beside if figure.get_layout_engine() else {"loc": "best"}
+    place: Look = beside if figure.get_layout_engine() else {"loc": "best"}
     if labels:
-        sizes: dict[str, Any] = {"fontsize": 9, "title_fontsize": 9, "labelspacing": 0.35}
+        sizes: Look = {"fontsize": 9, "title_fontsize": 9, "labelspacing": 0.35}
         ax.legend(handles, labels, title=title, frameon=False, alignment="left", **sizes, **place)
 
 
@@ -81,20 +86,17 @@ def with_unit(name: str, unit: str) -> str:
     return plain(name) + (f" ({plain(unit)})" if unit else "")
 
 
-def time_axis(ax: Axes, structure: Structure, ts: Any) -> np.ndarray:
+def time_axis(ax: Axes, structure: Structure, ts: ArrayLike) -> np.ndarray:
     """Label the horizontal axis, and give the places on it of the times `ts`."""
     return labelled_times(ax, ts, dates_of(structure, ts), structure.time_unit)
 
 
-def labelled_times(ax: Axes, ts: Any, days: Any, unit: str) -> np.ndarray:
+def labelled_times(ax: Axes, ts: ArrayLike, days: ArrayLike | None, unit: str) -> np.ndarray:
     """`time_axis`, for a result that holds its own dates, or None for them."""
     ax.margins(x=0)
     if days is None:
-        ax.set_xlabel(
-            with_unit(
-                "Time", f"{unit}s" if unit.isalpha() and unit[1:] and unit[-1] != "s" else unit
-            )
-        )
+        has_plural = unit.isalpha() and len(unit) > 1 and not unit.endswith("s")
+        ax.set_xlabel(with_unit("Time", unit + "s" * has_plural))
         numbered(ax.xaxis)
         return np.asarray(ts, dtype=float)
     locator = dates.AutoDateLocator(minticks=4, maxticks=8)
@@ -104,18 +106,38 @@ def labelled_times(ax: Axes, ts: Any, days: Any, unit: str) -> np.ndarray:
     return np.asarray(days)
 
 
-def numbered(axis: Axis) -> None:
+def numbered(*axes: Axis) -> None:
     """Write each tick in full, with no offset or power in a corner."""
+    for axis in axes:
+        axis.set_major_formatter(ticker.FuncFormatter(partial(_tick_text, axis)))
+        axis.set_minor_locator(ticker.NullLocator())
+        if axis.get_scale() == "linear":
+            axis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10]))
 
-    def text(value: float, _: int) -> str:
-        low, high = axis.get_view_interval()
-        is_zero = axis.get_scale() == "linear" and abs(value) < 1e-9 * abs(high - low)
-        return number(0.0 if is_zero else value, 10)
 
-    axis.set_major_formatter(ticker.FuncFormatter(text))
-    axis.set_minor_locator(ticker.NullLocator())
-    if axis.get_scale() == "linear":
-        axis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10]))
+def _tick_text(axis: Axis, value: float, _: int) -> str:
+    low, high = axis.get_view_interval()
+    is_zero = axis.get_scale() == "linear" and abs(value) < 1e-9 * abs(high - low)
+    return number(0.0 if is_zero else value, 10)
+
+
+def once(ax: Axes, label: str) -> str:
+    """`label`, or none if the legend would name it already."""
+    return "" if label in ax.get_legend_handles_labels()[1] else label
+
+
+def verdict(kind: str, stable: bool) -> str:
+    """The label of an equilibrium, or of a branch of them."""
+    return f"{kind}, {'stable' if stable else 'unstable'}"
+
+
+def bars(ax: Axes, names: list[str], values: np.ndarray, reach: float) -> None:
+    """A horizontal bar for each name, the first on top, coloured by its sign."""
+    colours = [RED if value > 0 else BLUE for value in values]
+    labels = [plain(name, 28) for name in names]
+    ax.barh(range(len(names)), values, 0.7, color=colours, tick_label=labels)
+    ax.set(xlim=(-reach, reach), ylim=(len(names) - 0.4, -0.6), ylabel="Parameter")
+    numbered(ax.xaxis)
 
 
 def value_axis(ax: Axes, label: str, curves: list[np.ndarray], scale: str) -> None:

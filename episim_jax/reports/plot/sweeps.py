@@ -1,6 +1,6 @@
 """Plots of a sweep: bands, rank correlations over time, and maps over two parameters."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from matplotlib import patheffects, ticker
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-class Levels(NamedTuple):
+class MapAxis(NamedTuple):
     """The values along one side of a map, and the label of that side."""
 
     values: np.ndarray
@@ -28,7 +28,8 @@ def bands(result: "xr.Dataset", output: str, *, ax: Axes | None = None) -> Axes:
     With scenarios, each has its median and its 95% band.
     """
     found = find_bands(result, output)
-    _check_over_time(found, output)
+    if "time" not in found.dims:
+        raise DataError(f'"{output}" is one number for each sample. Bands need a series over time.')
     ax = style.axes(ax)
     times = _times(ax, result)
     names = found["scenario"].values.tolist() if "scenario" in found.dims else [None]
@@ -64,22 +65,19 @@ def prcc(result: "xr.Dataset", output: str, *, most: int = 7, ax: Axes | None = 
     if np.isnan(values).all():
         raise DataError(f'"{output}" is the same in every sample, so it follows no parameter.')
     order = np.argsort(-np.nansum(values**2, axis=1), kind="stable")[: max(most, 1)]
-    labels = [style.plain(names[k], 28) for k in order]
     freedom = table.attrs["samples"] - len(names) - 1
     limit = (t := stats.t.ppf(0.995, freedom)) / np.sqrt(freedom + t**2)
     ax, chance = style.axes(ax), {"color": style.GREY, "alpha": 0.25, "linewidth": 0}
     title = f"PRCC with {style.plain(output, 36)}"
     if "time" not in table.dims:
         ax.axvspan(-limit, limit, **chance)  # type: ignore[arg-type]
-        colours = [style.RED if value > 0 else style.BLUE for value in values[order, 0]]
-        ax.barh(range(len(order)), values[order, 0], 0.7, color=colours, tick_label=labels)
-        ax.set(xlim=(-1, 1), ylim=(len(order) - 0.4, -0.6), xlabel=title, ylabel="Parameter")
-        style.numbered(ax.xaxis)
+        style.bars(ax, [names[k] for k in order], values[order, 0], 1.0)
+        ax.set_xlabel(title)
         return ax
     times = _times(ax, result)
     ax.axhspan(-limit, limit, **chance)  # type: ignore[arg-type]
-    for k, label, pen in zip(order, labels, style.pens(ax, len(order)), strict=True):
-        ax.plot(times, values[k], label=label, **pen)
+    for k, pen in zip(order, style.pens(ax, len(order)), strict=True):
+        ax.plot(times, values[k], label=style.plain(names[k], 28), **pen)
     ax.set(ylim=(-1.03, 1.03), ylabel=title)
     style.numbered(ax.yaxis)
     style.legend(ax, f"{len(order)} of {len(names)}" if len(order) < len(names) else None)
@@ -102,7 +100,7 @@ def parameter_map(result: "xr.Dataset", output: str = "r0", *, ax: Axes | None =
     if "time" in result[output].dims:
         raise DataError(f'"{output}" changes over time. Choose one, as in result.sel(time=100).')
     result = result.sortby(list(dims))
-    x, y = (Levels(result[dim].values, _label(result, dim)) for dim in dims)
+    x, y = (MapAxis(result[dim].values, _label(result, dim)) for dim in dims)
     name = next((name for name in ("r0", "R0") if name in outputs), None)
     r0 = None if name is None else result[name].transpose(*dims).values
     label = "R₀" if output == name else _label(result, output)
@@ -110,7 +108,7 @@ def parameter_map(result: "xr.Dataset", output: str = "r0", *, ax: Axes | None =
 
 
 def draw_map(
-    x: Levels, y: Levels, values: np.ndarray, label: str, r0: np.ndarray | None, ax: Axes | None
+    x: MapAxis, y: MapAxis, values: np.ndarray, label: str, r0: np.ndarray | None, ax: Axes | None
 ) -> Axes:
     """`parameter_map` of plain arrays, which are [x, y]."""
     if not np.isfinite(values).any():
@@ -132,8 +130,7 @@ def draw_map(
         across, up = path[len(path) // 2]
         box = {"boxstyle": "round,pad=0.25", "fc": "white", "ec": "none"}
         ax.text(across, up, "R₀ = 1", size=9, ha="center", va="center", bbox=box)
-    style.numbered(ax.xaxis)
-    style.numbered(ax.yaxis)
+    style.numbered(ax.xaxis, ax.yaxis)
     return ax
 
 
@@ -152,12 +149,7 @@ def _one_scenario(result: "xr.Dataset") -> "xr.Dataset":
     return result
 
 
-def _check_over_time(found: "xr.DataArray", output: str) -> None:
-    if "time" not in found.dims:
-        raise DataError(f'"{output}" is one number for each sample. Bands need a series over time.')
-
-
-def _times(ax: Axes, result: "xr.Dataset") -> Any:
+def _times(ax: Axes, result: "xr.Dataset") -> np.ndarray:
     days = result["date"].values if "date" in result.coords else None
     return style.labelled_times(ax, result["time"].values, days, result.attrs["time_unit"])
 

@@ -9,22 +9,12 @@ from episim_jax.analysis.symbolic.closed_forms import equation_lines as symbolic
 from episim_jax.analysis.symbolic.notation import as_latex
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
-from episim_jax.model.structure import Note
-from episim_jax.reports.content import (
-    Block,
-    Formulas,
-    Picture,
-    ReportTable,
-    Source,
-    Text,
-    picture,
-    without_blanks,
-)
+from episim_jax.reports.content import Block, Formulas, Picture, ReportTable, Source, Text, picture
 from episim_jax.reports.facts import Facts
 from episim_jax.reports.formulas import derived_lines, equation_lines
 from episim_jax.reports.plot.diagram import fitted_diagram
 from episim_jax.reports.plot.runs import draw_totals
-from episim_jax.reports.wording import number
+from episim_jax.reports.wording import meaning, number, sizes_caption
 from episim_jax.sweeps.designs.ranges import present_values
 
 
@@ -41,12 +31,8 @@ def course(facts: Facts) -> Iterator[Block]:
         ]
     for name, words, members in groups:
         caption = f"{words} over time" + ", summed over the strata" * bool(structure.strata) + "."
-        yield picture(
-            name,
-            caption,
-            partial(draw_totals, run, members, "auto"),
-            3.2 if len(groups) == 1 else 2.7,
-        )
+        height = 3.2 if len(groups) == 1 else 2.7
+        yield picture(name, caption, partial(draw_totals, run, members, "auto"), height)
     rows = np.column_stack([facts.times, np.asarray(run.ys)])
     yield ReportTable("trajectories", "", ("time", *structure.labels), rows, shown=False)  # type: ignore[arg-type]
 
@@ -84,14 +70,12 @@ def values(facts: Facts) -> Iterator[Block]:
     model, structure = facts.model, facts.model.structure
     if model.parameters:
         rows = [
-            (name, shown_value(model, name), (note := structure.note(name)).unit, _meaning(note))
+            (name, shown_value(model, name), (note := structure.note(name)).unit, meaning(note))
             for name in model.parameters
         ]
         columns = ("Parameter", "Value", "Unit", "Meaning")
-        yield without_blanks(
-            ReportTable(
-                "parameters", "The values that this report is for.", columns, rows, digits=6
-            )
+        yield ReportTable(
+            "parameters", "The values that this report is for.", columns, rows, digits=6
         )
     state = np.asarray(Dynamics(model, np).initial_state())
     starts = [
@@ -99,23 +83,18 @@ def values(facts: Facts) -> Iterator[Block]:
             name,
             float(state[structure.indices([name])].sum()),
             "yes" * (name in structure.infected),
-            _meaning(structure.note(name)),
+            meaning(structure.note(name)),
         )
         for name in structure.compartments
     ]
-    caption = "Initial values" + f" ({structure.unit})" * bool(structure.unit)
-    caption += ", summed over the strata." if structure.strata else "."
+    caption = sizes_caption("Initial values", structure)
     columns = ("Compartment", "Value", "Infected", "Meaning")
-    yield without_blanks(ReportTable("initial-values", caption, columns, starts, digits=6))
+    yield ReportTable("initial-values", caption, columns, starts, digits=6)
     if any(np.ndim(value) for value in model.parameters.values()):
         elements = [
             item for name in model.parameters for item in present_values(model, name).items()
         ]
         yield ReportTable("parameter-elements", "", ("Parameter", "Value"), elements, shown=False)
-
-
-def _meaning(note: Note) -> str:
-    return f"{note.about} (assumed)".strip() if note.assumed else note.about
 
 
 def shown_value(model: Model, name: str) -> float | str:

@@ -15,7 +15,7 @@ from episim_jax.reports.content import Block, ReportTable, Text, picture
 from episim_jax.reports.facts import Facts
 from episim_jax.reports.findings import burns_out, persists
 from episim_jax.reports.levers import reach
-from episim_jax.reports.wording import number
+from episim_jax.reports.wording import number, sizes_caption
 from episim_jax.support.errors import ModelError, listed
 
 _MOST_SHOWN = 6
@@ -35,8 +35,7 @@ def equilibria(facts: Facts) -> Iterator[Block]:
     rows: list[list[object]] = [[name, *(state[name] for state in states)] for name in states[0]]
     rows.append(["Largest Re λ", *(float(point.eigenvalues[0].real) for point in points)])
     rows.append(["Stable", *(point.stable for point in points)])
-    caption = "Equilibria" + f" ({structure.unit})" * bool(structure.unit)
-    caption += ", summed over the strata." if structure.strata else "."
+    caption = sizes_caption("Equilibria", structure)
     if left_out := [name for name in structure.compartments if name not in states[0]]:
         caption += f" Left out, as a count that never settles: {listed(left_out)}."
     yield ReportTable("equilibria", caption, ("Compartment", *titles), rows, digits=6)

@@ -10,24 +10,16 @@ from matplotlib.axes import Axes
 from episim_jax.analysis.symbolic.closed_forms import closed_forms
 from episim_jax.analysis.symbolic.notation import as_latex
 from episim_jax.expressions.labels import name_of
+from episim_jax.expressions.typesetting import Typesetter
 from episim_jax.reports import plot
-from episim_jax.reports.content import (
-    Block,
-    Formulas,
-    ReportTable,
-    Source,
-    Text,
-    picture,
-    without_blanks,
-)
+from episim_jax.reports.content import Block, Formulas, ReportTable, Source, Text, picture
 from episim_jax.reports.facts import Facts
 from episim_jax.reports.findings import persists
 from episim_jax.reports.formulas import closed_line
 from episim_jax.reports.levers import MOST_THRESHOLDS, Lever, r0_with, reach
 from episim_jax.reports.plot import style
-from episim_jax.reports.plot.sweeps import Levels, draw_map
+from episim_jax.reports.plot.sweeps import MapAxis, draw_map
 from episim_jax.reports.sections.description import shown_value
-from episim_jax.reports.typesetting import Typesetter
 from episim_jax.reports.wording import joined, number, percent
 from episim_jax.support.errors import listed
 
@@ -58,7 +50,7 @@ def formula(facts: Facts) -> Iterator[Block]:
         members = list(group)
         if any(getattr(line.right, "rows", 0) > _MOST_ROWS_OF_F for line in members):
             continue
-        shown = [closed_line(typeset, line.left, line.right) for line in members]
+        shown = [closed_line(typeset, line) for line in members]
         longest = max(sum(len(part.text) for part in right) for _, right in shown)
         if len(shown) > _MOST_LINES or longest > _LONGEST_LINE:
             yield Text(
@@ -100,7 +92,7 @@ def sensitivities(facts: Facts) -> Iterator[Block]:
         ]
         caption = "Each index, and the value at which that parameter alone makes R₀ equal 1."
         columns = ("Parameter", "Value", "Index", "R₀ = 1 at", "Change")
-        yield without_blanks(ReportTable("sensitivity", caption, columns, rows))
+        yield ReportTable("sensitivity", caption, columns, rows)
     if still := [lever.name for lever in levers if lever not in moving]:
         yield Text(f"The index is 0 for {listed(still)}.")
     if len(pair := [lever for lever in facts.leading() if lever.index][:2]) == 2:
@@ -136,13 +128,13 @@ def lever_table(facts: Facts) -> ReportTable:
     goal = "Epidemic ends at" if endings else "R₀ = 1 at"
     columns = ("Lever", "Meaning", "Index", "Now", goal, "Change")
     caption = "The leading levers on R₀, each moved alone."
-    return without_blanks(ReportTable("levers", caption, columns, rows, digits=3))
+    return ReportTable("levers", caption, columns, rows, digits=3)
 
 
 def _map(facts: Facts, first: Lever, second: Lever, ax: Axes) -> None:
     model = facts.model
     for factors in _MAP_REACHES:
-        x, y = (_levels(facts, lever, factors) for lever in (first, second))
+        x, y = (_map_axis(facts, lever, factors) for lever in (first, second))
         ends = product(x.values[[0, -1]], y.values[[0, -1]])
         corners = np.array([r0_with(model, (first, a), (second, b)) for a, b in ends])
         if (corners < 0.9).any() and (corners > 1.1).any():
@@ -153,7 +145,7 @@ def _map(facts: Facts, first: Lever, second: Lever, ax: Axes) -> None:
     ax.plot(first.value, second.value, "o", color="white", mec=style.INK, clip_on=False, zorder=5)
 
 
-def _levels(facts: Facts, lever: Lever, factors: tuple[float, float]) -> Levels:
+def _map_axis(facts: Facts, lever: Lever, factors: tuple[float, float]) -> MapAxis:
     """Values around the present one that take in the threshold, if that is within reach."""
     marks = [lever.value]
     if lever.threshold is not None and 1 / 30 < lever.threshold / lever.value < 30:
@@ -161,4 +153,4 @@ def _levels(facts: Facts, lever: Lever, factors: tuple[float, float]) -> Levels:
     ends = [mark * factor for mark in marks for factor in factors]
     low, high = np.clip([min(ends), max(ends)], *reach(facts.model, lever))
     unit = "times its values" if lever.whole else facts.model.structure.note(lever.name).unit
-    return Levels(np.linspace(low, high, _MAP_POINTS), style.with_unit(lever.name, unit))
+    return MapAxis(np.linspace(low, high, _MAP_POINTS), style.with_unit(lever.name, unit))

@@ -13,7 +13,7 @@ from episim_jax.analysis.reproduction.numbers import r0
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
 from episim_jax.reports import plot
-from episim_jax.reports.content import Block, ReportTable, Text, picture, without_blanks
+from episim_jax.reports.content import Block, ReportTable, Text, picture
 from episim_jax.reports.facts import Facts, attempted
 from episim_jax.reports.findings import peak_size, peak_time
 from episim_jax.reports.plot import style
@@ -40,7 +40,7 @@ def scenarios(facts: Facts) -> Iterator[Block]:
     followed = structure.infected or [_most_changed(facts)]
     runs, rows = {}, []
     for name, model in facts.cases.items():
-        course: list[Any] = [None] * 3
+        course: list[object] = [None] * 3
         try:
             runs[name] = simulate(model, facts.times)
         except SolveError as error:
@@ -59,7 +59,7 @@ def scenarios(facts: Facts) -> Iterator[Block]:
     what = "everyone infected" if structure.infected else followed[0]
     columns = ("Scenario", "Changes", "R₀", "Peak", "Peak time", "At the end")
     caption = f"R₀ and the course of {what}" + f" ({structure.unit})" * bool(structure.unit) + "."
-    yield without_blanks(ReportTable("scenarios", caption, columns, rows))
+    yield ReportTable("scenarios", caption, columns, rows)
     if runs:
         output = None if structure.infected else followed[0]
         caption = f"The course of {what} under each scenario."
@@ -78,7 +78,7 @@ def _most_changed(facts: Facts) -> str:
 
 
 def _differences(base: Model, model: Model) -> str:
-    def numbers(model: Model) -> dict[str, Any]:
+    def numbers(model: Model) -> dict[str, np.ndarray]:
         dynamics = Dynamics(model, np)
         starts = zip(
             model.structure.compartments, dynamics.split(dynamics.initial_state()), strict=True
@@ -139,7 +139,7 @@ def sweep(facts: Facts) -> Iterator[Block]:
         raise SolveError("every run of the sweep failed. episim sweep tells why.")
     scalars = [name for name in result.data_vars if "time" not in result[name].dims]
     summary = summarise(result[scalars])
-    yield Text(_design(study, summary) + _share_spreading(result))
+    yield Text(_design(study, summary["failed"]) + _share_spreading(result))
     rows = [
         (row["output"], *(row["quantiles"][q] for q in ("0.025", "0.5", "0.975")), _leading(row))
         for row in summary["outputs"]
@@ -147,7 +147,7 @@ def sweep(facts: Facts) -> Iterator[Block]:
     if rows:
         caption = "The spread of each output, and its strongest partial rank correlations (PRCC)."
         columns = ("Output", "2.5%", "Median", "97.5%", "Follows most closely")
-        yield without_blanks(ReportTable("sweep", caption, columns, rows, digits=3))
+        yield ReportTable("sweep", caption, columns, rows, digits=3)
 
     def draw_bands(ax: Axes) -> None:
         plot.bands(result, series, ax=ax).set_ylabel(style.with_unit(series, structure.unit))
@@ -163,7 +163,7 @@ def sweep(facts: Facts) -> Iterator[Block]:
     yield picture("prcc", caption, lambda ax: plot.prcc(sparse, series, ax=ax), 2.9)
 
 
-def _design(study: Study, summary: dict[str, Any]) -> str:
+def _design(study: Study, failed: int) -> str:
     design = study.design
     text = f"{design.size:,} parameter sets were drawn as a Latin hypercube (seed {design.seed}). "
     spans = zip(design.labels, design.ranges, strict=True)
@@ -177,8 +177,8 @@ def _design(study: Study, summary: dict[str, Any]) -> str:
         text += f"As the model file asks, they vary {listed(ranges, 8)}."
     if study.held:
         text += f" Held fixed: {listed((f'{k} ({why})' for k, why in study.held.items()), 8)}."
-    if summary["failed"]:
-        text += f" {summary['failed']:,} runs failed and are left out."
+    if failed:
+        text += f" {failed:,} runs failed and are left out."
     return text
 
 

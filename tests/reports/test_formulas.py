@@ -3,8 +3,8 @@ import re
 import pytest
 
 import episim_jax as epi
+from episim_jax.expressions.typesetting import Typesetter
 from episim_jax.reports.formulas import equation_lines
-from episim_jax.reports.typesetting import Typesetter
 from episim_jax.reports.wording import number, percent
 
 
