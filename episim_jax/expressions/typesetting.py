@@ -60,7 +60,7 @@ def word(text: str, upright: bool = False) -> Math:
 def raised(base: Math, power: Math) -> Math:
     """A superscript."""
     mathml = f"<msup>{base.mathml}{power.mathml}</msup>"
-    return Math(mathml, f"{{{base.tex}}}^{{{power.tex}}}", base.text + power.text)
+    return Math(mathml, f"{base.tex}^{{{power.tex}}}", base.text + power.text)
 
 
 def bracket(end: str, tall: bool = False) -> Math:
@@ -71,8 +71,7 @@ def bracket(end: str, tall: bool = False) -> Math:
 def _bracketed(inner: Math, left: str = "(", right: str = ")") -> Math:
     tall = "<mfrac>" in inner.mathml
     whole = row(bracket(left, tall), inner, bracket(right, tall))
-    grown = rf"\left{left}{inner.tex}\right{right}"
-    return whole._replace(tex=grown) if r"\frac" in inner.tex else whole
+    return whole._replace(tex=rf"\left{left}{inner.tex}\right{right}")
 
 
 def matrix(cells: list[list[Math]]) -> Math:
@@ -117,8 +116,7 @@ class Typesetter:
         symbol, d = self.name(name), word("d", upright=True)
         if order is None:
             return self._fraction(row(d, symbol), row(d, word("t")), row(d, symbol, word("/dt")))
-        shown = row(raised(word("D"), power := self(order)), THIN, symbol)
-        return shown._replace(tex=f"D^{{{power.tex}}} {symbol.tex}")
+        return row(raised(word("D"), self(order)), THIN._replace(tex=" "), symbol)
 
     def _fraction(self, top: Math, bottom: Math, slashed: Math) -> Math:
         tex = rf"\frac{{{top.tex}}}{{{bottom.tex}}}" if self._stacked else slashed.tex

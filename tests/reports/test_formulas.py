@@ -58,3 +58,18 @@ def test_numbers_read_as_in_print(value, text):
 
 def test_a_share_short_of_the_whole_is_not_called_100_percent():
     assert percent(0.9996) == "99.96%"
+
+
+@pytest.mark.parametrize(
+    ("rate", "latex"),
+    [
+        ("-2 * a * x / 3", r"-\frac{2\,a\,x}{3}"),
+        ("(a + x)^-a", r"\frac{1}{\left(a + x\right)^{a}}"),
+        ("0.05 * x^(1/3)", r"0.05\,x^{\frac{1}{3}}"),
+        ("b1 - b_1", r"\mathrm{b1} - \mathrm{b\_1}"),
+    ],
+)
+def test_latex_is_exact_and_keeps_names_apart(rate, latex):
+    parameters = {"a": 1, "b1": 1, "b_1": 2}
+    model = epi.Model(compartments={"x": 1}, parameters=parameters, equations={"x": rate})
+    assert f"&= {latex}\n" in epi.closed_forms(model).latex()

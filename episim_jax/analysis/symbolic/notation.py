@@ -116,7 +116,7 @@ def _quotient(factors: Iterable[sympy.Expr]) -> Expression:
             negative ^= bool(factor.is_negative)
             # 1/3 stays a fraction, as its decimals would not be exact.
             repeats = factor.is_Rational and factor.q <= _LARGEST_DENOMINATOR and 10**20 % factor.q
-            top, bottom = (factor.p, factor.q) if repeats else (factor, 1)
+            top, bottom = (factor.p, factor.q) if repeats or factor == sympy.S.Half else (factor, 1)
             above += [Number(abs(float(top)))] if abs(top) != 1 else []
             below += [Number(float(bottom))] if bottom != 1 else []
         elif power == sympy.S.Half:
