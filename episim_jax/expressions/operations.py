@@ -3,10 +3,12 @@
 import functools
 import operator
 from collections.abc import Callable, Mapping
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
 from episim_jax.expressions.tree import PICK
 
@@ -25,18 +27,20 @@ FUNCTIONS: dict[str, tuple[int, float]] = {
 }
 
 
-def _operations(xp: Any) -> Operations:
-    def as_number(test: Callable[..., Any]) -> Callable[..., Any]:
+def _operations(xp: ModuleType) -> Operations:
+    def as_number(test: Callable[..., ArrayLike]) -> Callable[..., ArrayLike]:
         # Truth values are 0 and 1, so that `rate * (t < T)` works as modellers expect.
         return lambda *args: xp.where(test(*args), 1.0, 0.0)
 
-    def extreme(pair: Callable[..., Any], whole: Callable[..., Any]) -> Callable[..., Any]:
+    def extreme(
+        pair: Callable[..., ArrayLike], whole: Callable[..., ArrayLike]
+    ) -> Callable[..., ArrayLike]:
         return lambda *args: whole(args[0]) if len(args) == 1 else functools.reduce(pair, args)
 
-    def add(*terms: Any) -> Any:
+    def add(*terms: ArrayLike) -> ArrayLike:
         return functools.reduce(operator.add, terms)
 
-    def power(base: Any, exponent: Any) -> Any:
+    def power(base: ArrayLike, exponent: Array | float) -> ArrayLike:
         whole = type(exponent) is float and exponent.is_integer() and 0 <= exponent <= 8
         return xp.power(base, int(exponent) if whole else exponent)
 

@@ -8,6 +8,7 @@ from typing import NamedTuple, NoReturn
 
 from episim_jax.expressions.tree import COMPARISONS, Apply, Element, Expression, Name, Number
 from episim_jax.support import limits
+from episim_jax.support.dates import parse_date
 from episim_jax.support.errors import Key, ModelError, Span
 
 # Characters that come with equations pasted from a PDF. Each maps to one character, so that
@@ -178,11 +179,9 @@ class _Parser:
             return Number(value, span=token.span)
         if self.start is None:
             self.fail('has a date, but the model has no "start" date to count from.', token.span)
-        try:
-            days = (datetime.date.fromisoformat(token.text) - self.start).days
-        except ValueError:
+        if (moment := parse_date(token.text)) is None:
             self.fail(f"has {token.text}, which is not a day of the calendar.", token.span)
-        return Number(float(days), token.text, span=token.span)
+        return Number(float((moment.date() - self.start).days), token.text, span=token.span)
 
     def named(self, token: _Token, depth: int) -> Expression:
         name = normal_name(token.text)

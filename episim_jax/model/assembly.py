@@ -14,11 +14,12 @@ from jaxtyping import Array
 from episim_jax.expressions.parser import normal_name
 from episim_jax.expressions.tree import Expression, Name, PythonCall, apply, names_in, walk
 from episim_jax.model import values
+from episim_jax.model.axes import Table
 from episim_jax.model.flows import Flow
 from episim_jax.model.functions import PythonRate, argument_names, result_shape
 from episim_jax.model.instants import refuse_instants
 from episim_jax.model.resolution import Place, Vocabulary, shape_of
-from episim_jax.model.structure import Named, Note, Shape, Structure, Table, Varies
+from episim_jax.model.structure import Named, Note, Shape, Structure, Varies
 from episim_jax.support import limits
 from episim_jax.support.errors import ModelError, hint, listed
 
@@ -81,7 +82,7 @@ class Assembly:
             notes=tuple((name, note) for name, note in self.notes.items() if note != Note()),
         )
 
-    def _order_entry(self, parameters: list[tuple[str, Any, Place]]) -> Mapping[str, Any] | None:
+    def _order_entry(self, parameters: list[values.Entry]) -> Mapping[str, object] | None:
         """The order of each compartment. A plain number becomes the parameter `order`."""
         order = self.sections["order"]
         if order is None or isinstance(order, Mapping):
@@ -96,7 +97,7 @@ class Assembly:
             order = "order"
         return dict.fromkeys(self.sections["compartments"] or (), order)
 
-    def _declare(self, *sections: list[tuple[str, Any, Place]]) -> None:
+    def _declare(self, *sections: list[values.Entry]) -> None:
         self.compartments = tuple(name for name, _, _ in sections[0])
         if not self.compartments:
             raise ModelError("the model has no compartments. List them under [compartments].")
@@ -114,7 +115,7 @@ class Assembly:
         self.vocabulary = Vocabulary(places, self.known_compartments, self.strata)
         self.shapes |= dict.fromkeys(self.compartments, self.width)
 
-    def _annotated(self, name: str, entry: Any, place: Place) -> Any:
+    def _annotated(self, name: str, entry: object, place: Place) -> object:
         """The value of an entry that may come with a note."""
         if not isinstance(entry, Mapping):
             return entry
@@ -124,7 +125,7 @@ class Assembly:
             place.fail('has no "value".')
         return entry["value"]
 
-    def _parameter(self, name: str, entry: Any, place: Place) -> None:
+    def _parameter(self, name: str, entry: object, place: Place) -> None:
         if isinstance(entry, Mapping) and entry.keys() & values.TABLE_KEYS:
             entry = values.table_of(entry, place, values.NOTE_KEYS + values.TABLE_KEYS)
             self.notes[name] = values.note_of(entry, place, self.start)
@@ -137,7 +138,7 @@ class Assembly:
             self.shapes[name] = value.shape
         self.parameters[name] = value
 
-    def _bound(self, entry: Any, place: Place, key: str = "") -> tuple[Expression, Place]:
+    def _bound(self, entry: object, place: Place, key: str = "") -> tuple[Expression, Place]:
         """An expression with its names bound. With a `key`, it may be a Python callable."""
         node: Expression
         if key and callable(entry):
@@ -162,7 +163,7 @@ class Assembly:
             )
         return shape_of(node, self.shapes, place, python)
 
-    def _per_stratum(self, entry: Any, place: Place, key: str = "") -> Expression:
+    def _per_stratum(self, entry: object, place: Place, key: str = "") -> Expression:
         """An expression whose value is one number, or one for each stratum."""
         node, place = self._bound(entry, place, key)
         if len(self._shape(node, place)) > 1:
@@ -171,7 +172,7 @@ class Assembly:
             self.rates.append((node, place))
         return node
 
-    def _derived(self, entries: list[tuple[str, Any, Place]]) -> Named:
+    def _derived(self, entries: list[values.Entry]) -> Named:
         bound = self.rules = {
             name: self._bound(entry, place, name) for name, entry, place in entries
         }
@@ -180,14 +181,14 @@ class Assembly:
             self.shapes[name] = self._shape(*bound[name])
         return tuple((name, bound[name][0]) for name in order)
 
-    def _compartment(self, entry: Any, place: Place) -> str:
+    def _compartment(self, entry: object, place: Place) -> str:
         name = normal_name(values.text_of(entry, place))
         if name not in self.known_compartments:
             advice = hint(name, self.compartments)
             place.fail(f'names "{name}", which is not a compartment. {advice}')
         return name
 
-    def _compartment_list(self, entry: Any, place: Place) -> tuple[str, ...]:
+    def _compartment_list(self, entry: object, place: Place) -> tuple[str, ...]:
         if entry is None:
             return ()
         given = entry if isinstance(entry, list | tuple) else [entry]
@@ -236,7 +237,7 @@ class Assembly:
             for name, entry, place in values.named_entries(self.sections[section], section, noun)
         }
 
-    def _flows(self, name: str, entry: Any, infected: set[str]) -> list[Flow]:
+    def _flows(self, name: str, entry: object, infected: set[str]) -> list[Flow]:
         place = Place(f'flow "{name}"', ("flows", name))
         name = normal_name(name)
         entry = values.table_of(entry, place, _FLOW_KEYS)
@@ -268,7 +269,7 @@ class Assembly:
         each = self._per_stratum(entry["per_capita"], at("per_capita"), f"flows.{name}")
         return [Flow(name, s, target, apply("*", each, Name(s)), each, infection) for s in sources]
 
-    def _initial_rules(self, compartments: list[tuple[str, Any, Place]], derived: Named) -> Named:
+    def _initial_rules(self, compartments: list[values.Entry], derived: Named) -> Named:
         """Initial values that are expressions, with the derived names they need, in order."""
         rules: dict[str, tuple[Expression, Place]] = {}
         for name, entry, place in compartments:
@@ -287,7 +288,7 @@ class Assembly:
                 needed |= names_in(every[name][0])
         return tuple((name, every[name][0]) for name in order if name in needed)
 
-    def _constants(self, section: str, entry: Any, structure: Structure) -> Named:
+    def _constants(self, section: str, entry: object, structure: Structure) -> Named:
         """For some compartments each, an expression of the parameters alone."""
         rules = []
         for given, value in values.table_of(entry, _top(section)).items():
@@ -323,14 +324,14 @@ def _top(key: str) -> Place:
     return Place(f'"{key}"', (key,))
 
 
-def _jsonable(value: Any) -> Any:
+def _jsonable(value: object) -> object:
     return np.asarray(value).tolist() if hasattr(value, "__array__") else str(value)
 
 
-def _check_length(sections: Mapping[str, Any]) -> None:
+def _check_length(sections: Mapping[str, object]) -> None:
     """Refuse too much text before any is parsed. A flow counts once for each of its sources."""
 
-    def length(entry: Any, depth: int) -> int:
+    def length(entry: object, depth: int) -> int:
         if isinstance(entry, Mapping) and depth:
             sources = entry.get("from")
             copies = len(sources) if isinstance(sources, list | tuple) else 1

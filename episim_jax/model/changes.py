@@ -3,36 +3,36 @@
 import functools
 from collections import OrderedDict
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from episim_jax.expressions.labels import name_of
+from episim_jax.expressions.labels import label_of, name_of, split_label
 from episim_jax.expressions.parser import normal_name
 from episim_jax.expressions.tree import Name, names_in
 from episim_jax.model import values
 from episim_jax.model.assembly import Assembly
 from episim_jax.model.definition import definition, with_value
 from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.parts import ModelParts
 from episim_jax.model.resolution import Place, Vocabulary
 from episim_jax.model.structure import Structure
 from episim_jax.support.errors import Key, ModelError, hint
 
-if TYPE_CHECKING:
-    from episim_jax.model.model import Model
+AnyModel = TypeVar("AnyModel", bound=ModelParts)
 
 _ONLY_SIGNED = 'Only a compartment listed in "signed" may be negative.'
 
 
-def locate(model: "Model", label: str, key: Key = ()) -> tuple[str, int | None]:
+def locate(model: ModelParts, label: str, key: Key = ()) -> tuple[str, int | None]:
     """The parameter or compartment that `label` names, and the flat position of its element.
 
     `order` stands for the parameter that is the model's Caputo order, whatever its name.
     """
     structure = model.structure
-    given, bracket, inside = str(label).partition("[")
+    given, parts = split_label(str(label))
     name = normal_name(given.strip())
     if name not in model.parameters and name not in structure.rank:
         orders = {node for _, node in structure.orders}
@@ -45,11 +45,11 @@ def locate(model: "Model", label: str, key: Key = ()) -> tuple[str, int | None]:
             known = (*model.parameters, *structure.compartments)
             cause = f'"{name}" is not a parameter or a compartment. {hint(name, known)}'
         raise ModelError(cause, key)
-    if not bracket:
+    if not parts:
         return name, None
-    parts = (part.strip().strip("'\"") for part in inside.strip().removesuffix("]").split(","))
-    wanted, positions = f"{name}[{','.join(parts)}]", _positions(structure, name)
-    if wanted not in positions:
+    wanted = label_of(name, (part.strip("'\"") for part in parts))
+    positions = _positions(structure, name)
+    if wanted == name or wanted not in positions:
         raise ModelError(f'"{label}" is no element of "{name}". {hint(wanted, positions)}', key)
     return name, positions[wanted]
 
@@ -59,7 +59,7 @@ def _positions(structure: Structure, name: str) -> dict[str, int]:
     return {label: position for position, label in enumerate(structure.labels_of(name))}
 
 
-def value_of(model: "Model", label: str) -> Array:
+def value_of(model: ModelParts, label: str) -> Array:
     """The present value of a parameter, of an initial value, or of one element of either."""
     name, position = locate(model, label)
     value = model.parameters.get(name, model.initial.get(name))
@@ -73,12 +73,12 @@ def value_of(model: "Model", label: str) -> Array:
     return value if xp is jnp else values.on_device(value)
 
 
-def changed(model: "Model", changes: Mapping[str, Any], key: Key = ()) -> "Model":
+def changed(model: AnyModel, changes: Mapping[str, object], key: Key = ()) -> AnyModel:
     """`model` with these values. Whole names are set first, then single elements."""
     changes = dict(changes)
     if "order" in changes and _replaces_order(model, changes["order"]):
         model = _with_order(model, changes.pop("order"))
-    wholes: dict[str, tuple[Any, Place]] = {}
+    wholes: dict[str, tuple[object, Place]] = {}
     elements: dict[str, dict[int, Array]] = {}
     for label, entry in changes.items():
         name, position = locate(model, label, (*key, label))
@@ -95,12 +95,12 @@ def changed(model: "Model", changes: Mapping[str, Any], key: Key = ()) -> "Model
     return _with_wholes(model, wholes)
 
 
-def _place(model: "Model", name: str, label: str, key: Key) -> Place:
+def _place(model: ModelParts, name: str, label: str, key: Key) -> Place:
     noun = "parameter" if name in model.parameters else "the initial value of"
     return Place(f'{noun} "{label}"', (*key, label))
 
 
-def _replaces_order(model: "Model", order: Any) -> bool:
+def _replaces_order(model: ModelParts, order: object) -> bool:
     """Whether a new order changes the structure, and not only the value of a parameter."""
     structure = model.structure
     if "order" in structure.shape_of and order is not None:
@@ -110,7 +110,7 @@ def _replaces_order(model: "Model", order: Any) -> bool:
     return not is_parameter or order is None or _is_rule(order, structure)
 
 
-def _with_order(model: "Model", order: Any) -> "Model":
+def _with_order(model: AnyModel, order: object) -> AnyModel:
     """With no order left, its parameter goes too: setting that would then change nothing."""
     structure, parameters = model.structure, definition(model).get("parameters", {})
     rules = (*structure.derived, *structure.initial_rules, *structure.disease_free)
@@ -119,21 +119,21 @@ def _with_order(model: "Model", order: Any) -> "Model":
     return rebuilt(model, order=order, parameters=parameters)
 
 
-def _is_rule(entry: Any, structure: Structure) -> bool:
+def _is_rule(entry: object, structure: Structure) -> bool:
     """Whether an entry is more than numbers, so that it changes the structure."""
     if isinstance(entry, str):
         return bool(names_in(Place("the value").parse(entry, structure.start)[0]))
     return isinstance(entry, Mapping)
 
 
-def _element(model: "Model", entry: Any, place: Place) -> Array:
+def _element(model: ModelParts, entry: object, place: Place) -> Array:
     value = values.array_of(entry, place, model.structure.start)
     if value.shape:
         place.fail("takes one number.")
     return value
 
 
-def _patched(whole: Array, new: dict[int, Array]) -> Any:
+def _patched(whole: Array, new: dict[int, Array]) -> ArrayLike:
     if values.is_traced((whole, new)):
         flat = whole.reshape(-1).at[np.array(list(new))].set(jnp.stack(list(new.values())))
         return flat.reshape(whole.shape)
@@ -142,7 +142,7 @@ def _patched(whole: Array, new: dict[int, Array]) -> Any:
     return patched
 
 
-def _leaf(model: "Model", name: str, entry: Any, place: Place) -> Array | None:
+def _leaf(model: ModelParts, name: str, entry: object, place: Place) -> Array | None:
     """The entry as numbers fit for `name`, or None if it is an expression or a table."""
     structure, is_parameter = model.structure, name in model.parameters
     if isinstance(entry, Mapping) or (not is_parameter and _is_rule(entry, structure)):
@@ -159,7 +159,7 @@ def _leaf(model: "Model", name: str, entry: Any, place: Place) -> Array | None:
     return value
 
 
-def _with_wholes(model: "Model", wholes: Mapping[str, tuple[Any, Place]]) -> "Model":
+def _with_wholes(model: AnyModel, wholes: Mapping[str, tuple[object, Place]]) -> AnyModel:
     if not wholes:
         return model
     parameters, initial = OrderedDict(model.parameters), OrderedDict(model.initial)
@@ -181,7 +181,7 @@ def _with_wholes(model: "Model", wholes: Mapping[str, tuple[Any, Place]]) -> "Mo
     return rebuilt(model, **sections)
 
 
-def check_scenario(model: "Model", scenario: str, changes: Mapping[str, Any]) -> None:
+def check_scenario(model: ModelParts, scenario: str, changes: Mapping[str, object]) -> None:
     """Refuse names and values that cannot be, at a cost that does not grow with the model."""
     structure, key = model.structure, ("scenarios", scenario)
     for label, entry in changes.items():
@@ -208,7 +208,7 @@ def check_scenario(model: "Model", scenario: str, changes: Mapping[str, Any]) ->
                 place.fail(f"is {lowest:g}. {_ONLY_SIGNED}")
 
 
-def _is_text_rule(model: "Model", entry: Any, place: Place) -> bool:
+def _is_text_rule(model: ModelParts, entry: object, place: Place) -> bool:
     """Whether an entry is an expression of names, all of which must be the model's."""
     if not isinstance(entry, str):
         return False
@@ -218,21 +218,21 @@ def _is_text_rule(model: "Model", entry: Any, place: Place) -> bool:
     return bool(names_in(node))
 
 
-def with_parts(model: "Model", **parts: Any) -> "Model":
+def with_parts(model: AnyModel, **parts: object) -> AnyModel:
     """A copy with other fields, which the caller knows to fit each other."""
     copy = object.__new__(type(model))
     vars(copy).update(vars(model), **parts)
     return copy
 
 
-def rebuilt(model: "Model", **sections: Any) -> "Model":
+def rebuilt(model: AnyModel, **sections: object) -> AnyModel:
     """`model` with whole sections replaced. Its values may be traced, and go unchecked."""
     built = Assembly(definition(model) | sections)
     fields = ("parameters", "initial", "functions", "structure")
     return with_parts(model, **{field: getattr(built, field) for field in fields})
 
 
-def check_values(model: "Model") -> None:
+def check_values(model: ModelParts) -> None:
     """Refuse an initial state or an order that cannot be. Traced values pass unchecked."""
     if values.is_traced(model):
         return

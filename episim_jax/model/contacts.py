@@ -5,19 +5,15 @@ N_i C_ij is near symmetric in real data, and R0 cannot show the mistake: C and i
 often give the same one.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from episim_jax.expressions.printing import unparse
 from episim_jax.expressions.scope import Scope
 from episim_jax.expressions.tree import Apply, Expression
 from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.parts import ModelParts
 from episim_jax.model.structure import Structure, Varies
 from episim_jax.support.errors import warn
-
-if TYPE_CHECKING:
-    from episim_jax.model.model import Model
 
 
 def _imbalance(contacts: np.ndarray, sizes: np.ndarray) -> float:
@@ -40,7 +36,7 @@ def _group_sizes(
     return None
 
 
-def warn_if_transposed(model: "Model") -> None:
+def warn_if_transposed(model: ModelParts) -> None:
     """Warn of each matrix of contacts per person that fits the populations better transposed."""
     structure = model.structure
     parts = structure.parts(structure.rates) if structure.strata else ()

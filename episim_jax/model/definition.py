@@ -1,31 +1,29 @@
 """A model back to the sections that would build it again."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from episim_jax.expressions.printing import unparse
 from episim_jax.expressions.tree import Expression, Number, PythonCall
+from episim_jax.model.parts import ModelParts
 from episim_jax.model.structure import Named, Note
-
-if TYPE_CHECKING:
-    from episim_jax.model.model import Model
 
 _BLANK = vars(Note())
 
 
-def definition(model: "Model") -> dict[str, Any]:
+def definition(model: ModelParts) -> dict[str, Any]:
     """The arguments of `Model` that give this model, at its present values, traced or not."""
     structure = model.structure
 
-    def entry(node: Expression) -> Any:
+    def entry(node: Expression) -> object:
         if isinstance(node, PythonCall):
             return model.functions[node.key]
         return node.value if isinstance(node, Number) and not node.text else unparse(node)
 
-    def entries(rules: Named) -> dict[str, Any]:
+    def entries(rules: Named) -> dict[str, object]:
         return {name: entry(node) for name, node in rules}
 
-    def annotated(name: str, value: Any) -> Any:
+    def annotated(name: str, value: object) -> object:
         note = {k: v for k, v in vars(structure.note(name)).items() if v != _BLANK[k]}
         if table := structure.table_of.get(name):
             return {"times": table.times, "values": value, "interpolate": table.interpolate} | note
@@ -68,7 +66,7 @@ def definition(model: "Model") -> dict[str, Any]:
     return {key: value for key, value in sections.items() if value}
 
 
-def with_value(entry: Any, value: Any) -> Any:
+def with_value(entry: object, value: object) -> object:
     """An entry of a definition with another value, and its note kept."""
     if not isinstance(entry, Mapping):
         return value

@@ -3,45 +3,33 @@
 from collections.abc import Iterable, Sequence
 from html import escape
 from itertools import islice
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Array
 
 from episim_jax.expressions.printing import unparse
+from episim_jax.model.parts import ModelParts
 from episim_jax.model.values import is_traced
-
-if TYPE_CHECKING:
-    from episim_jax.model.model import Model
+from episim_jax.support.tables import Row, html_table, without_blanks
 
 _ROWS_SHOWN = 60
 
 
-def _numbers(value: Any) -> str:
+def _numbers(value: Array) -> str:
     if is_traced(value):
         return "traced"
-    value = np.asarray(value)
     if value.ndim > 1:
         return " by ".join(map(str, value.shape)) + " matrix"
-    flat = value.reshape(-1)
+    flat = np.ravel(np.asarray(value))
     return ", ".join(f"{number:.6g}" for number in flat[:6]) + ", …" * (flat.size > 6)
 
 
-def _table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def _table(columns: Sequence[str], rows: Iterable[Row]) -> str:
     shown = list(islice(rows, _ROWS_SHOWN + 1))
-    if not shown:
-        return ""
-    kept = [k for k in range(len(columns)) if any(row[k] for row in shown)]
-    shown[_ROWS_SHOWN:] = [["…"] * len(columns)] * (len(shown) > _ROWS_SHOWN)
-
-    def line(tag: str, row: Sequence[str]) -> str:
-        cells = (f'<{tag} style="text-align:left">{escape(row[k])}</{tag}>' for k in kept)
-        return f"<tr>{''.join(cells)}</tr>"
-
-    body = "".join(line("td", row) for row in shown)
-    return f"<table><thead>{line('th', columns)}</thead><tbody>{body}</tbody></table>"
+    return html_table(*without_blanks(columns, shown), most_rows=_ROWS_SHOWN) if shown else ""
 
 
-def model_html(model: "Model") -> str:
+def model_html(model: ModelParts) -> str:
     """Tables of a model's compartments, parameters and rates."""
     structure, rules = model.structure, dict(model.structure.initial_rules)
 
@@ -70,4 +58,4 @@ def model_html(model: "Model") -> str:
         _table(("compartment", "derivative"), ((n, unparse(x)) for n, x in structure.equations)),
     )
     text = escape(" ".join(filter(None, facts)))
-    return f"<div><b>{escape(model.name or 'Model')}</b><p>{text}</p>{''.join(tables)}</div>"
+    return f"<div><b>{escape(structure.name or 'Model')}</b><p>{text}</p>{''.join(tables)}</div>"

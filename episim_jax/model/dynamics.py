@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,14 +15,12 @@ from episim_jax.expressions.scope import Scope
 from episim_jax.expressions.tree import Apply, Expression
 from episim_jax.model.flows import net_flows
 from episim_jax.model.like_terms import Collected, collected
+from episim_jax.model.parts import ModelParts
 from episim_jax.model.structure import Structure, Table, Varies
-
-if TYPE_CHECKING:
-    from episim_jax.model.model import Model
 
 State = Float[Array, " state"]
 AnyState = State | Float[np.ndarray, " state"]
-Known = Mapping[Expression, Any] | None
+Known = Mapping[Expression, ArrayLike] | None
 
 
 class Dynamics:
@@ -32,8 +31,9 @@ class Dynamics:
 
     collected: Collected | None = None
 
-    def __init__(self, model: "Model", xp: Any = jnp) -> None:
-        self.model, self.structure, self.xp = model, model.structure, xp
+    def __init__(self, model: ModelParts, xp: ModuleType = jnp) -> None:
+        self.model, self.structure = model, model.structure
+        self.xp: Any = xp
         self.values = {name: xp.asarray(value) for name, value in model.parameters.items()}
         self.constants = self.first_scope()
         for name, node in self.structure.derived:
@@ -54,7 +54,7 @@ class Dynamics:
         variation = self.structure.variation
         return [(name, node) for name, node in self.structure.derived if variation[name]]
 
-    def hoisted(self) -> "Dynamics":
+    def hoisted(self) -> Self:
         """Made ready for a loop: like terms collected, and constants such as `beta**a` settled."""
         self.collected = collected(self.structure)
         settled = (*_costly_constants(self.structure), *self.collected.coefficients)
@@ -86,7 +86,7 @@ class Dynamics:
     def split(self, y: AnyState) -> list[Array]:
         """The compartments of a flat state."""
         count = len(self.structure.compartments)
-        rows: Any = y.reshape(count, *self.structure.compartment_shape)
+        rows = self.xp.asarray(y).reshape(count, *self.structure.compartment_shape)
         return [rows[k] for k in range(count)]
 
     def fill(self, value: ArrayLike) -> Array:
@@ -131,12 +131,16 @@ class Dynamics:
         """The rate of new infections into each coordinate."""
         structure, scope = self.structure, self.scope(t, y)
         new = {name: scope(node) for name, node in structure.new_infections}
-        for flow in filter(structure.is_infection, structure.flows):
-            new[str(flow.target)] = new.get(str(flow.target), 0.0) + scope(flow.rate)
+        entering = (
+            dataclasses.replace(f, source=None)
+            for f in structure.flows
+            if structure.is_infection(f)
+        )
+        new |= net_flows(entering, lambda flow: scope(flow.rate))
         return self.join([new.get(name, 0.0) for name in structure.compartments])
 
 
-def interpolate(table: Table, values: Array, t: ArrayLike, xp: Any = jnp) -> Array:
+def interpolate(table: Table, values: Array, t: ArrayLike, xp: ModuleType = jnp) -> Array:
     """The value of a table at time `t`."""
     times = xp.asarray(table.times)
     if table.interpolate == "linear" and len(table.times) > 1:

@@ -2,12 +2,11 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from episim_jax.model.resolution import Place
 from episim_jax.model.structure import Shape
@@ -23,16 +22,16 @@ class PythonRate(eqx.Module):
     weights: PyTree
     rest: "_Constants" = eqx.field(static=True)
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., ArrayLike]) -> None:
         self.weights, rest = eqx.partition(function, eqx.is_inexact_array)
         self.rest = _Constants(rest)
 
     @property
-    def function(self) -> Callable[..., Any]:
+    def function(self) -> Callable[..., ArrayLike]:
         """The callable as it was given, with its present weights."""
         return eqx.combine(self.weights, self.rest.tree)
 
-    def __call__(self, *args: Any) -> Array:
+    def __call__(self, *args: ArrayLike) -> Array:
         return jnp.asarray(self.function(*(jnp.asarray(arg) for arg in args)), dtype=float)
 
 
@@ -52,7 +51,7 @@ class _Constants:
             return self is other or bool(eqx.tree_equal(self.tree, other.tree))
 
 
-def argument_names(function: Callable[..., Any], place: Place) -> list[str]:
+def argument_names(function: Callable[..., ArrayLike], place: Place) -> list[str]:
     """The names that a callable asks for: those of its arguments that have no default."""
     try:
         arguments = inspect.signature(function).parameters.values()

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from episim_jax.expressions.tree import Apply, Expression, Number, apply
+from episim_jax.model.flows import signed_flows
 from episim_jax.model.structure import Structure
 
 Factors = tuple[Expression, ...]
@@ -24,19 +25,14 @@ class Collected(NamedTuple):
 @functools.lru_cache(maxsize=64)
 def collected(structure: Structure) -> Collected:
     """The model's derivative. Nothing is multiplied out, so no new cancellation arises."""
-    sums: dict[str, list[Expression]] = {name: [] for name in structure.compartments}
-    for name, rate in structure.equations:
-        sums[name].append(rate)
-    for flow in () if structure.equations else structure.flows:
-        if flow.source is not None:
-            sums[flow.source].append(apply("neg", flow.rate))
-        if flow.target is not None:
-            sums[flow.target].append(flow.rate)
-
+    sums = {name: [rate] for name, rate in structure.equations} or {
+        name: [flow.rate if sign > 0 else apply("neg", flow.rate) for sign, flow in touching]
+        for name, touching in signed_flows(structure.flows).items()
+    }
     changes, coefficients = [], []
-    for rates in sums.values():
+    for name in structure.compartments:
         alike: dict[Factors, list[Expression]] = {}
-        for term in (term for rate in rates for term in _terms(rate)):
+        for term in (term for rate in sums.get(name, ()) for term in _terms(rate)):
             factors = list(_factors(term))
             varying = tuple(factor for factor in factors if structure.varies(factor))
             constant = tuple(factor for factor in factors if factor not in varying)

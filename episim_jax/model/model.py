@@ -3,12 +3,10 @@
 import datetime
 import inspect
 from collections.abc import Mapping, Sequence
-from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from episim_jax.compiling.compiled import Hints
 from episim_jax.model import changes, values
@@ -16,26 +14,20 @@ from episim_jax.model.assembly import Assembly
 from episim_jax.model.contacts import warn_if_transposed
 from episim_jax.model.display import model_html
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.functions import PythonRate
+from episim_jax.model.parts import ModelParts
 from episim_jax.model.resolution import Place
-from episim_jax.model.structure import Structure
 from episim_jax.support.errors import ModelError, hint, warn
 
-Section = Mapping[str, Any] | None
+Section = Mapping[str, object] | None
 
 
-class Model(eqx.Module):
+class Model(ModelParts):
     """A compartmental model. Each argument is the key or table of that name in a model file.
 
     The leaves are `parameters`, the `initial` values that are numbers, and the weights of any
     Python rates in `functions`. `jit`, `grad`, `vmap`, `eqx.tree_at` and Optax work on a model
     directly, and new values never recompile.
     """
-
-    parameters: dict[str, Array]
-    initial: dict[str, Array]
-    functions: dict[str, PythonRate]
-    structure: Structure = eqx.field(static=True)
 
     def __init__(
         self,
@@ -47,7 +39,7 @@ class Model(eqx.Module):
         equations: Section = None,
         new_infections: Section = None,
         infected: Sequence[str] | None = None,
-        order: Any = None,
+        order: ArrayLike | str | Section = None,
         strata: Section = None,
         disease_free: Section = None,
         signed: Sequence[str] | None = None,
@@ -111,11 +103,11 @@ class Model(eqx.Module):
         """The initial value of each of `compartments`."""
         return Dynamics(self).initial_state()
 
-    def derivative(self, t: Any, y: Float[Array, " state"]) -> Float[Array, " state"]:
+    def derivative(self, t: ArrayLike, y: Float[Array, " state"]) -> Float[Array, " state"]:
         """The right-hand side at time `t` and state `y`."""
         return Dynamics(self).derivative(t, jax.numpy.asarray(y, dtype=float))
 
-    def replace(self, new: Section = None, /, **named: Any) -> "Model":
+    def replace(self, new: Section = None, /, **named: object) -> "Model":
         """The model with other values. Traceable.
 
         A parameter's name sets its value, a compartment's its initial value, and `order` the
@@ -143,7 +135,7 @@ class Model(eqx.Module):
             cause = f'in scenario "{name}", {error.cause}'
             raise ModelError(cause, key, error.text, error.span) from None
 
-    def _scenario(self, name: str, entry: Any) -> dict[str, Any]:
+    def _scenario(self, name: str, entry: object) -> dict[str, object]:
         entry = values.table_of(entry, Place(f'scenario "{name}"', ("scenarios", name)))
         if "about" not in self.structure.shape_of:
             entry.pop("about", None)

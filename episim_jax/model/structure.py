@@ -21,6 +21,7 @@ from episim_jax.expressions.tree import (
     names_in,
     walk,
 )
+from episim_jax.model.axes import Axis, Strata, Table, labels_along
 from episim_jax.model.flows import Flow
 
 Shape = tuple[int, ...]
@@ -33,14 +34,6 @@ class Varies(IntEnum):
     NEVER = 0
     WITH_TIME = 1
     WITH_STATE = 2
-
-
-@dataclass(frozen=True)
-class Table:
-    """The times at which a parameter's values are given. The first and last hold beyond them."""
-
-    times: tuple[float, ...]
-    interpolate: str
 
 
 @dataclass(frozen=True)
@@ -107,16 +100,16 @@ class Structure:
         """How many coordinates of a state each compartment has."""
         return len(self.strata) or 1
 
+    def axes_of(self, name: str, shape: Shape | None = None) -> tuple[Axis, ...]:
+        """The axes of a name's values, or of values of this shape."""
+        if name in self.table_of:
+            return (self.table_of[name],)
+        rank = len(self.shape_of[name] if shape is None else shape)
+        return (Strata(self.strata_name, self.strata),) * rank
+
     def labels_of(self, name: str, shape: Shape | None = None) -> tuple[str, ...]:
         """The label of each element of `name`, flattened: `I[young]`, `C[young,old]`."""
-        if name in self.table_of:
-            return tuple(f"{name}[{time:.12g}]" for time in self.table_of[name].times)
-        match len(self.shape_of[name] if shape is None else shape):
-            case 0:
-                return (name,)
-            case 1:
-                return tuple(f"{name}[{row}]" for row in self.strata)
-        return tuple(f"{name}[{row},{column}]" for row in self.strata for column in self.strata)
+        return labels_along(name, self.axes_of(name, shape))
 
     @cached_property
     def labels(self) -> tuple[str, ...]:

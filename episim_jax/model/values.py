@@ -12,15 +12,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
 from episim_jax.expressions.parser import NAME, normal_name
+from episim_jax.model.axes import Table
 from episim_jax.model.resolution import Place, arithmetic
-from episim_jax.model.structure import Note, Shape, Table
+from episim_jax.model.structure import Note, Shape
 from episim_jax.support import limits
+from episim_jax.support.dates import parse_date
 from episim_jax.support.errors import hint
 
 Start = datetime.date | None
+# A name in a section, what was given for it, and where that stands.
+Entry = tuple[str, object, Place]
 NOTE_KEYS = ("value", "about", "unit", "assumed", "bounds")
 TABLE_KEYS = ("times", "values", "interpolate")
 
@@ -47,9 +51,9 @@ def table_of(entry: object, place: Place, keys: Collection[str] | None = None) -
     return dict(entry)
 
 
-def named_entries(entry: object, section: str, noun: str) -> list[tuple[str, Any, Place]]:
+def named_entries(entry: object, section: str, noun: str) -> list[Entry]:
     """The entries of a section under their checked, normalised names."""
-    entries: dict[str, tuple[str, Any, Place]] = {}
+    entries: dict[str, Entry] = {}
     for given, value in table_of(entry, Place(f"[{section}]", (section,))).items():
         name, place = normal_name(given), Place(f'{noun} "{given}"', (section, given))
         if not re.fullmatch(NAME, given) or not re.fullmatch(NAME, name) or name == "not":
@@ -76,12 +80,10 @@ def flag_of(entry: object, place: Place) -> bool:
 
 def date_of(entry: object, place: Place) -> datetime.date:
     """A calendar day, from a date or its ISO spelling."""
-    if isinstance(entry, datetime.datetime) and entry.time() == datetime.time():
-        return entry.date()
-    try:
-        return datetime.date.fromisoformat(str(entry))
-    except ValueError:
+    moment = parse_date(str(entry))
+    if moment is None or moment.time() != datetime.time():
         place.fail(f"must be a date such as 2020-03-01, not {entry!s:.60}.")
+    return moment.date()
 
 
 def strata_of(entry: object) -> tuple[str, tuple[str, ...]]:
@@ -118,7 +120,7 @@ def days_since(start: Start, moment: datetime.date, place: Place) -> float:
     return (moment.replace(tzinfo=None) - midnight).total_seconds() / 86400
 
 
-def _plain(entry: Any, place: Place, start: Start, depth: int = 0) -> Any:
+def _plain(entry: object, place: Place, start: Start, depth: int = 0) -> PyTree:
     if type(entry) is float:
         return entry
     if isinstance(entry, str):
@@ -155,7 +157,7 @@ def array_of(entry: object, place: Place, start: Start = None) -> Array:
     return on_device(floats_of(entry, place, start))
 
 
-def on_device(value: Any) -> Array:
+def on_device(value: ArrayLike) -> Array:
     """Concrete numbers as a JAX array, made without compiling anything."""
     with jax.ensure_compile_time_eval():
         return jax.device_put(np.asarray(value, dtype=jnp.result_type(float)))
@@ -183,7 +185,7 @@ def check_shape(shape: Shape, allowed: Collection[Shape], strata: int, place: Pl
     place.fail(f"is {described(shape)}, but must be {wanted}: {why}.")
 
 
-def note_of(entry: Mapping[str, Any], place: Place, start: Start) -> Note:
+def note_of(entry: Mapping[str, object], place: Place, start: Start) -> Note:
     """The description and bounds among an entry's keys."""
     bounds = None
     if (pair := entry.get("bounds")) is not None:
@@ -207,7 +209,7 @@ def note_of(entry: Mapping[str, Any], place: Place, start: Start) -> Note:
     )
 
 
-def time_table(entry: Mapping[str, Any], place: Place, start: Start) -> tuple[Table, Array]:
+def time_table(entry: Mapping[str, object], place: Place, start: Start) -> tuple[Table, Array]:
     """A parameter given at several times."""
     if "value" in entry or not {"times", "values"} <= entry.keys():
         place.fail('needs either "value", or both "times" and "values".')

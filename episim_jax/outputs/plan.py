@@ -2,10 +2,13 @@
 
 import functools
 from collections import OrderedDict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 
+from episim_jax.expressions.labels import label_of
+from episim_jax.expressions.scope import Scope
 from episim_jax.expressions.tree import (
     COMPARISONS,
     KINKS,
@@ -25,9 +28,9 @@ from episim_jax.model.flows import Flow
 from episim_jax.model.model import Model
 from episim_jax.model.resolution import Place, Vocabulary, shape_of
 from episim_jax.model.structure import Named, Shape, Structure, Varies
+from episim_jax.outputs.summaries import SUMMARIES, Follower
 from episim_jax.support.errors import hint
 
-SUMMARIES = ("peak", "peak_time", "final", "total", "time_below")
 LONG_RUN = ("endemic", "disease_free")
 
 
@@ -59,6 +62,14 @@ class Record:
 
     kept: tuple[str, ...]
     followed: tuple[Quantity, ...] = ()
+
+    def followers(self, structure: Structure, constants: Scope) -> list[Follower]:
+        """One for each summary that is followed, at the level that these constants give it."""
+        return [
+            kind(q.of, constants(q.level), is_rough(structure, q.of))
+            for q in self.followed
+            if (kind := SUMMARIES[q.kind].follower)
+        ]
 
 
 @dataclass(frozen=True)
@@ -108,7 +119,7 @@ class Outputs:
         continuous = (q for q in self.quantities if q.kind in SUMMARIES and q not in counts)
         return Record(
             tuple(name for name in self.structure.compartments if name in needed),
-            tuple(quantity for quantity in continuous if quantity.kind != "final"),
+            tuple(quantity for quantity in continuous if SUMMARIES[quantity.kind].follower),
         )
 
 
@@ -126,11 +137,11 @@ def read_outputs(structure: Structure, texts: tuple[str, ...]) -> Outputs:
     scalars: dict[str, Expression] = {}
     for text in texts:
         node, place = Place(f'output "{text}"').parse(text, structure.start)
-        for label, part in reader.read(node, place):
+        for strata, part in reader.read(node, place):
             summarised = bool(names_in(part) & {q.name for q in reader.quantities.values()})
             if summarised and reader.moves(part):
                 place.fail("mixes a summary with values that change over time.")
-            (scalars if summarised else series)[f"{text}[{label}]" if label else text] = part
+            (scalars if summarised else series)[label_of(text, strata)] = part
     return Outputs(
         reader.counting_structure(),
         tuple(series.items()),
@@ -153,15 +164,15 @@ class _Reader:
         self.stratum: int | None = None
         self.wants_strata = False
 
-    def read(self, node: Expression, place: Place) -> list[tuple[str, Expression]]:
+    def read(self, node: Expression, place: Place) -> Sequence[tuple[tuple[str, ...], Expression]]:
         """The output as one expression, or one for each stratum with that stratum's label."""
         self.stratum, self.wants_strata, before = None, False, dict(self.quantities)
         whole = self.one_number(self.lift(node, place), place)
         if not self.wants_strata:
-            return [("", whole)]
+            return [((), whole)]
         self.quantities, parts = before, []
         for self.stratum, label in enumerate(self.structure.strata):  # noqa: B020
-            parts.append((label, self.one_number(self.lift(node, place), place)))
+            parts.append(((label,), self.one_number(self.lift(node, place), place)))
         return parts
 
     def one_number(self, node: Expression, place: Place) -> Expression:
@@ -193,21 +204,19 @@ class _Reader:
     def lift(self, node: Expression, place: Place) -> Expression:
         if isinstance(node, Name) and node.name in ("r0", "R0") and node.name not in self.shapes:
             return self.quantity("r0", Number(0.0), Number(0.0))
-        if isinstance(node, Apply) and node.op in ("cumulative", "incidence"):
-            return self.count(node, place)
-        if isinstance(node, Apply) and node.op in SUMMARIES + LONG_RUN:
-            return self.summary(node, place)
+        if isinstance(node, Apply) and node.op in _FUNCTIONS:
+            return _FUNCTIONS[node.op](self, node, place)
         if isinstance(node, Apply) and node.op.isidentifier() and node.op not in self.shapes:
-            known = (*SUMMARIES, *LONG_RUN, "cumulative", "incidence")
-            if len(node.op) > 3 and (advice := hint(node.op, known)).startswith("Did"):
+            advice = hint(node.op, _FUNCTIONS)
+            if len(node.op) > 3 and advice.startswith("Did"):
                 place.fail(f'calls "{node.op}", which is not a function. {advice}', node)
         return map_children(node, lambda child: self.lift(child, place))
 
     def summary(self, node: Apply, place: Place) -> Name:
-        wanted = 2 if node.op == "time_below" else 1
-        if len(node.args) != wanted:
-            form = "time_below(x, level)" if wanted == 2 else f"{node.op}(x)"
-            place.fail(f"must have the form {form}.", node)
+        summary = SUMMARIES.get(node.op)
+        arguments = ("x", "level") if summary and summary.has_level else ("x",)
+        if len(node.args) != len(arguments):
+            place.fail(f"must have the form {node.op}({', '.join(arguments)}).", node)
         of, *level = (self.one_number(self.lift(arg, place), place) for arg in node.args)
         inner = {name for part in (of, *level) for name in names_in(part)}
         if inner & {quantity.name for quantity in self.quantities.values()}:
@@ -216,12 +225,12 @@ class _Reader:
             place.fail("needs a level that does not change over time.", node)
         if node.op in LONG_RUN and any(name.startswith("#") for name in inner):
             place.fail("counts a flow at an equilibrium. Use the flow's rate.", node)
-        if node.op in SUMMARIES and not any(name.startswith("#increment") for name in inner):
+        if summary and not any(name.startswith("#increment") for name in inner):
             # As a compartment, an integral comes under the solver's error control. So does a
             # rough expression, whose jumps and corners the solver would otherwise not look for.
-            if node.op == "total":
-                return self.quantity("final", self.integral(of), Number(0.0))
-            if node.op != "final" and is_rough(self.structure, of):
+            if summary.of_integral:
+                return self.quantity(summary.of_integral, self.integral(of), Number(0.0))
+            if summary.follower and is_rough(self.structure, of):
                 self.integral(of)
         return self.quantity(node.op, of, level[0] if level else Number(0.0))
 
@@ -308,3 +317,10 @@ class _Reader:
             orders=structure.orders
             + tuple((n, orders[like]) for (_, like), n in self.counters.items() if like in orders),
         )
+
+
+# Each function that an output may call, and the method that reads a call of it.
+_FUNCTIONS: dict[str, Callable[[_Reader, Apply, Place], Expression]] = {
+    **dict.fromkeys((*SUMMARIES, *LONG_RUN), _Reader.summary),
+    **dict.fromkeys(("cumulative", "incidence"), _Reader.count),
+}

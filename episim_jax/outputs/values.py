@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, Int
 from episim_jax.expressions.tree import Expression
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
-from episim_jax.outputs.plan import SUMMARIES, Outputs, Quantity
+from episim_jax.outputs.plan import Outputs
+from episim_jax.outputs.summaries import SUMMARIES, EndOfRun
 
 
 def window_times(plan: Outputs, ts: np.ndarray | Array) -> tuple[Any, Any]:
@@ -70,29 +71,15 @@ def summary_values(
     states, final, followed = recorded
     dynamics, counts = Dynamics(model), plan.summaries_of_counts
     series = over_time(plan, [quantity.of for quantity in counts], model, ts, rows, states)
-    found = {
-        quantity.name: _of_counts(quantity, ts[rows[0]], x, dynamics.constants(quantity.level))
-        for quantity, x in zip(counts, series, strict=True)
-    }
-    found |= {quantity.name: followed[k] for k, quantity in enumerate(plan.record.followed)}
-    at_end = dynamics.scope(ts[-1], final)
-    for quantity in plan.quantities:
-        if quantity.kind not in SUMMARIES or quantity in counts:
-            continue
-        if quantity.kind == "final":
-            found[quantity.name] = jnp.asarray(at_end(quantity.of), dtype=float)
-        elif quantity.kind == "time_below":
-            time = jnp.where(found[quantity.name] == -jnp.inf, ts[0], found[quantity.name])
-            is_below = at_end(quantity.of) < at_end(quantity.level)
-            found[quantity.name] = jnp.where(is_below, time, jnp.nan)
+    sampled = dict(zip(counts, series, strict=True))
+    answers = dict(zip(plan.record.followed, followed, strict=True))
+    at_end, found = dynamics.scope(ts[-1], final), {}
+    for quantity in (q for q in plan.quantities if q.kind in SUMMARIES):
+        summary, level = SUMMARIES[quantity.kind], dynamics.constants(quantity.level)
+        if quantity in sampled:
+            found[quantity.name] = summary.of_samples(ts[rows[0]], sampled[quantity], level)
+        else:
+            last = jnp.asarray(at_end(quantity.of), dtype=float)
+            end = EndOfRun(ts, answers.get(quantity, last), last, level)
+            found[quantity.name] = summary.of_run(end)
     return found
-
-
-def _of_counts(quantity: Quantity, ts: Array, x: Array, level: Array) -> Array:
-    """A summary of counts per interval, which exist only at the output times."""
-    if quantity.kind == "time_below":
-        above = x >= level
-        following = jnp.append(ts[1:], jnp.nan)
-        return jnp.where(above.any(), following[len(ts) - 1 - above[::-1].argmax()], ts[0])
-    summaries = {"peak": x.max(), "peak_time": ts[x.argmax()], "final": x[-1], "total": x.sum()}
-    return summaries[quantity.kind]

@@ -7,11 +7,11 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from enum import IntEnum
 from importlib import import_module
-from typing import Any, NamedTuple, Protocol, cast
+from typing import NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from episim_jax.model.model import Model
 from episim_jax.outputs.plan import Record
@@ -37,7 +37,7 @@ class Problem:
     """A model to run across the times `ts`, and what to `record` of the run."""
 
     model: Model
-    ts: Any
+    ts: PyTree
     options: SolveOptions
     record: Record = dataclasses.field(metadata={"static": True})
 
@@ -154,7 +154,7 @@ def is_sound(problem: Problem, y0: Array, deepest: Array) -> Bool[Array, " lane"
     return sound & (zero == 0)
 
 
-def ending_of(status: Array, steps: Array, last: Sequence[Array], **more: Any) -> Ending:
+def ending_of(status: Array, steps: Array, last: Sequence[Array], **more: PyTree) -> Ending:
     """The ending with each field at the block's width. `last` is t, next_t, y and next_y."""
     t, next_t, y, next_y = last
     lanes = jnp.zeros(status.shape, y.dtype)

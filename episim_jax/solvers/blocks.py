@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Collection
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,9 @@ _WIDEST_SHARING = 256
 _TURNED_WHOLE = 2**15
 
 
-def widest_block(problem: Problem, varied: Collection[int], derivatives: bool, device: Any) -> int:
+def widest_block(
+    problem: Problem, varied: Collection[int], derivatives: bool, device: jax.Device
+) -> int:
     """The most runs to solve together on this device, by their size and its memory.
 
     `problem` is that of one run, and the runs differ in the leaves at the positions `varied`.
@@ -39,7 +40,7 @@ def widest_block(problem: Problem, varied: Collection[int], derivatives: bool, d
     return 1 << (max(widest, 1).bit_length() - 1)
 
 
-def block_of(width: int, device: Any) -> Block:
+def block_of(width: int, device: jax.Device) -> Block:
     """How a block of this width is solved on this device."""
     return Block(width, own_steps=width > _WIDEST_SHARING, accelerator=device.platform != "cpu")
 

@@ -3,10 +3,10 @@
 import copy
 import weakref
 from collections.abc import Callable, Collection
-from typing import Any
 
 import equinox as eqx
 import jax
+from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, PyTree
 
 from episim_jax.expressions.tree import Name, PythonCall, walk
@@ -16,7 +16,7 @@ from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
 
 # The static parts of the rates that were seen to close over nothing traced, by their identity.
-_PLAIN: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+_PLAIN: weakref.WeakValueDictionary[int, object] = weakref.WeakValueDictionary()
 
 
 class _Opened(eqx.Module):
@@ -46,7 +46,7 @@ def chooses_in_python(model: Model) -> bool:
     return any("select_n" in str(x) for x in _programs(model, model.functions).values())
 
 
-def _programs(model: Model, keys: Collection[str]) -> dict[str, Any]:
+def _programs(model: Model, keys: Collection[str]) -> dict[str, ClosedJaxpr]:
     """The jaxpr of each of these rates, as a function of its weights and its arguments."""
     structure, dtype, found = model.structure, jax.dtypes.canonicalize_dtype(float), {}
     nodes = (*structure.rates, *dict(structure.derived).values()) if keys else ()
@@ -58,7 +58,7 @@ def _programs(model: Model, keys: Collection[str]) -> dict[str, Any]:
     return found
 
 
-def _opened(rate: PythonRate, traced: Any) -> PythonRate:
+def _opened(rate: PythonRate, traced: ClosedJaxpr) -> PythonRate:
     if not is_traced(traced.consts):
         _PLAIN[id(rate.rest)] = rate.rest
         return rate

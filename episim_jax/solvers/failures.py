@@ -1,13 +1,15 @@
 """What the back ends share in saying why a run failed, or why it may mislead."""
 
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
+from jaxtyping import Array
 
 from episim_jax.expressions.labels import name_of
 from episim_jax.expressions.printing import unparse
 from episim_jax.model.changes import check_values
 from episim_jax.model.dynamics import AnyState, Dynamics
+from episim_jax.model.flows import signed_flows
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Structure
 from episim_jax.solvers.backend import Ending
@@ -15,7 +17,7 @@ from episim_jax.solvers.times import dates_of
 from episim_jax.support.errors import ModelError, listed, warn
 
 
-def moment(structure: Structure, t: Any) -> str:
+def moment(structure: Structure, t: float | Array) -> str:
     """A time as a message gives it: `day 50`, with its date if the model has dates."""
     date = dates_of(structure, t)
     when = "" if date is None else f" ({date.astype('datetime64[D]')})"
@@ -31,7 +33,7 @@ def refuse_input(model: Model) -> NoReturn:
     raise ModelError("a weight of a Python rate is not a finite number.")
 
 
-def slope_at(model: Model, t: float, y: Any) -> np.ndarray:
+def slope_at(model: Model, t: float, y: AnyState) -> np.ndarray:
     """The derivative, computed without compiling anything."""
     return np.asarray(Dynamics(model, np).derivative(t, y))
 
@@ -43,9 +45,8 @@ def _terms(model: Model, t: float, y: AnyState, index: int) -> dict[str, tuple[f
     position, stratum = divmod(index, structure.stratum_count)
     name = structure.compartments[position]
     terms = {"its equation": (1, dict(structure.equations)[name])} if structure.equations else {}
-    for flow in structure.flows:
-        if name in (flow.source, flow.target):
-            terms[f'the flow "{flow.name}"'] = (1 if name == flow.target else -1), flow.rate
+    for sign, flow in signed_flows(structure.flows).get(name, ()):
+        terms[f'the flow "{flow.name}"'] = sign, flow.rate
     return {
         words: (sign * float(np.ravel(dynamics.fill(scope(node)))[stratum]), unparse(node))
         for words, (sign, node) in terms.items()
@@ -71,6 +72,32 @@ def drained(model: Model, t: float, y: np.ndarray, index: int) -> str | None:
         f"{-rate:.5g} per {model.structure.time_unit} from it when it is empty. {capped}, or list "
         f'"{name}" in "signed" if it may be negative.'
     )
+
+
+def unbounded(model: Model, t: float, y: AnyState, has_step: bool = False) -> str | None:
+    """The message for a state that has grown far past the initial one."""
+    largest = int(np.abs(y).argmax())
+    if not abs(y[largest]) > 1e6 * max(np.abs(Dynamics(model, np).initial_state()).sum(), 1.0):
+        return None
+    return (
+        f"{model.compartments[largest]} grows without bound near {moment(model.structure, t)}, "
+        f"where it has reached {y[largest]:.3g}. Check the signs of its flows, or end the run "
+        f"earlier{', or take a shorter step' * has_step}."
+    )
+
+
+def too_fast(model: Model, t: float, y: AnyState) -> str:
+    """The sentence that names the compartment with the fastest relative change."""
+    fastest = int(np.argmax(np.abs(slope_at(model, t, y)) / (np.abs(y) + 1e-12 * np.abs(y).sum())))
+    return (
+        f"{model.compartments[fastest]} changes too fast to follow at {moment(model.structure, t)}."
+    )
+
+
+def overshot(model: Model, t: float, index: int) -> str:
+    """The sentence for a coordinate that the model itself would not take below zero."""
+    when = moment(model.structure, t)
+    return f"{model.compartments[index]} falls below 0 at {when} through the solver's error"
 
 
 def undefined_rate(model: Model, t: float, y: AnyState) -> str | None:

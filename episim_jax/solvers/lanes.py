@@ -19,7 +19,7 @@ from episim_jax.expressions import operations
 from episim_jax.expressions.scope import Scope
 from episim_jax.expressions.tree import Apply, Element, Expression, PythonCall
 from episim_jax.model.dynamics import AnyState, Dynamics
-from episim_jax.model.model import Model
+from episim_jax.model.parts import ModelParts
 from episim_jax.model.structure import Structure
 from episim_jax.solvers.matrices import product
 
@@ -79,7 +79,7 @@ class _LaneScope(Scope):
     """
 
     structure: Structure = field(kw_only=True)
-    calls: dict[Expression, Any] = field(default_factory=dict, init=False)
+    calls: dict[Expression, ArrayLike] = field(default_factory=dict, init=False)
 
     def __call__(self, node: Expression) -> Any:
         if isinstance(node, PythonCall) or (isinstance(node, Apply) and node.op == "@"):
@@ -92,15 +92,19 @@ class _LaneScope(Scope):
             return self._within(node, True, {})
         return super().__call__(node)
 
-    def _within(self, node: Expression, taken: ArrayLike, seen: dict[Expression, Any]) -> Any:
+    def _within(
+        self, node: Expression, taken: ArrayLike, seen: dict[Expression, ArrayLike]
+    ) -> ArrayLike:
         """The value of `node`, which passes on a derivative only where it is `taken`."""
         structure, anywhere = self.structure, _over_strata(jnp.any, taken)
         rule = dict(structure.derived).get(getattr(node, "name", ""))
         if rule is not None and _may_be_singular(structure, rule):
             if isinstance(node, Element):
-                own = np.zeros((*structure.shape_of[node.name], 1), bool)
-                own[node.positions] = True
-                return self._within(rule, jnp.logical_and(anywhere, own), {})[node.positions]
+                element = np.zeros((*structure.shape_of[node.name], 1), bool)
+                element[node.positions] = True
+                return jnp.asarray(self._within(rule, jnp.logical_and(anywhere, element), {}))[
+                    node.positions
+                ]
             if node not in seen:
                 seen[node] = self._within(rule, taken, seen)
             return seen[node]
@@ -131,7 +135,7 @@ class Lanes(Dynamics):
     A state is [coordinate, lane], and a compartment [lane] or [stratum, lane].
     """
 
-    def __init__(self, model: Model, width: int) -> None:
+    def __init__(self, model: ModelParts, width: int) -> None:
         self.width, self.part_shape = width, (*model.structure.compartment_shape, width)
         super().__init__(model)
 

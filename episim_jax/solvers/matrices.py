@@ -5,10 +5,10 @@ is not compiled whole. So small matrices are written out, and only large ones ar
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 from jaxtyping import Array, ArrayLike, Float
@@ -82,12 +82,12 @@ def _product(matrix: Matrix, vector: Vector) -> Vector:
     return jax.lax.fori_loop(0, turns, lambda k, total: add(total, k * _TERMS, _TERMS), total)
 
 
-def _product_type(matrix: Any, vector: Any) -> Any:
+def _product_type(matrix: ShapedArray, vector: ShapedArray) -> ShapedArray:
     shape = matrix.shape[0], max(matrix.shape[-1], vector.shape[-1])
     return result_type(vector, shape, jnp.result_type(matrix.dtype, vector.dtype))
 
 
-def _summed_like(cotangent: Array, operand: Any) -> Array:
+def _summed_like(cotangent: Array, operand: ad.UndefinedPrimal) -> Array:
     return cotangent.sum(axis=-1, keepdims=True) if operand.aval.shape[-1] == 1 else cotangent
 
 

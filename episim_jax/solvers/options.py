@@ -21,6 +21,7 @@ ORDINARY = (EXPLICIT, "dopri5", "dopri8", STIFF, "kvaerno5", "rk4", "rkf45")
 FRACTIONAL = ("gl", "pece", "implicit")
 
 Solver: TypeAlias = "str | diffrax.AbstractSolver | None"
+Adjoint: TypeAlias = "diffrax.AbstractAdjoint | None"
 
 
 @jax.tree_util.register_dataclass
@@ -38,7 +39,7 @@ class SolveOptions:
     atol: Any = None
     budget: Any = float(limits.ADAPTIVE_STEPS)
     may_switch: bool = field(default=False, metadata={"static": True})
-    adjoint: "diffrax.AbstractAdjoint | None" = field(default=None, metadata={"static": True})
+    adjoint: Adjoint = field(default=None, metadata={"static": True})
 
     def stiff(self) -> "SolveOptions":
         """The options for the second try of a run that turned out stiff."""
@@ -50,11 +51,11 @@ class SolveOptions:
 
 def checked_options(
     structure: Structure,
-    solver: Any = None,
-    step: Any = None,
-    rtol: Any = None,
-    atol: Any = None,
-    adjoint: Any = None,
+    solver: Solver = None,
+    step: float | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    adjoint: Adjoint = None,
 ) -> SolveOptions:
     """The options, with the solver's name settled for an ordinary model."""
     for name, value in (("step", step), ("rtol", rtol), ("atol", atol)):
@@ -82,7 +83,7 @@ def checked_options(
     return SolveOptions(solver, step, rtol, atol, may_switch=may_switch, adjoint=adjoint)
 
 
-def _checked_solver(structure: Structure, solver: Any) -> Solver:
+def _checked_solver(structure: Structure, solver: Solver) -> Solver:
     if solver is None:
         return None if structure.orders else EXPLICIT
     if isinstance(solver, str):

@@ -1,7 +1,6 @@
 """`simulate`: a model and times in, a trajectory out."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,9 +12,15 @@ from episim_jax.outputs.plan import Record
 from episim_jax.solvers import failures
 from episim_jax.solvers.backend import Problem, Solution, Status, backend_of
 from episim_jax.solvers.closures import with_closures_opened
-from episim_jax.solvers.options import SolveOptions, checked_options
+from episim_jax.solvers.options import Adjoint, SolveOptions, Solver, checked_options
 from episim_jax.solvers.switch_check import warn_of_idle_switches
-from episim_jax.solvers.times import Times, check_output_size, check_step_count, checked_times
+from episim_jax.solvers.times import (
+    GivenTimes,
+    Times,
+    check_output_size,
+    check_step_count,
+    checked_times,
+)
 from episim_jax.solvers.trajectory import Trajectory
 from episim_jax.solvers.transforms.primitive import solve
 from episim_jax.support.errors import ModelError, SolveError
@@ -23,13 +28,13 @@ from episim_jax.support.errors import ModelError, SolveError
 
 def simulate(
     model: Model,
-    times: Any,
+    times: GivenTimes,
     *,
-    solver: Any = None,
+    solver: Solver = None,
     step: float | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    adjoint: Any = None,
+    adjoint: Adjoint = None,
 ) -> Trajectory:
     """Run a model from its initial values at `times[0]`, and save the state at each of `times`.
 

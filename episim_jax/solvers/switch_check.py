@@ -1,6 +1,6 @@
 """Warns of a switch or a table that lies outside a run, and so does nothing in it."""
 
-from typing import Any
+from typing import SupportsFloat
 
 import numpy as np
 
@@ -25,7 +25,7 @@ def _switch_times(model: Model) -> dict[Expression, np.ndarray]:
     return {node: t[np.isfinite(t)] for node, t in times.items() if np.isfinite(t).any()}
 
 
-def warn_of_idle_switches(model: Model, first: Any, last: Any) -> None:
+def warn_of_idle_switches(model: Model, first: SupportsFloat, last: SupportsFloat) -> None:
     """Warn once, naming each switch and table that the run from `first` to `last` never meets."""
     structure = model.structure
     if not structure.depends_on_time or is_traced((model, first, last)):

@@ -1,12 +1,12 @@
 """Checks the times that a caller gives, and turns them into dates."""
 
 import datetime
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from episim_jax.model.structure import Structure
 from episim_jax.model.values import is_traced
@@ -14,9 +14,11 @@ from episim_jax.support import limits
 from episim_jax.support.errors import ModelError
 
 Times = Float[Array, " time"] | Float[np.ndarray, " time"]
+# Numbers, or dates in any form that NumPy reads.
+GivenTimes = Sequence[object] | ArrayLike
 
 
-def checked_times(structure: Structure, times: Any) -> Times:
+def checked_times(structure: Structure, times: GivenTimes) -> Times:
     """Output times as numbers: NumPy's if they are concrete. Dates count from the start date."""
     if not isinstance(times, np.ndarray | range) and is_traced(times):
         traced = jnp.asarray(times, dtype=float)
@@ -47,7 +49,7 @@ def _days_of(dates: np.ndarray, start: datetime.date | None) -> np.ndarray:
     return (moments - np.datetime64(start, "us")) / np.timedelta64(1, "D")
 
 
-def dates_of(structure: Structure, ts: Any) -> np.ndarray | None:
+def dates_of(structure: Structure, ts: ArrayLike | Sequence[float]) -> np.ndarray | None:
     """The dates of model times, if the model has a start date."""
     if structure.start is None:
         return None

@@ -1,19 +1,36 @@
-"""Absolute tolerances that suit a model in people and in fractions alike."""
+"""The default relative tolerances, and absolute ones that suit people and fractions alike."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from episim_jax.model.structure import Structure
 
 DEFAULT_RTOL = 1e-8
+# By purpose, in float64 and in float32. A sweep's is part of what its store must match to resume.
+_DEFAULT_RTOLS = {
+    "run": (DEFAULT_RTOL, DEFAULT_RTOL),
+    "sweep": (DEFAULT_RTOL, 1e-4),
+    "fit": (DEFAULT_RTOL, 1e-5),
+    "rough fit": (1e-5, 1e-5),
+    "report": (1e-6, 1e-6),
+    "Caputo report": (1e-4, 1e-4),
+    "gl": (1e-4, 1.2e-3),
+    "pece": (1e-6, 1.2e-3),
+    "implicit": (1e-7, 1.2e-3),
+}
 
 # Infection can fall twenty orders of magnitude between waves, and the time of the next wave
 # depends on its exact size. So it is followed at relative accuracy down to this share of all.
 _FAINTEST_INFECTION = 1e-30
+
+
+def default_rtol(purpose: str, dtype: DTypeLike = float) -> float:
+    """The rtol for a purpose or a Caputo solver, where the user gives none."""
+    return _DEFAULT_RTOLS[purpose][bool(jax.dtypes.canonicalize_dtype(dtype) == np.float32)]
 
 
 class Tolerances(NamedTuple):
@@ -30,13 +47,18 @@ class Tolerances(NamedTuple):
 
 
 def tolerances(
-    structure: Structure, y0: Float[Array, "state lane"], rtol: ArrayLike, atol: ArrayLike | None
+    structure: Structure,
+    y0: Float[Array, "state lane"],
+    rtol: ArrayLike | None,
+    atol: ArrayLike | None,
 ) -> Tolerances:
     """The tolerances of a run from `y0`. A given `atol` holds for every compartment."""
     size = jnp.abs(jax.lax.stop_gradient(y0))
     total = jnp.where(size.sum(axis=0) > 0, size.sum(axis=0), 1.0)
     smallest = jnp.min(jnp.where(size > 0, size, total), axis=0)
-    rtol = jax.lax.stop_gradient(jnp.asarray(rtol, dtype=y0.dtype))
+    rtol = jax.lax.stop_gradient(
+        jnp.asarray(default_rtol("run") if rtol is None else rtol, y0.dtype)
+    )
     usual = rtol * jnp.clip(smallest, 1e-10 * total, 1e-4 * total)
     infected = np.zeros((len(y0), 1), dtype=bool)
     if structure.switches_on_state:

@@ -1,6 +1,6 @@
 """The result of one run."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -74,5 +74,5 @@ class Trajectory(eqx.Module):
         index = index if dates is None else pd.DatetimeIndex(dates, name="date")
         return pd.DataFrame(np.asarray(self.ys), index, list(self.model.compartments))
 
-    def _repr_html_(self) -> Any:
+    def _repr_html_(self) -> str | None:
         return self.to_pandas()._repr_html_() if self.ys.ndim == 2 else None

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from episim_jax.expressions.scope import Scope
-from episim_jax.outputs.summaries import Candidate, Follower
+from episim_jax.outputs.summaries import SUMMARIES, Candidate
 from episim_jax.solvers.backend import Block, Problem, SaveBuffer, Solution, Values, ending_of
 from episim_jax.solvers.caputo.diagnosis import explain as explain
 from episim_jax.solvers.caputo.marching import march
@@ -28,10 +28,9 @@ def solve(problem: Problem, block: Block, into: SaveBuffer | None = None) -> Sol
     """With no step given, a run that cannot meet rtol ends as `STEP_LIMIT`."""
     structure, record, width = problem.model.structure, problem.record, block.width
     problem = replace(problem, options=settled(structure, problem.options))
-    dynamics = Lanes(problem.model, width)
-    dynamics.hoisted()
+    dynamics = Lanes(problem.model, width).hoisted()
     system, scope_at = system_of(problem, dynamics)
-    followers = [Follower(quantity, structure, dynamics.constants) for quantity in record.followed]
+    followers = record.followers(structure, dynamics.constants)
     ts = jnp.where(system.sound.any(), problem.ts[:, 0], 0.0)
     times = ts if record.kept else jnp.stack([ts[0], ts[-1]])
     rows: slice | Array = slice(None)
@@ -60,8 +59,8 @@ def solve(problem: Problem, block: Block, into: SaveBuffer | None = None) -> Sol
             for f in followers
         ]
         ys, progress, last = march(system, scheme, times, wanted, start, follow)
-        pairs = zip(followers, progress.running, strict=True)
-        peaks = tuple(kept.top for follower, kept in pairs if follower.kind == "peak")
+        pairs = zip(record.followed, progress.running, strict=True)
+        peaks = tuple(kept.top for q, kept in pairs if not SUMMARIES[q.kind].is_time)
         ends = lanes + last.t, lanes + last.next_t, last.points[0], last.points[-1], last.strain
         return Run(ys, progress, ends, peaks)
 

@@ -8,7 +8,14 @@ from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
 from episim_jax.solvers.backend import Ending, Status
 from episim_jax.solvers.caputo.methods import settled
-from episim_jax.solvers.failures import drained, moment, undefined_rate
+from episim_jax.solvers.failures import (
+    drained,
+    moment,
+    overshot,
+    too_fast,
+    unbounded,
+    undefined_rate,
+)
 from episim_jax.solvers.options import SolveOptions
 
 
@@ -45,14 +52,7 @@ def _model_fault(model: Model, ending: Ending) -> str | None:
         index = int(shares.argmin())
         share = shares[index]
         return drained(model, t + share * (next_t - t), y + share * (next_y - y), index)
-    largest = int(np.abs(y).argmax())
-    if abs(y[largest]) > 1e6 * max(np.abs(Dynamics(model, np).initial_state()).sum(), 1.0):
-        return (
-            f"{model.compartments[largest]} grows without bound near {moment(structure, t)}, "
-            f"where it has reached {y[largest]:.3g}. Check the signs of its flows, or end the run "
-            "earlier."
-        )
-    return undefined_rate(model, t, y) or undefined_rate(model, next_t, y)
+    return unbounded(model, t, y) or undefined_rate(model, t, y) or undefined_rate(model, next_t, y)
 
 
 def _unstable(model: Model, ending: Ending, options: SolveOptions) -> str | None:
@@ -93,17 +93,14 @@ def _rounded_down(value: float) -> float:
 
 def _step_fault(model: Model, ending: Ending, options: SolveOptions) -> str:
     structure, t, y = model.structure, float(ending.t), ending.y
-    when = moment(structure, t)
     if ending.status == Status.NEGATIVE:
         kept = np.isin(np.arange(len(y)), structure.indices(structure.signed))
-        lowest = model.compartments[int(np.where(kept, np.inf, ending.next_y).argmin())]
+        lowest = int(np.where(kept, np.inf, ending.next_y).argmin())
         remedy = "Take a shorter step" if options.step else "Give a short step"
-        return f"{lowest} falls below 0 at {when} through the solver's error. {remedy}."
-    slope = np.abs(Dynamics(model, np).derivative(t, y))
-    fastest = model.compartments[int(np.argmax(slope / (np.abs(y) + 1e-12 * np.abs(y).sum())))]
+        return f"{overshot(model, t, lowest)}. {remedy}."
     remedy = "Look for a rate that becomes infinite or undefined there"
     if structure.switches_on_state and options.solver == "implicit":
         remedy = 'A step across a switch on the state may have no solution: use the solver "pece"'
     elif options.step:
         remedy = f"Take a shorter step. If that fails too, {remedy.lower()}"
-    return f"{fastest} changes too fast to follow at {when}. {remedy}."
+    return f"{too_fast(model, t, y)} {remedy}."

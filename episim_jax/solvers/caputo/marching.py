@@ -1,22 +1,26 @@
 """Takes the steps of any scheme, and stops a run that goes wrong."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from episim_jax.outputs.summaries import Candidate
 from episim_jax.solvers.backend import Status
 from episim_jax.solvers.caputo.system import CaputoSystem, MeshStep, Scheme
 
 
 class Progress(NamedTuple):
-    """The status of each set, the steps it has taken, and the running summaries of a block."""
+    """The status of each lane, the steps it has taken, and the running summaries of a block."""
 
     status: Array
     steps: Array
-    running: Any
+    running: list[Candidate]
+
+
+_Marching = tuple[Progress, MeshStep]
 
 
 def march(
@@ -24,27 +28,25 @@ def march(
     scheme: Scheme,
     ts: Array,
     wanted: Array,
-    running: Any = None,
-    follow: Callable[[Any, MeshStep], Any] = lambda running, step: running,
+    running: list[Candidate],
+    follow: Callable[[list[Candidate], MeshStep], list[Candidate]],
 ) -> tuple[Array, Progress, MeshStep]:
-    """The states at `ts`, how each set ended, and the last step.
+    """The states at `ts`, how each lane ended, and the last step.
 
-    `follow` is folded over the steps from `running`. A set that is not `wanted` fails at once.
+    `follow` is folded over the steps from `running`. A lane that is not `wanted` fails at once.
     """
 
-    def advance(state: tuple[Progress, MeshStep]) -> tuple[Progress, MeshStep]:
+    def advance(state: _Marching) -> _Marching:
         before, step = state[0], scheme.advance(state[1])
         alive = before.status == Status.OK
         status = jnp.where(alive, _status(system, scheme, step), before.status)
         if status.size > 1:
-            # Newton's method gives up on NaN at once, so a failed set holds up no other.
+            # Newton's method gives up on NaN at once, so a failed lane holds up no other.
             step = step._replace(points=jnp.where(alive[None, None], step.points, jnp.nan))
         return Progress(status, before.steps + alive, follow(before.running, step)), step
 
-    def reach(
-        state: tuple[Progress, MeshStep], t: Array
-    ) -> tuple[tuple[Progress, MeshStep], Array]:
-        def is_short(state: tuple[Progress, MeshStep]) -> Array:
+    def reach(state: _Marching, t: Array) -> tuple[_Marching, Array]:
+        def is_short(state: _Marching) -> Array:
             return (state[1].next_t + system.slack < t) & jnp.any(state[0].status == Status.OK)
 
         state = jax.lax.while_loop(is_short, advance, state)

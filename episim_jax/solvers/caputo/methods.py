@@ -12,6 +12,7 @@ from episim_jax.solvers.caputo import adams, collocation
 from episim_jax.solvers.caputo.grunwald import grunwald_letnikov
 from episim_jax.solvers.caputo.system import CaputoSystem, Scheme
 from episim_jax.solvers.options import SolveOptions
+from episim_jax.solvers.tolerances import default_rtol
 
 # The implicit solver's cost grows with the cube of the state; past this size `pece` is cheaper.
 _LARGEST_IMPLICIT = 32
@@ -20,24 +21,21 @@ _LARGEST_IMPLICIT = 32
 class Method(NamedTuple):
     """`convergence` gives the power of the step in the error, from the Caputo order.
 
-    `rtol` is the default, and `most_steps` the most that are tried in order to meet one.
+    `most_steps` are the most that are tried in order to meet rtol.
     """
 
     scheme: Callable[[CaputoSystem, Array], Scheme]
     convergence: Callable[[Array], Array]
     grading: int
-    rtol: float
     most_steps: int
 
 
 METHODS = {
-    "gl": Method(grunwald_letnikov, jnp.ones_like, 1, 1e-4, 2**26),
+    "gl": Method(grunwald_letnikov, jnp.ones_like, 1, 2**26),
     "pece": Method(
-        adams.predictor_corrector, lambda a: jnp.minimum(2, 1 + 2 * a), adams.GRADING, 1e-6, 2**24
+        adams.predictor_corrector, lambda a: jnp.minimum(2, 1 + 2 * a), adams.GRADING, 2**24
     ),
-    "implicit": Method(
-        collocation.radau_collocation, lambda a: 3 + a, collocation.GRADING, 1e-7, 2**20
-    ),
+    "implicit": Method(collocation.radau_collocation, lambda a: 3 + a, collocation.GRADING, 2**20),
 }
 
 
@@ -53,6 +51,5 @@ def settled(structure: Structure, options: SolveOptions) -> SolveOptions:
     rtol = options.rtol
     if rtol is None:
         # Such a switch also brings every solver down to the first order.
-        rtol = METHODS["gl" if structure.switches_on_state else str(solver)].rtol
-        rtol = max(rtol, 1e4 * float(jnp.finfo(jnp.result_type(float)).eps))
+        rtol = default_rtol("gl" if structure.switches_on_state else str(solver))
     return replace(options, solver=solver, rtol=rtol)

@@ -31,7 +31,7 @@ _SAFETY = 2.0
 
 
 class Run(NamedTuple):
-    """States with the axes (time, state, lane), and how each set ended.
+    """States with the axes (time, state, lane), and how each lane ended.
 
     `last` is the last step's t, next_t, y, next_y and strain. The `peaks` must meet rtol as well.
     """
@@ -43,7 +43,7 @@ class Run(NamedTuple):
 
 
 class Refined(NamedTuple):
-    """The last run, its step, and the estimate of each set's relative error."""
+    """The last run, its step, and the estimate of each lane's relative error."""
 
     run: Run
     step: Array
@@ -75,9 +75,9 @@ def _refined(
     rtol: ArrayLike,
     atol: ArrayLike | None,
 ) -> Refined:
-    """Shorten the step until each set meets `rtol` or cannot.
+    """Shorten the step until each lane meets `rtol` or cannot.
 
-    A set keeps the first run that settles it, and is not `wanted` in later ones. One that runs
+    A lane keeps the first run that settles it, and is not `wanted` in later ones. One that runs
     out of steps has the status `STEP_LIMIT`.
     """
     span, ts, orders = jax.lax.stop_gradient((system.span, ts, system.orders))
@@ -141,7 +141,7 @@ def _first_step(structure: Structure, method: Method, ts: Array, span: Array) ->
 
 
 def _difference(run: Run, other: Run, rtol: ArrayLike, atol: ArrayLike | None) -> Array:
-    """The largest relative difference between two runs, for each set."""
+    """The largest relative difference between two runs, for each lane."""
 
     def relative(ys: Array, others: Array) -> Array:
         size, floats = jnp.abs(ys), jnp.finfo(ys.dtype)

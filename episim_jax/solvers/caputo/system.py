@@ -4,16 +4,16 @@ A state has the axes (state, lane).
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from episim_jax.expressions.scope import Scope
 from episim_jax.solvers.backend import Problem, is_sound
 from episim_jax.solvers.jumps import Jumps, has_jumps, rounding_margin
 from episim_jax.solvers.lanes import Lanes
-from episim_jax.solvers.tolerances import DEFAULT_RTOL, tolerances
+from episim_jax.solvers.tolerances import default_rtol, tolerances
 
 
 class CaputoSystem(NamedTuple):
@@ -53,14 +53,14 @@ class MeshStep(NamedTuple):
     next_t: Array
     points: Array
     strain: Array
-    carried: Any
+    carried: PyTree
 
 
 class Scheme(NamedTuple):
     """A method set up for one system and one step length. Its last step may pass the end."""
 
     shares: tuple[float, ...]
-    carried: Any
+    carried: PyTree
     advance: Callable[[MeshStep], MeshStep]
     overshoots: bool = False
 
@@ -86,7 +86,7 @@ def system_of(
     is_shared = given == given[:1] * len(structure.compartments)
     if is_shared and jnp.ndim(dynamics.constants(given[0])) <= 1:
         orders = orders[:1]
-    rtol = max(DEFAULT_RTOL, float(jnp.finfo(y0.dtype).eps))
+    rtol = max(default_rtol("run"), float(jnp.finfo(y0.dtype).eps))
     deepest = tolerances(structure, y0, rtol, problem.options.atol).deepest
     sound = is_sound(problem, y0, deepest) & jnp.all((orders > 0) & (orders <= 1), axis=0)
     start, end = (jnp.where(sound.any(), problem.ts[k, 0], 0.0) for k in (0, -1))

@@ -8,17 +8,17 @@ back, so n steps take time n log n and no more memory.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from episim_jax.compiling.primitives import materialize, perturbed, without_tangent
 from episim_jax.outputs.summaries import Candidate, Follower
 from episim_jax.solvers.backend import Block, Problem, Values
-from episim_jax.solvers.loops import row_of, when, with_row
+from episim_jax.solvers.loops import Tree, row_of, when, with_row
 from episim_jax.solvers.ode.equations import Equations, share_of
 from episim_jax.solvers.ode.loop import Loop, State, Taken
 from episim_jax.solvers.ode.steps import Explicit, Pulled, Stages, added
@@ -44,11 +44,11 @@ class _Checkpoint(NamedTuple):
 class _Closure(NamedTuple):
     """A function, and the values that it closes over. Those that are `moving` get a gradient."""
 
-    function: Callable[..., Any]
+    function: Callable[..., PyTree]
     values: list[Array]
     moving: list[bool]
 
-    def given(self, moving: Sequence[Array]) -> Callable[..., Any]:
+    def given(self, moving: Sequence[Array]) -> Callable[..., PyTree]:
         """The function with other arrays for the moving values."""
         new = iter(moving)
         values = [next(new) if moves else x for x, moves in zip(*self[1:], strict=True)]
@@ -97,9 +97,9 @@ class _Forward:
         self.blank_tape = _stack_of(blank, self.length)
 
     def _under_tangent(
-        self, work: Callable[..., tuple[State, Any]], *given: tuple[Array, Array]
-    ) -> tuple[_Checkpoint, Any]:
-        def run(point: list[Array], *moving: Array) -> tuple[tuple[Array, ...], Any]:
+        self, work: Callable[..., tuple[State, PyTree]], *given: tuple[Array, Array]
+    ) -> tuple[_Checkpoint, PyTree]:
+        def run(point: list[Array], *moving: Array) -> tuple[tuple[Array, ...], PyTree]:
             state, more = work(self.loop_at(point), *moving)
             return (state.t, state.stop, state.y), (state._replace(stages=None), more)
 
@@ -107,10 +107,10 @@ class _Forward:
         _, tangents, (state, more) = jax.jvp(run, primals, tangents, has_aux=True)
         return _Checkpoint(state, tangents), more
 
-    def run(self, start: _Checkpoint, until: Array, tape: Taken) -> tuple[_Checkpoint, Any]:
+    def run(self, start: _Checkpoint, until: Array, tape: Taken) -> tuple[_Checkpoint, PyTree]:
         """Go on until this turn or the end. Also gives the tape, and whether that is the end."""
 
-        def stretch(loop: Loop, t: Array, stop: Array, y: Array) -> tuple[State, Any]:
+        def stretch(loop: Loop, t: Array, stop: Array, y: Array) -> tuple[State, PyTree]:
             def advance(carry: tuple[State, Taken]) -> tuple[State, Taken]:
                 state, taken = loop.advance(carry[0])
                 state = state._replace(followed=jax.lax.stop_gradient(state.followed))
@@ -141,7 +141,7 @@ class _Backward:
         self.stepper = self.loop.stepper
         found: list[_Closure] = []
 
-        def setup(point: list[Array]) -> tuple[Any, list[list[Array]]]:
+        def setup(point: list[Array]) -> tuple[PyTree, list[list[Array]]]:
             """All that the loop reads. Its pull ends the way back, once for the whole run."""
             loop = loop_at(point)
             found.extend(_closures(loop))
@@ -198,13 +198,15 @@ class _Backward:
         constants = [total.constants, stops_bar, *summaries_bar]
         return _Adjoint(total.y, t_bar, ts if self.moves_ts else after.ts, constants, stages)
 
-    def _outputs(self, taken: Taken, stages: Stages, carry: Any) -> Any:
+    def _outputs(self, taken: Taken, stages: Stages, carry: PyTree) -> PyTree:
         """Add the cotangents of the outputs within a step, and of the final state."""
         loop, equations, dense = self.loop, self.equations, self.stepper.tableau.dense
         states, final, _ = self.cotangent
         states = states.reshape(len(states), -1, *equations.shape[1:])
 
-        def add(carry: Any, rows: Array, counts: Array, bars: Array, parts: list[slice]) -> Any:
+        def add(
+            carry: PyTree, rows: Array, counts: Array, bars: Array, parts: list[slice]
+        ) -> PyTree:
             """`bars` has the cotangents of these parts of the state, at those rows that count."""
             increments, y_bar, times, ts = carry
             spans = jnp.stack([row_of(equations.ts, row) for row in rows])
@@ -214,10 +216,8 @@ class _Backward:
             weights = weights.reshape(-1, *shares.shape) * counts[:, None]
             share_bars, offset = jnp.zeros((len(rows), equations.block.width), shares.dtype), 0
             for part in parts:
-                bar, offset = (
-                    bars[:, offset : offset + (size := part.stop - part.start)],
-                    offset + size,
-                )
+                bar = bars[:, offset : offset + part.stop - part.start]
+                offset += bar.shape[1]
                 increments = _plus_product(increments, weights, bar, part.start)
                 y_bar = _plus_product(y_bar[None], counts[None], bar, part.start)[0]
                 if self.timed:
@@ -236,7 +236,7 @@ class _Backward:
             slope = jax.jvp(change, (share,), (jnp.ones_like(share),))[1]
             return equations.by_lane(slope * bar).sum(axis=0)
 
-        def add_some(turn: Array, carry: Any) -> Any:
+        def add_some(turn: Array, carry: PyTree) -> PyTree:
             first = taken.row + turn * together
             start = jnp.minimum(first, len(states) - together)
             rows = start + np.arange(together, dtype=np.int32)
@@ -251,7 +251,7 @@ class _Backward:
         whole = final.reshape(1, *equations.shape), [slice(0, equations.shape[0])]
         return when(taken.next_row == len(loop.ts), lambda x: add(x, *last, *whole), carry)
 
-    def _summary(self, k: int, inputs: Any, sums: Any, wins: Array) -> Any:
+    def _summary(self, k: int, inputs: PyTree, sums: PyTree, wins: Array) -> PyTree:
         """Add the cotangent of one summary, in the lanes whose answer lies in this step."""
         closure, equations = self.closures[2 + k], self.equations
 
@@ -260,7 +260,7 @@ class _Backward:
                 return x
             return jnp.where(wins, equations.by_lane(x), 0.0).reshape(x.shape)
 
-        def add(sums: Any) -> Any:
+        def add(sums: PyTree) -> PyTree:
             _, pull = jax.vjp(lambda *x: closure.given(x[-1])(*x[:-1]), *inputs)
             return added(sums, jax.tree.map(only_winners, pull(self.cotangent.summaries[k])))
 
@@ -281,7 +281,7 @@ def _closures(loop: Loop) -> list[_Closure]:
 
         return of_step
 
-    calls: list[tuple[Any, ...]] = [
+    calls: list[tuple[PyTree, ...]] = [
         (lambda *args: equations.field(*args), t, equations.dynamics.split(y)),
         (lambda t: equations.next_stop(t), t),
         *((summary(f), t, t, y, loop.stepper.start(t, y).k) for f in equations.followers),
@@ -294,7 +294,7 @@ def _reversed(forward: _Forward, backward: _Backward) -> tuple[_Adjoint, Array]:
     """The cotangents at the start of the run, and the status with which it ended."""
     length = forward.length
 
-    def stretch(carry: Any) -> Any:
+    def stretch(carry: PyTree) -> PyTree:
         stack, top, end, ended, tape, adjoint = carry
         start = row_of(stack, top)
         first, is_known = start.state.turn, end != _UNKNOWN
@@ -345,5 +345,5 @@ def _plus_product(rows: Array, weights: ArrayLike, terms: Array, start: int = 0)
     return jax.lax.fori_loop(0, len(rows), add, rows)
 
 
-def _stack_of(tree: Any, length: int) -> Any:
+def _stack_of(tree: Tree, length: int) -> Tree:
     return jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), tree)

@@ -2,11 +2,10 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from episim_jax.compiling.primitives import materialize
 from episim_jax.solvers.ode.equations import Equations
@@ -113,7 +112,7 @@ def _derivative_share(
 
 @_derivative_share.defjvp
 def _derivative_share_jvp(
-    width: int, primals: tuple[Array, ...], tangents: tuple[Any, ...]
+    width: int, primals: tuple[Array, ...], tangents: tuple[PyTree, ...]
 ) -> tuple[Array, Array]:
     errors, change = jax.lax.stop_gradient(tangents[:2])
     tolerance, rtol = jax.lax.stop_gradient(primals[2:])

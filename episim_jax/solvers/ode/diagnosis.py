@@ -7,9 +7,17 @@ from episim_jax.compiling.compiled import compiled
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
 from episim_jax.solvers.backend import Ending, Status
-from episim_jax.solvers.failures import drained, moment, slope_at, undefined_rate
+from episim_jax.solvers.failures import (
+    drained,
+    moment,
+    overshot,
+    slope_at,
+    too_fast,
+    unbounded,
+    undefined_rate,
+)
 from episim_jax.solvers.options import STIFF, SolveOptions
-from episim_jax.solvers.tolerances import DEFAULT_RTOL, tolerances
+from episim_jax.solvers.tolerances import tolerances
 
 _STIFF_SOLVERS = (STIFF, "kvaerno5")
 
@@ -25,7 +33,7 @@ def _negative(model: Model, ending: Ending, options: SolveOptions) -> str:
 
     structure, ts, ys = model.structure, (ending.t, ending.next_t), (ending.y, ending.next_y)
     y0 = Dynamics(model, np).initial_state()
-    deepest = tolerances(structure, y0[:, None], options.rtol or DEFAULT_RTOL, options.atol).deepest
+    deepest = tolerances(structure, y0[:, None], options.rtol, options.atol).deepest
     slopes = np.nan_to_num([slope_at(model, float(t), y) for t, y in zip(ts, ys, strict=True)])
     crossings = []
     for index in np.flatnonzero(ending.next_y < -np.asarray(deepest)[:, 0]).tolist():
@@ -35,33 +43,21 @@ def _negative(model: Model, ending: Ending, options: SolveOptions) -> str:
     if message := drained(model, t, CubicHermiteSpline(ts, ys, slopes)(t), index):
         return message
     remedy = "Take a shorter step" if options.step else "Lower atol and rtol, or leave them unset"
-    return (
-        f"{model.compartments[index]} falls below 0 at {moment(structure, t)} through the "
-        f"solver's error, not through the model. {remedy}."
-    )
+    return f"{overshot(model, t, index)}, not through the model. {remedy}."
 
 
 def _stalled(model: Model, ending: Ending, options: SolveOptions) -> str:
     t, y = float(ending.t), np.asarray(ending.y)
-    y0 = np.asarray(Dynamics(model, np).initial_state())
-    largest = int(np.abs(y).argmax())
-    if np.abs(y[largest]) > 1e6 * max(np.abs(y0).sum(), 1.0):
-        remedy = "Check the signs of its flows, or end the run earlier"
-        remedy += ", or take a shorter step" if options.step else ""
-        return (
-            f"{model.compartments[largest]} grows without bound near "
-            f"{moment(model.structure, t)}, where it has reached {y[largest]:.3g}. {remedy}."
-        )
+    if message := unbounded(model, t, y, bool(options.step)):
+        return message
     ahead = float(ending.next_t)
     nudged = y + (ahead - t) * np.nan_to_num(slope_at(model, t, y))
     for time, state in ((t, y), (ahead, y), (ahead, nudged)):
         if message := undefined_rate(model, time, state):
             return message
-    fastest = int(np.argmax(np.abs(slope_at(model, t, y)) / (np.abs(y) + 1e-12 * np.abs(y).sum())))
     remedy = "Take a shorter step." if options.step else f'Otherwise try the solver "{STIFF}".'
     return (
-        f"{model.compartments[fastest]} changes too fast to follow at "
-        f"{moment(model.structure, t)}. Look for a rate that becomes infinite or undefined there, "
+        f"{too_fast(model, t, y)} Look for a rate that becomes infinite or undefined there, "
         f"as by a division by zero. {remedy}"
     )
 

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
 from episim_jax.compiling.compiled import compiled
 from episim_jax.solvers.backend import Block, Problem, Solution, Status, Values, ending_of
@@ -21,7 +21,7 @@ from episim_jax.solvers.ode.diffrax_steps import term_of
 from episim_jax.solvers.ode.equations import Equations, share_of
 from episim_jax.solvers.ode.loop import watched
 from episim_jax.solvers.ode.methods import diffrax_solver, stepper_of
-from episim_jax.solvers.ode.tableaus import weighted
+from episim_jax.solvers.ode.tableaus import Weights, weighted
 from episim_jax.support.errors import ModelError
 
 # Reverse passes keep checkpoints, whose number and compile time grow with the step limit.
@@ -61,10 +61,8 @@ def solve_with_adjoint(problem: Problem) -> Solution:
         sound, jnp.where(unfinished, Status.STEP_LIMIT, last.status), Status.BAD_INPUT
     )
     is_watched = jnp.isin(jnp.arange(len(last.y)), jnp.array(watched(structure), int))
-    step, depth = (
-        (last.t, last.next_t, last.y[:, None], last.next_y[:, None]),
-        last.depth * is_watched,
-    )
+    step = last.t, last.next_t, last.y[:, None], last.next_y[:, None]
+    depth = last.depth * is_watched
     ending = ending_of(status, solution.stats["num_steps"], step, depth=depth[:, None])
     # A product, not a choice, so that the derivatives of a failed run are NaN as well.
     ys = solution.ys * jnp.where(status == Status.OK, 1.0, jnp.nan)
@@ -79,30 +77,34 @@ class _Curve(diffrax.AbstractLocalInterpolation):
     t1: Array  # type: ignore[misc]
     y0: Array
     k: Array
-    dense: Callable[..., Any]
+    dense: Callable[..., Weights]
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
+    def evaluate(self, t0: PyTree, t1: object = None, left: bool = True) -> Array:
         return weighted(self.dense(share_of(t0, self.t0, self.t1)), self.k, self.y0)
 
 
 class _Method(diffrax.AbstractAdaptiveSolver):
-    stepper: Any
+    stepper: PyTree
     term_structure: ClassVar[Any] = diffrax.ODETerm
 
     @property
-    def interpolation_cls(self) -> Any:  # type: ignore[override]
+    def interpolation_cls(self) -> PyTree:  # type: ignore[override]
         return lambda **step: _Curve(**step, dense=self.stepper.tableau.dense)
 
-    def order(self, terms: Any) -> Any:
+    def order(self, terms: diffrax.AbstractTerm) -> PyTree:
         return self.stepper.order
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(self, terms: diffrax.AbstractTerm, t0: PyTree, y0: Array, args: object) -> PyTree:
         return terms.vf(t0, y0, args)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+    def init(
+        self, terms: diffrax.AbstractTerm, t0: ArrayLike, t1: ArrayLike, y0: Array, args: object
+    ) -> None:
         return None
 
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, *_: Any) -> Any:  # type: ignore[override]
+    def step(
+        self, terms: diffrax.AbstractTerm, t0: ArrayLike, t1: ArrayLike, y0: Array, *_: object
+    ) -> PyTree:  # type: ignore[override]
         t, next_t = jnp.reshape(t0, 1), jnp.reshape(t1, 1)
         y, errors, stages = self.stepper.step(t, next_t, y0, self.stepper.start(t, y0), None)
         error = sum(map(jnp.abs, jax.lax.stop_gradient(errors)))
@@ -125,10 +127,10 @@ class _Progress(NamedTuple):
 
 
 class _Controller(diffrax.AbstractAdaptiveStepSizeController):
-    control: Any
+    control: StepController
     rtol: Array
     atol: Array
-    norm: Callable[..., Any] = eqx.field(static=True)
+    norm: Callable[..., Array] = eqx.field(static=True)
 
     def __init__(self, control: StepController) -> None:
         # An implicit solver hands the last three to its Newton iteration.
@@ -136,31 +138,21 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
         self.control, self.rtol, self.atol = control, allowed.rtol.reshape(()), allowed.atol[0]
         self.norm = optimistix.max_norm
 
-    def wrap(self, direction: Any) -> "_Controller":
+    def wrap(self, direction: ArrayLike) -> "_Controller":
         return self
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, *_: Any) -> Any:  # type: ignore[override]
-        equations, t, length = (
-            self.control.equations,
-            jnp.reshape(t0, 1),
-            self.control.first_length(),
-        )
+    def init(
+        self, terms: diffrax.AbstractTerm, t0: ArrayLike, t1: ArrayLike, y0: Array, *_: object
+    ) -> PyTree:  # type: ignore[override]
+        equations, t = self.control.equations, jnp.reshape(t0, 1)
+        length = self.control.first_length()
         stop = equations.next_stop(t)
         next_t, arrives = equations.end_of_step(t, length, stop)
         zero, depth = jnp.zeros_like(t), (jnp.abs(y0) > self.control.floor).astype(y0.dtype)
         return next_t[0], _Progress(stop, length, arrives, zero, zero, zero, zero, y0, y0, depth)
 
-    def adapt_step_size(  # type: ignore[override]
-        self,
-        t0: Any,
-        t1: Any,
-        y: Any,
-        next_y: Any,
-        args: Any,
-        error: Any,
-        _: Any,
-        before: _Progress,
-    ) -> Any:
+    def adapt_step_size(self, *step: PyTree) -> PyTree:  # type: ignore[override]
+        t0, t1, y, next_y, _, error, _, before = step
         control, equations = self.control, self.control.equations
         t, next_t = jnp.reshape(t0, 1), jnp.reshape(t1, 1)
         share = control.error_share(y, next_y, [jnp.zeros_like(y) if error is None else error])

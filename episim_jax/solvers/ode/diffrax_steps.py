@@ -1,14 +1,14 @@
-"""Any Diffrax solver as a method of the loop, through its own `step`, for a block of one."""
+"""PyTree Diffrax solver as a method of the loop, through its own `step`, for a block of one."""
 
 import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from episim_jax.solvers.ode.equations import Equations
 from episim_jax.solvers.ode.steps import Step
@@ -17,9 +17,9 @@ from episim_jax.solvers.ode.steps import Step
 class _Stages(NamedTuple):
     """The solver's state before and after the last step tried, and that step's interpolant."""
 
-    before: Any
-    after: Any
-    dense: Any
+    before: PyTree
+    after: PyTree
+    dense: PyTree
     t: Array
     next_t: Array
 
@@ -32,7 +32,7 @@ def term_of(equations: Equations) -> diffrax.ODETerm:
 class DiffraxSteps:
     """A solver that has no explicit tableau, such as `Kvaerno5`."""
 
-    def __init__(self, method: Any, equations: Equations) -> None:
+    def __init__(self, method: diffrax.AbstractSolver | None, equations: Equations) -> None:
         self.term, allowed = term_of(equations), equations.allowed
         given = {
             "rtol": allowed.rtol.reshape(()),
@@ -45,7 +45,7 @@ class DiffraxSteps:
         self.method = self.method if _is_runge_kutta(method) else _ready(self.method, given)
         self.order = self.method.error_order(self.term) or 1
 
-    def _step(self, t: Array, next_t: Array, y: Array, state: Any, jumped: ArrayLike) -> Any:
+    def _step(self, t: Array, next_t: Array, y: Array, state: PyTree, jumped: ArrayLike) -> PyTree:
         return self.method.step(self.term, t[0], next_t[0], y, None, state, jumped)
 
     def start(self, t: Array, y: Array) -> _Stages:
@@ -72,7 +72,7 @@ def _is_runge_kutta(method: object) -> bool:
     return isinstance(method, diffrax.AbstractRungeKutta)
 
 
-def _ready(method: Any, tolerances: dict[str, Any]) -> Any:
+def _ready(method: PyTree, tolerances: dict[str, object]) -> PyTree:
     """What `diffeqsolve` would settle: loops that run forwards, and Newton's tolerances."""
     if _is_runge_kutta(method) and method.scan_kind is None:
         method = eqx.tree_at(lambda m: m.scan_kind, method, "lax", is_leaf=lambda x: x is None)

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from episim_jax.expressions.scope import Scope
-from episim_jax.outputs.summaries import Follower
 from episim_jax.solvers.backend import Block, Problem, is_sound
 from episim_jax.solvers.jumps import Jumps, has_jumps, longest_step, rounding_margin
 from episim_jax.solvers.lanes import Lanes
-from episim_jax.solvers.tolerances import DEFAULT_RTOL, tolerances
+from episim_jax.solvers.tolerances import tolerances
 
 # From a time and the compartments to the slope of each.
 Field = Callable[[Array, Sequence[Array]], list[Array]]
@@ -28,11 +27,10 @@ class Equations:
     def __init__(self, problem: Problem, block: Block) -> None:
         self.structure = structure = problem.model.structure
         self.block, self.options, self.record = block, problem.options, problem.record
-        self.dynamics = dynamics = Lanes(problem.model, block.width)
-        dynamics.hoisted()
+        self.dynamics = dynamics = Lanes(problem.model, block.width).hoisted()
         step, rtol, atol = self.options.step, self.options.rtol, self.options.atol
         y0 = dynamics.initial_state()
-        self.allowed = tolerances(structure, y0, DEFAULT_RTOL if rtol is None else rtol, atol)
+        self.allowed = tolerances(structure, y0, rtol, atol)
         self.sound = is_sound(problem, y0, self.allowed.deepest)
         self.ts = problem.ts
         self.start, self.end = self.ts[0], self.ts[-1]
@@ -48,7 +46,7 @@ class Equations:
         self.is_flat = block.width == 1 or (self.clocks == 1 and not structure.strata)
         self.shape = (y0.size,) if self.is_flat else y0.shape
         self.y0 = y0.reshape(self.shape)
-        self.followers = [Follower(q, structure, dynamics.constants) for q in self.record.followed]
+        self.followers = self.record.followers(structure, dynamics.constants)
 
     def scope(self, t: Array, parts: Sequence[Array]) -> Scope:
         """Every name at time `t`, with each switch acting exactly at the time announced."""

@@ -8,19 +8,19 @@ that fails drops out, and holds up no other.
 
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from episim_jax.compiling.primitives import materialize
 from episim_jax.expressions.scope import Scope
 from episim_jax.model.structure import Structure
 from episim_jax.outputs.summaries import Candidate, Follower, Slopes
 from episim_jax.solvers.backend import SaveBuffer, Solution, Status, Values, ending_of
-from episim_jax.solvers.loops import row_of, when
+from episim_jax.solvers.loops import Tree, row_of, when
 from episim_jax.solvers.ode.control import StepController
 from episim_jax.solvers.ode.equations import Equations, share_of
 from episim_jax.solvers.ode.methods import stepper_of
@@ -33,6 +33,9 @@ _REVIEW = 128
 _PATIENCE = 20_000
 # An accelerator asks the host whether to go on only after so many steps.
 _STEPS_A_TURN = 8
+
+# The row of the next output, and the array that outputs are saved in.
+_Saved = tuple[Array, Array | None]
 
 
 class State(NamedTuple):
@@ -53,7 +56,7 @@ class State(NamedTuple):
     status: Array
     effort: Array
     y: Array
-    stages: Any
+    stages: PyTree
     depth: Array
     followed: list[Candidate]
     saved: Array | None
@@ -219,18 +222,18 @@ class Loop:
             s.t, jnp.where(keep, next_t, s.t), s.y, moved, arrives & keep, s.row, row
         )
 
-    def _when(self, condition: Array, change: Any, state: Any) -> Any:
+    def _when(self, condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
         return when(condition, change, state, always=self.block.accelerator)
 
-    def _save(self, s: State, next_t: Array, stages: Any, reach: Array) -> tuple[Array, Any]:
+    def _save(self, s: State, next_t: Array, stages: PyTree, reach: Array) -> _Saved:
         """Save each output that the steps of all lanes cover, and give the row of the next."""
         reach = reach if self.ts.shape[-1] > 1 else jnp.min(reach, keepdims=True)
 
         # A lane whose times are NaN has ended, and must not make the others wait.
-        def is_due(carry: tuple[Array, Any]) -> Array:
+        def is_due(carry: _Saved) -> Array:
             return (carry[0] < len(self.ts)) & ~jnp.any(row_of(self.ts, carry[0]) > reach)
 
-        def save(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        def save(carry: _Saved) -> _Saved:
             row, saved = carry
             if saved is not None:
                 y = self.stepper.within(s.y, stages, share_of(row_of(self.ts, row), s.t, next_t))
@@ -254,14 +257,16 @@ class Loop:
             return s.row + is_due(carry), save(carry)[1] if self.kept else s.saved
         return jax.lax.while_loop(is_due, save, carry)
 
-    def scope_within(self, t: Array, next_t: Array, y: Array, stages: Any, share: float) -> Scope:
+    def scope_within(
+        self, t: Array, next_t: Array, y: Array, stages: PyTree, share: float
+    ) -> Scope:
         """Every name at a share of a step."""
         state = self.stepper.within(y, stages, share) if share else y
         time = next_t if share == 1 else t + share * (next_t - t)
         return self.equations.scope(time, self.equations.dynamics.split(state))
 
     def slopes_within(
-        self, t: Array, next_t: Array, y: Array, stages: Any, follower: Follower
+        self, t: Array, next_t: Array, y: Array, stages: PyTree, follower: Follower
     ) -> Slopes:
         """How a summary's expression changes along the run, at a share of a step."""
         equations, split = self.equations, self.equations.dynamics.split
@@ -269,14 +274,15 @@ class Loop:
         def along_run(function: Callable[..., Array], t: Array, y: Array) -> tuple[Array, Array]:
             return jax.jvp(function, (t, y), (jnp.ones_like(t), equations.derivative(t, y)))
 
+        def value(t: Array, y: Array) -> Array:
+            return 0 * t + equations.scope(t, split(y))(follower.of)
+
         def slope(t: Array, y: Array) -> Array:
-            return along_run(lambda t, y: 0 * t + equations.scope(t, split(y))(follower.of), t, y)[
-                1
-            ]
+            return along_run(value, t, y)[1]
 
         return lambda x: along_run(slope, t + x * (next_t - t), self.stepper.within(y, stages, x))
 
-    def _follow(self, s: State, next_t: Array, stages: Any, counts: Array) -> list[Candidate]:
+    def _follow(self, s: State, next_t: Array, stages: PyTree, counts: Array) -> list[Candidate]:
         samples, followed = {}, []
         for follower, kept in zip(self.equations.followers, s.followed, strict=True):
             if follower.of not in samples:
@@ -288,7 +294,7 @@ class Loop:
             values = samples[follower.of]
 
             def follow(
-                kept: Candidate, follower: Any = follower, values: Any = values
+                kept: Candidate, follower: Follower = follower, values: list[Array] = values
             ) -> Candidate:
                 slopes = None
                 if self.block.derivatives:
@@ -299,7 +305,7 @@ class Loop:
             followed.append(self._when(may_win, follow, kept))
         return followed
 
-    def _review(self, s: State, stages: Any, status: Array) -> Array:
+    def _review(self, s: State, stages: PyTree, status: Array) -> Array:
         """End the lanes that are stiff and far from their end, to be solved again apart."""
         equations, control, stepper = self.equations, self.control, self.stepper
         assert isinstance(stepper, Explicit)

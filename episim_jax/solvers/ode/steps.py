@@ -5,16 +5,16 @@ which the caller hands back with each step so that no step clears or copies it.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from episim_jax.compiling.primitives import materialize
 from episim_jax.solvers import matrices
-from episim_jax.solvers.loops import row_of, with_row
+from episim_jax.solvers.loops import Tree, row_of, with_row
 from episim_jax.solvers.ode.equations import Equations, Field
 from episim_jax.solvers.ode.tableaus import Tableau, weighted
 
@@ -24,7 +24,7 @@ class Step(NamedTuple):
 
     y: Array
     errors: Sequence[Array]
-    stages: Any
+    stages: PyTree
 
 
 class Stepper(Protocol):
@@ -32,13 +32,13 @@ class Stepper(Protocol):
 
     order: float
 
-    def start(self, t: Array, y: Array) -> Any:
+    def start(self, t: Array, y: Array) -> PyTree:
         """The `stages` to hand to the first step."""
 
-    def step(self, t: Array, next_t: Array, y: Array, stages: Any, moved: Array) -> Step:
+    def step(self, t: Array, next_t: Array, y: Array, stages: PyTree, moved: Array) -> Step:
         """Try a step. `moved` says that the step before it was kept, and ended at `t`."""
 
-    def within(self, y: Array, stages: Any, share: ArrayLike) -> Array:
+    def within(self, y: Array, stages: PyTree, share: ArrayLike) -> Array:
         """The state at a share of the step that started at `y`."""
 
 
@@ -125,7 +125,9 @@ class Explicit:
         def stage(turn: Array, carry: tuple[Array, Pulled]) -> tuple[Array, Pulled]:
             (rows, total), i = carry, self.count - 1 - turn
 
-            def scaled(parts: list[Array], times: tuple[Array, ...], given: list[Array]) -> Any:
+            def scaled(
+                parts: list[Array], times: tuple[Array, ...], given: list[Array]
+            ) -> list[Array]:
                 start, end = times or (t, next_t)
                 return self.scaled(field_of(given), i, start, end, parts)
 
@@ -138,7 +140,7 @@ class Explicit:
         rows, total = self.each_stage(stage, (cotangents, total))
         return total._replace(y=weighted(np.ones(self.count), rows, total.y))
 
-    def each_stage(self, stage: Callable[[Array, Any], Any], start: Any) -> Any:
+    def each_stage(self, stage: Callable[[Array, Tree], Tree], start: Tree) -> Tree:
         unroll = self.equations.block.accelerator
         return jax.lax.fori_loop(
             0, self.count, lambda i, x: stage(jnp.int32(i), x), start, unroll=unroll
@@ -232,6 +234,6 @@ class Rosenbrock(Explicit):
         return self.each_stage(stage, (cotangents, total))[1]
 
 
-def added(first: Any, second: Any) -> Any:
+def added(first: Tree, second: Tree) -> Tree:
     """The sum of two trees."""
     return jax.tree.map(jnp.add, first, second)

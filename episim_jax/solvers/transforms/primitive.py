@@ -8,14 +8,15 @@ any depth, and each still ends in one loop over blocks.
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
-from jaxtyping import Array
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, PyTree
 
 from episim_jax.compiling.primitives import lower_as, result_type, varying_alike
 from episim_jax.model.values import is_traced
@@ -51,12 +52,12 @@ def _bind(operands: Operands, task: Task, batched: Operands | None = None) -> li
     return _SOLVE.bind(*varying_alike(leaves), tree=tree, task=task)
 
 
-def _types(*types: Any, tree: Any, task: Task) -> list[Any]:
+def _types(*types: ShapedArray, tree: PyTreeDef, task: Task) -> list[ShapedArray]:
     plain = tree.unflatten(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in types)
     return [result_type(types[0], x.shape, x.dtype) for x in result_shapes(plain, task)]
 
 
-def _lowered(*leaves: Array, tree: Any, task: Task, platform: str) -> list[Array]:
+def _lowered(*leaves: Array, tree: PyTreeDef, task: Task, platform: str) -> list[Array]:
     local = jax.local_devices()[0]
     device = local if local.platform == platform else _Elsewhere(platform)
     return evaluate(tree.unflatten(leaves), task, device, switches=True)[0]
@@ -73,7 +74,7 @@ class _Elsewhere:
 
 
 def _batch(
-    leaves: Sequence[Array], axes: Sequence[int | None], *, tree: Any, task: Task
+    leaves: Sequence[Array], axes: Sequence[int | None], *, tree: PyTreeDef, task: Task
 ) -> tuple[list[Array], list[int]]:
     """Runs of an inner batch and of this one become one flat batch."""
     outer = next(x.shape[axis] for x, axis in zip(leaves, axes, strict=True) if axis is not None)
@@ -120,10 +121,8 @@ def _from_jacobian(
     gradients = jnp.zeros((count, ends[-1]))
     for cotangent, column, many in zip(operands.cotangent or (), columns, mapped[-3:], strict=True):
         rows = cotangent.reshape(count if many else 1, column[0].size)
-        column, is_finite = (
-            column.reshape(len(column), -1).T,
-            jnp.isfinite(column).reshape(len(column), -1).T,
-        )
+        column = column.reshape(len(column), -1).T
+        is_finite = jnp.isfinite(column)
         # An entry that is not finite spoils only the gradients that read it.
         spoilt = (rows != 0).astype(float) @ (~is_finite).astype(float) > 0
         gradients += jnp.where(spoilt, jnp.nan, rows @ jnp.where(is_finite, column, 0.0))
@@ -134,12 +133,12 @@ def _with_direction(
     operands: Operands,
     task: Task,
     batched: Operands,
-    direction: tuple[Any, ...],
+    direction: tuple[PyTree, ...],
     without: int | None,
 ) -> tuple[Operands, Task, Operands]:
     """The task with a direction of positions, changes and flags, in place of the one `without`."""
 
-    def changed(old: tuple[Any, ...], new: Any) -> tuple[Any, ...]:
+    def changed(old: tuple[PyTree, ...], new: PyTree) -> tuple[PyTree, ...]:
         return (*(x for k, x in enumerate(old) if k != without), *([tuple(new)] if new else []))
 
     moving, changes, flags = direction or ((), (), ())
@@ -150,7 +149,9 @@ def _with_direction(
     )
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, tree: Any, task: Task) -> Any:
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, tree: PyTreeDef, task: Task
+) -> PyTree:
     """A change of the problem is one more direction. The task is linear in all the rest."""
     operands, given, batched = (tree.unflatten(x) for x in (primals, tangents, task.batched))
     if operands.problem.model.structure.switches_on_state:
@@ -161,7 +162,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, tree: Any, task: 
     results = _bind(operands, task)
     # The options come last among a problem's leaves, and have no derivative.
     count = len(jax.tree.leaves((operands.problem.model, operands.problem.ts)))
-    sides: list[tuple[int | None, Any]] = [
+    sides: list[tuple[int | None, PyTree]] = [
         (None, zip(range(count), tangents, task.batched, strict=False))
     ]
     for k, side in enumerate(zip(task.moving, given.changes, batched.changes, strict=True)):
@@ -178,7 +179,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, tree: Any, task: 
     return results, [*sums, *zeros]
 
 
-def _transpose(cotangents: Sequence[Any], *leaves: Any, tree: Any, task: Task) -> list[Any]:
+def _transpose(cotangents: PyTree, *leaves: PyTree, tree: PyTreeDef, task: Task) -> list[PyTree]:
     """The side of the form that was open is filled, and the linear one is opened."""
     operands, batched = tree.unflatten(leaves), tree.unflatten(task.batched)
     places = tree.unflatten(range(len(leaves)))
@@ -188,7 +189,7 @@ def _transpose(cotangents: Sequence[Any], *leaves: Any, tree: Any, task: Task) -
     if task.wanted is None:
         operands = operands._replace(cotangent=Values(*cotangents))
         batched = batched._replace(cotangent=Values._make([many] * 3))
-        filled: tuple[Any, ...] = ()
+        filled: tuple[PyTree, ...] = ()
     else:
         filled = task.wanted, cotangents, [many] * len(cotangents)
     if opened is None:

@@ -3,12 +3,12 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from episim_jax.compiling.compiled import compiled
 from episim_jax.model.values import is_traced
@@ -64,7 +64,7 @@ def _of_one_run(operands: Operands, task: Task) -> Operands:
 def result_shapes(operands: Operands, task: Task) -> list[jax.ShapeDtypeStruct]:
     """The shape and type of each result."""
     problem = _of_one_run(operands, task).problem
-    shapes: Any = solution_shapes(problem)
+    shapes: PyTree = solution_shapes(problem)
     if task.wanted is not None:
         shapes = [jax.tree.leaves(problem)[k] for k in task.wanted]
     elif task.moving:
@@ -74,7 +74,7 @@ def result_shapes(operands: Operands, task: Task) -> list[jax.ShapeDtypeStruct]:
 
 
 def evaluate(
-    operands: Operands, task: Task, device: Any, switches: bool
+    operands: Operands, task: Task, device: jax.Device, switches: bool
 ) -> tuple[list[Array], Array]:
     """The results, and whether some run turned out stiff. Those go on to the stiff method if it
     `switches`, which puts that method in the program too."""
@@ -109,8 +109,8 @@ def _program(operands: Operands, *, task: Task, switches: bool) -> tuple[list[Ar
 
 
 def _pass(
-    operands: Operands, task: Task, device: Any, into: Any, wanted: Array | None = None
-) -> Any:
+    operands: Operands, task: Task, device: jax.Device, into: PyTree, wanted: Array | None = None
+) -> PyTree:
     """`into`, with the results and the status of every run, or of those `wanted`."""
     assert task.size is not None
     problem, batched = _of_one_run(operands, task).problem, task.batched
