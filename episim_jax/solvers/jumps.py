@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from episim_jax.expressions import operations
+from episim_jax.expressions.intervals import Interval, IntervalAlgebra
 from episim_jax.expressions.scope import Scope
 from episim_jax.expressions.tree import (
     COMPARISONS,
@@ -30,10 +31,10 @@ from episim_jax.expressions.tree import (
     apply,
 )
 from episim_jax.model.structure import Structure, Varies
-from episim_jax.solvers.intervals import INTERVALS, Interval, hull, interval
-from episim_jax.solvers.lanes import Lanes
+from episim_jax.solvers.lanes import IN_LANES, Lanes
 
 _SEARCH_LIMIT = 2_000
+_INTERVALS = IntervalAlgebra(jnp, IN_LANES, lane_axes=1)
 
 
 class Switch(NamedTuple):
@@ -208,14 +209,15 @@ class Jumps:
         changing = []
         for rank, switch in enumerate(self.searched):
             scope = self._bounds(low + self._lead(rank), high + self._lead(rank), known)
-            branch = interval(scope(switch.branch))
-            changing.append(branch.low < branch.high)
+            branch = _INTERVALS.interval(scope(switch.branch))
+            changing.append(jnp.less(*branch))
             if switch.node.op not in KINKS:
                 known[switch.node] = scope(switch.node)
         return _stacked(changing)
 
     def _bounds(self, low: Array, high: Array, known: dict[Expression, Any]) -> Scope:
         dynamics, structure = self.dynamics, self.dynamics.structure
+        hull, interval = _INTERVALS.hull, _INTERVALS.interval
 
         def by_ends(function: Callable[..., Array]) -> Callable[..., Interval]:
             # A Python rate is opaque, so it is taken to be monotonic between the two times.
@@ -223,7 +225,7 @@ class Jumps:
 
         functions = {key: by_ends(rate) for key, rate in dynamics.constants.functions.items()}
         values = dict(dynamics.constants.values)
-        scope = Scope(values, Interval(low, high), functions, known, INTERVALS)
+        scope = Scope(values, Interval(low, high), functions, known, _INTERVALS.operations)
         for name in structure.table_of:
             values[name] = hull(dynamics.table_at(name, low), dynamics.table_at(name, high))
         for name, node in structure.derived:

@@ -1,12 +1,14 @@
 """The equations of an equilibrium: the rates at time 0, without tallies, and what they conserve."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike
 
 from episim_jax.analysis.populations import populations, tallies
 from episim_jax.compiling.compiled import compiled
@@ -16,9 +18,12 @@ from episim_jax.model.model import Model
 from episim_jax.model.structure import Structure
 from episim_jax.model.terms import transfers
 
+# The search runs in NumPy for known values, and in JAX under `jit`, with `xp` as the library.
+Values = np.ndarray | Array
+
 
 class Coordinates(NamedTuple):
-    """The coordinates of a state that are solved for, and which of those are of each sort.
+    """The coordinates of a state that are solved for, and which are infected or signed.
 
     `population` is equal for the coordinates of one connected population in one stratum.
     """
@@ -34,17 +39,26 @@ class Balance(NamedTuple):
     """What a search needs besides the rates.
 
     `laws @ (x - start)` is zero at every state that the model can reach from `start`; `laws` is
-    a projector. `reach[i, j]` says that infection in `j` leads to infection in `i`. `paces` are
-    typical per-capita rates of the coordinates that can multiply.
+    a projector. `reach[i, j]` says that infection in `j` leads to infection in `i`. `sizes` are
+    the coordinates' scales, and `per_capita` the typical rates of those that can multiply.
     """
 
-    start: Any
-    sizes: Any
-    laws: Any
-    reach: Any
-    paces: Any
-    infected: Any
-    signed: Any
+    start: Values
+    sizes: Values
+    laws: Values
+    reach: Values
+    per_capita: Values
+    infected: np.ndarray
+    signed: np.ndarray
+
+    def magnitudes(self, x: Values, xp: ModuleType = np) -> Values:
+        """What steps are relative to. A signed coordinate needs a floor to pass through zero."""
+        return xp.where(self.signed, xp.maximum(xp.abs(x), 1e-3 * self.sizes), x)
+
+    def drift(self, x: Values, xp: ModuleType = np) -> tuple[Values, Values]:
+        """How far each conserved total is from its initial value, and the size of that total."""
+        totals = (self.magnitudes(x, xp) + xp.abs(self.start)) @ xp.abs(self.laws).T
+        return (x - self.start) @ self.laws.T, nonzero(totals, xp)
 
 
 @functools.lru_cache(maxsize=64)
@@ -65,7 +79,7 @@ def layout_of(structure: Structure) -> Coordinates:
     )
 
 
-def widened(structure: Structure, x: Any, fill: float = 0.0, xp: Any = jnp) -> Any:
+def whole_state(structure: Structure, x: Values, fill: float = 0.0, xp: ModuleType = jnp) -> Values:
     """A whole state from its kept coordinates, with `fill` for the tallies."""
     kept = layout_of(structure).kept
     if len(kept) == len(structure.labels):
@@ -75,21 +89,21 @@ def widened(structure: Structure, x: Any, fill: float = 0.0, xp: Any = jnp) -> A
     return xp.concatenate([x, xp.full((*x.shape[:-1], 1), fill)], axis=-1)[..., source]
 
 
-def rates(model: Model, x: Any, xp: Any = jnp) -> Any:
+def rates(model: Model, x: Values, xp: ModuleType = jnp) -> Values:
     """The derivative of the kept coordinates, with time held at 0."""
     structure = model.structure
-    change = Dynamics(model, xp).derivative(0.0, widened(structure, x, xp=xp))
+    change = Dynamics(model, xp).derivative(0.0, whole_state(structure, x, xp=xp))
     return xp.asarray(change)[layout_of(structure).kept]
 
 
-def rates_and_jacobian(model: Model, x: Array) -> tuple[Array, Array]:
+def rates_and_jacobian(model: Model, x: Array) -> tuple[Values, Values]:
     """`rates` and their Jacobian in the state."""
     jacobian, value = jax.jacfwd(lambda x: (rates(model, x),) * 2, has_aux=True)(x)
     return value, jacobian
 
 
 @compiled
-def _linearised(model: Model, points: Array, count: Array, chosen: Any) -> Array:
+def _linearised(model: Model, points: Array, count: Array, chosen: Values) -> Array:
     """Rates and their derivatives at the first `count` rows: a state, then a parameter's value.
 
     `chosen` marks that parameter among all the elements of all parameters, or marks none. It is
@@ -98,7 +112,7 @@ def _linearised(model: Model, points: Array, count: Array, chosen: Any) -> Array
     leaves, tree = jax.tree.flatten(model.parameters)
     marks = jnp.split(chosen, np.cumsum([leaf.size for leaf in leaves])[:-1])
 
-    def at(point: Array) -> tuple[Array, Array]:
+    def at(point: Array) -> tuple[Values, Values]:
         moved = [
             jnp.where(mark.reshape(leaf.shape), point[-1], leaf)
             for mark, leaf in zip(marks, leaves, strict=False)
@@ -116,7 +130,7 @@ def _linearised(model: Model, points: Array, count: Array, chosen: Any) -> Array
 
 
 def linearised(
-    model: Model, states: np.ndarray, chosen: np.ndarray | None = None, value: Any = 0.0
+    model: Model, states: np.ndarray, chosen: np.ndarray | None = None, value: ArrayLike = 0.0
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """At each of `states`: the rates, their Jacobian, and their slope in the chosen parameter."""
     count, size = states.shape
@@ -131,26 +145,28 @@ def linearised(
     return found[..., -1], found[..., :size], found[..., size]
 
 
-def turnover(f: Any, jacobian: Any, x: Any, xp: Any = np) -> Any:
+def turnover(f: Values, jacobian: Values, x: Values, xp: ModuleType = np) -> Values:
     """About the sum of the flows in and out of each coordinate: the scale of its rate."""
     terms = xp.where(x[..., None, :] == 0, 0.0, jacobian * x[..., None, :])
     return xp.abs(terms).sum(-1) + xp.abs(f - terms.sum(-1))
 
 
-def rate_scales(f: Any, jacobian: Any, x: Any, balance: Balance, xp: Any = np) -> Any:
+def rate_scales(
+    f: Values, jacobian: Values, x: Values, balance: Balance, xp: ModuleType = np
+) -> Values:
     """The turnover to divide each rate by. It is infinite where a law makes the rate redundant.
 
-    Each law gives up the equation of its fullest coordinate, in which terms such as
-    `mu * N - mu * S` cancel and leave little but rounding.
+    A conserved total replaces the equation of its largest coordinate, in which terms such as
+    `mu * N - mu * S` cancel and leave little but rounding error.
     """
-    # Where a lone coordinate breeds as fast as it dies, the Jacobian shows neither flow.
-    gross = turnover(f, jacobian, x, xp) + 0.1 * balance.paces * x
+    # In x' = (b - d) x with b = d the Jacobian is 0, though both flows go on: hence the floor.
+    gross = turnover(f, jacobian, x, xp) + 0.1 * balance.per_capita * x
     together = xp.abs(balance.laws).T @ xp.abs(balance.laws) > 0
     fullest = xp.where(together, x[..., None, :], -1.0).argmax(-1) == np.arange(x.shape[-1])
     return xp.where(fullest & together.any(1), np.inf, nonzero(gross, xp))
 
 
-def closure(edges: Any, xp: Any = np) -> Any:
+def transitive_closure(edges: Values, xp: ModuleType = np) -> Values:
     """Where the paths of a directed graph lead, each node counting as reached from itself."""
     reached = xp.where(edges | np.eye(len(edges), dtype=bool), 1.0, 0.0)
     for _ in range(max(len(edges) - 1, 1).bit_length()):
@@ -158,7 +174,7 @@ def closure(edges: Any, xp: Any = np) -> Any:
     return reached > 0
 
 
-def conservation_laws(samples: Any, xp: Any = np) -> Any:
+def conservation_laws(samples: Values, xp: ModuleType = np) -> Values:
     """The projector onto the totals that rates sampled at many states never change.
 
     Sampling finds laws that rest on values, such as equal birth and death rates.
@@ -173,31 +189,35 @@ def conservation_laws(samples: Any, xp: Any = np) -> Any:
     return xp.where(xp.abs(projector) < 1e-11, 0.0, projector) * columns[:, None] / columns
 
 
-def nonzero(scale: Any, xp: Any = np) -> Any:
+def nonzero(scale: Values, xp: ModuleType = np) -> Values:
     """A scale that can be divided by."""
     return xp.where(scale > 0, scale, 1.0)
 
 
-def infection_paths(evaluate: Any, sizes: Any, infected: np.ndarray, xp: Any = np) -> Any:
+def infection_paths(
+    evaluate: Callable[[Values], Values], sizes: Values, infected: np.ndarray, xp: ModuleType = np
+) -> Values:
     """Which infected coordinates each one fills when it alone holds infection."""
     probes = xp.where(infected, 0.01 * np.eye(len(infected)), 0.3) * sizes
-    return closure((evaluate(probes).T != 0) & infected & infected[:, None], xp)
+    return transitive_closure((evaluate(probes).T != 0) & infected & infected[:, None], xp)
 
 
-def balance_of(model: Model, resting: Any = None, xp: Any = np) -> Balance:
-    """Probe a model, whose disease-free state is `resting` if it has one."""
+def balance_of(model: Model, disease_free: Values | None = None, xp: ModuleType = np) -> Balance:
+    """Probe a model, whose disease-free state is `disease_free` if it has one."""
     layout = layout_of(model.structure)
     start = xp.asarray(Dynamics(model, xp).initial_state())[layout.kept]
-    known = xp.abs(start) if resting is None else xp.maximum(xp.abs(start), xp.abs(resting))
+    known = (
+        xp.abs(start) if disease_free is None else xp.maximum(xp.abs(start), xp.abs(disease_free))
+    )
     # Free virus has no uninfected members to give it a scale, and takes that of the whole.
     peers = layout.population[:, None] == layout.population
     hosted = (peers & ~layout.infected) @ known > 0
     whole = xp.where(hosted, peers @ known, nonzero(known.sum(), xp))
     sizes = xp.where(layout.infected | (known == 0), whole, known)
 
-    def evaluate(states: Any) -> Any:
+    def evaluate(states: Values) -> Values:
         if xp is np:
-            return linearised(model, states)[0]
+            return linearised(model, np.asarray(states))[0]
         return jax.vmap(lambda x: rates(model, x))(states)
 
     random, size = np.random.default_rng(0), len(layout.kept)
@@ -206,22 +226,21 @@ def balance_of(model: Model, resting: Any = None, xp: Any = np) -> Balance:
     laws = conservation_laws(samples, xp)
     # A geometric mean, since the ratios span many decades.
     ratios = xp.abs(samples) / (spread * sizes)
-    paces = xp.exp(xp.log(xp.where(xp.isfinite(ratios) & (ratios > 0), ratios, 1e-30)).mean(0))
-    paces = xp.where(layout.infected | ~layout.infected.any(), paces, 0.0)
+    per_capita = xp.exp(xp.log(xp.where(xp.isfinite(ratios) & (ratios > 0), ratios, 1e-30)).mean(0))
+    per_capita = xp.where(layout.infected | ~layout.infected.any(), per_capita, 0.0)
     reach = infection_paths(evaluate, sizes, layout.infected, xp)
-    return Balance(start, sizes, laws, reach, paces, layout.infected, layout.signed)
+    return Balance(start, sizes, laws, reach, per_capita, layout.infected, layout.signed)
 
 
-def law_count(laws: np.ndarray) -> int:
+def law_count(laws: Values) -> int:
     """How many independent totals are conserved."""
-    return round(np.trace(laws))
+    return round(float(np.trace(laws)))
 
 
-def held(
-    f: Any, jacobian: Any, x: Any, start: Any, laws: Any, speed: Any
-) -> tuple[Float[Array, " state"], Float[Array, "state state"]]:
-    """The rates and Jacobian with each total drawn to its starting value at this `speed`.
+def pinned(jacobian: Values, laws: Values, xp: ModuleType = np) -> tuple[Values, Values]:
+    """The Jacobian with each conserved total relaxing to its initial value, and the rate of that.
 
-    The equilibria are those that the model can reach, and the Jacobian is no longer singular.
+    This moves the totals' zero eigenvalues to minus that rate, and leaves the others as they are.
     """
-    return f - speed * (laws @ (x - start)), jacobian - speed * laws
+    rate = nonzero(xp.abs(xp.diagonal(jacobian, axis1=-2, axis2=-1)).max(-1), xp)
+    return jacobian - rate[..., None, None] * laws, rate

@@ -8,23 +8,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from episim_jax.analysis.display import Shown, Table
+from episim_jax.analysis.display import Shown
 from episim_jax.analysis.equilibria.balance import layout_of
 from episim_jax.analysis.equilibria.continuation import (
     LENGTH,
     POINTS,
-    Family,
     Node,
+    ParameterPath,
     changes,
     follow,
     passes,
 )
-from episim_jax.analysis.equilibria.points import known_values, resting_state, warn_of_assumptions
+from episim_jax.analysis.equilibria.points import (
+    disease_free_coordinates,
+    known_values,
+    warn_of_assumptions,
+)
 from episim_jax.analysis.equilibria.spectrum import margins
 from episim_jax.analysis.threshold import search_span, threshold
 from episim_jax.model.changes import locate, value_of
 from episim_jax.model.model import Model
 from episim_jax.support.errors import ModelError, SolveError, warn
+from episim_jax.support.tables import Table
 
 _SEARCHES = 8
 
@@ -105,12 +110,12 @@ def bifurcation(model: Model, parameter: str, span: Sequence[float] | None = Non
     """
     model = known_values(model, "bifurcation")
     with np.errstate(all="ignore"):
-        family = Family(model, parameter, *_span(model, parameter, span))
-        warn_of_assumptions(family.base)
-        curves, events = _curves(family)
+        path = ParameterPath(model, parameter, *_span(model, parameter, span))
+        warn_of_assumptions(path.base)
+        curves, events = _curves(path)
     if not curves:
         raise SolveError(f'no equilibrium was found at any "{parameter}" in that span.')
-    state, kind = family.base.state, family.base.kind
+    state, kind = path.base.state, path.base.kind
     points = [
         BifurcationPoint(
             e.kind, float(e.node.value), state(e.node.x), _direction(e, curves), e.period
@@ -122,7 +127,7 @@ def bifurcation(model: Model, parameter: str, span: Sequence[float] | None = Non
             kind(nodes[len(nodes) // 2].x),
             np.array([node.value for node in nodes]),
             np.array([node.x for node in nodes]),
-            np.array([node.local.stable for node in nodes]),
+            np.array([node.spectrum.stable for node in nodes]),
         )
         for nodes in curves
     )
@@ -130,7 +135,7 @@ def bifurcation(model: Model, parameter: str, span: Sequence[float] | None = Non
     direction = next((point.direction for point in free if point.direction), None)
     labels = layout_of(model.structure).labels
     return Bifurcation(
-        parameter, labels, branches, tuple(points), direction, _summary(family, points)
+        parameter, labels, branches, tuple(points), direction, _summary(path, points)
     )
 
 
@@ -156,87 +161,87 @@ def _span(model: Model, parameter: str, span: Sequence[float] | None) -> tuple[f
     return max(min(ends), low), min(max(ends), high)
 
 
-def _curves(family: Family) -> tuple[list[list[Node]], list[_Event]]:
+def _curves(path: ParameterPath) -> tuple[list[list[Node]], list[_Event]]:
     curves: list[list[Node]] = []
     events: list[_Event] = []
 
     def add(nodes: list[Node], middle: Callable[[Node, Node], Node | None]) -> list[float]:
         """Keep a branch, and give the values beside which another may leave it."""
-        curve, found = _with_events(family, nodes, middle)
+        curve, found = _with_events(path, nodes, middle)
         curves.append(curve)
         events.extend(found)
         crossings = (event.node.value for event in found if event.kind == "transcritical")
         beside = (v + sign * 1e-3 * (abs(v) or 1) for v in crossings for sign in (-1, 1))
-        return [value for value in beside if family.low < value < family.high]
+        return [value for value in beside if path.low < value < path.high]
 
-    values = [family.moved(family.low, LENGTH * (k + 0.47) / _SEARCHES) for k in range(_SEARCHES)]
-    present = float(value_of(family.model, family.parameter))
-    values += [present] * (family.low < present < family.high)
-    for nodes in _disease_free_runs(family):
-        values += add(nodes, lambda a, b: _resting(family, (a.value + b.value) / 2))
-    resting = len(curves)
+    values = [path.moved(path.low, LENGTH * (k + 0.47) / _SEARCHES) for k in range(_SEARCHES)]
+    present = float(value_of(path.model, path.parameter))
+    values += [present] * (path.low < present < path.high)
+    for nodes in _disease_free_runs(path):
+        values += add(nodes, lambda a, b: _disease_free_node(path, (a.value + b.value) / 2))
+    first_endemic = len(curves)
     while values:
-        seeds, values = [seed for value in values for seed in _seeds(family, value)], []
+        seeds, values = [seed for value in values for seed in _seeds(path, value)], []
         for seed in seeds:
-            pairs = (pair for curve in curves[resting:] for pair in _segments(curve))
-            if any(passes(family, a, b, seed) for a, b in pairs):
+            pairs = (pair for curve in curves[first_endemic:] for pair in _segments(curve))
+            if any(passes(path, a, b, seed) for a, b in pairs):
                 continue
             heights = np.abs([seed.x for seed in seeds]).max(0)
-            nodes = follow(family, seed, heights)
+            nodes = follow(path, seed, heights)
             if len(nodes) == 1 or nodes[-1] is not seed:
-                back = follow(family, seed._replace(tangent=-seed.tangent), heights)
+                back = follow(path, seed._replace(tangent=-seed.tangent), heights)
                 nodes = [node._replace(tangent=-node.tangent) for node in back[:0:-1]] + nodes
-            values += add(nodes, family.middle)
+            values += add(nodes, path.middle)
     return curves, events
 
 
 def _segments(curve: list[Node]) -> list[tuple[Node, Node]]:
-    """Neighbours, with an end that lies on a face second."""
+    """Pairs of neighbours, the one with more zero coordinates second."""
     return [(a, b) if (a.x != 0).sum() >= (b.x != 0).sum() else (b, a) for a, b in pairwise(curve)]
 
 
-def _resting(family: Family, value: float) -> Node | None:
-    if (x := resting_state(family.model_at(value))) is None:
+def _disease_free_node(path: ParameterPath, value: float) -> Node | None:
+    if (x := disease_free_coordinates(path.model_at(value))) is None:
         return None
-    local = family.at(value).spectrum(x)
+    local = path.at(value).spectrum(x)
     return Node(x, value, local, np.ones(1)) if np.isfinite(local.jacobian).all() else None
 
 
-def _disease_free_runs(family: Family) -> list[list[Node]]:
+def _disease_free_runs(path: ParameterPath) -> list[list[Node]]:
     """The disease-free branch, in pieces if some values have no such state."""
     runs: list[list[Node]] = [[]]
-    values = [family.moved(family.low, LENGTH * k / POINTS) for k in range(POINTS)]
-    for value in [*values, family.high] if family.model.infected else ():
-        if node := _resting(family, value):
+    values = [path.moved(path.low, LENGTH * k / POINTS) for k in range(POINTS)]
+    for value in [*values, path.high] if path.model.infected else ():
+        if node := _disease_free_node(path, value):
             runs[-1].append(node)
         else:
             runs.append([])
     return [run for run in runs if len(run) > 1]
 
 
-def _seeds(family: Family, value: float) -> list[Node]:
-    setting, free = family.at(value), _resting(family, value) if family.model.infected else None
+def _seeds(path: ParameterPath, value: float) -> list[Node]:
+    problem, free = path.at(value), _disease_free_node(path, value) if path.model.infected else None
     nodes = []
-    for x in setting._replace(resting=free and free.x).others():
-        if not setting.is_isolated(setting.spectrum(x)):
+    for x in problem._replace(disease_free=free and free.x).others():
+        if not problem.is_isolated(problem.spectrum(x)):
             warn("some equilibria form a continuum, which is no branch. They are left out.")
-        elif node := family.fixed(x, value):
+        elif node := path.fixed(x, value):
             nodes.append(node)
     return nodes
 
 
 def _with_events(
-    family: Family, nodes: list[Node], middle: Callable[[Node, Node], Node | None]
+    path: ParameterPath, nodes: list[Node], middle: Callable[[Node, Node], Node | None]
 ) -> tuple[list[Node], list[_Event]]:
     curve, events = nodes[:1], []
     for a, b in pairwise(nodes):
-        # Next to a face, the eigenvalue that vanishes there is lost in rounding.
+        # As a branch nears a zero coordinate, one eigenvalue tends to 0 and its sign is noise.
         still = abs(b.value - a.value) < 1e-5 * abs(a.value) and a.tangent[-1] * b.tangent[-1] > 0
-        still &= np.abs(family.chord(a, b)).max() > 0.04
-        side = np.sign((b.local.growing - a.local.growing) * (b.value - a.value))
+        still &= np.abs(path.chord(a, b)).max() > 0.04
+        side = np.sign((b.spectrum.growing - a.spectrum.growing) * (b.value - a.value))
         for node in () if still else changes(a, b, middle):
-            kind, period = _classified(family, node, a, b)
-            if kind == "transcritical" and _leads_below_zero(family, node):
+            kind, period = _classified(path, node, a, b)
+            if kind == "transcritical" and _leads_below_zero(path, node):
                 continue
             events.append(_Event(kind, node, side, period))
             curve.append(node)
@@ -244,25 +249,25 @@ def _with_events(
     return curve, events
 
 
-def _leads_below_zero(family: Family, node: Node) -> bool:
-    """Whether the mode that starts to grow here has negative cases, as do all but one of strata.
+def _leads_below_zero(path: ParameterPath, node: Node) -> bool:
+    """Whether the mode that starts to grow here has negative cases, as most do with strata.
 
     The point is then unstable on both sides, and no branch of real states meets it.
     """
-    empty = (node.x == 0) & family.base.balance.infected
-    values, vectors = np.linalg.eig(node.local.jacobian[np.ix_(empty, empty)])
+    empty = (node.x == 0) & path.base.balance.infected
+    values, vectors = np.linalg.eig(node.spectrum.jacobian[np.ix_(empty, empty)])
     critical = np.abs(values) <= 1e-9 * np.abs(values).max(initial=0)
     if critical.sum() != 1:
         return False
     mode = vectors[:, critical].real
-    return bool(mode.min() < -1e-6 and mode.max() > 1e-6 and node.local.growing)
+    return bool(mode.min() < -1e-6 and mode.max() > 1e-6 and node.spectrum.growing)
 
 
-def _classified(family: Family, node: Node, *ends: Node) -> tuple[str, float | None]:
+def _classified(path: ParameterPath, node: Node, *ends: Node) -> tuple[str, float | None]:
     turns = ends[0].tangent[-1] * ends[1].tangent[-1] < 0
-    values, orders = node.local.eigenvalues, family.at(node.value).orders
-    values = values[np.argsort(np.abs(values))[node.local.neutral :]]
-    small = 1e-10 * max(np.abs(end.local.eigenvalues).max() for end in ends)
+    values, orders = node.spectrum.eigenvalues, path.at(node.value).orders
+    values = values[np.argsort(np.abs(values))[node.spectrum.neutral :]]
+    small = 1e-10 * max(np.abs(end.spectrum.eigenvalues).max() for end in ends)
     if not len(values) or abs(values[0]) <= small:
         return "fold" if turns else "transcritical", None
     nearest = values[np.argmin(np.abs(margins(values, orders[0])))]
@@ -283,16 +288,16 @@ def _direction(event: _Event, curves: list[list[Node]]) -> str | None:
     return None
 
 
-def _summary(family: Family, points: list[BifurcationPoint]) -> str:
+def _summary(path: ParameterPath, points: list[BifurcationPoint]) -> str:
     names = {"hopf": "Hopf point", "fold": "fold", "nonsmooth": "change of stability at a kink"}
     several = sum(point.kind == "transcritical" for point in points) > 1
 
     def phrase(point: BifurcationPoint) -> str:
         name = names.get(point.kind) or f"{point.direction or point.kind} bifurcation"
-        if several and point.kind == "transcritical" and family.model.infected:
-            name += f" of the {family.base.kind(np.array([*point.state.values()]))} state"
+        if several and point.kind == "transcritical" and path.model.infected:
+            name += f" of the {path.base.kind(np.array([*point.state.values()]))} state"
         return f"a {name} at {point.value:.7g}"
 
     phrases = map(phrase, points)
-    span = f"As {family.parameter} runs from {family.low:.6g} to {family.high:.6g}"
+    span = f"As {path.parameter} runs from {path.low:.6g} to {path.high:.6g}"
     return f"{span}: {', '.join(phrases) or 'no change of stability was found'}."

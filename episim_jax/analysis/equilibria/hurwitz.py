@@ -3,29 +3,37 @@
 Both are sums that cancel, and the determinants of a large block lie beyond the range of a float.
 """
 
+from dataclasses import dataclass
 from decimal import Decimal, localcontext
-from typing import NamedTuple
 
 import numpy as np
 
 
-class Criteria(NamedTuple):
-    """The coefficients, highest power first, the determinants, and the two verdicts."""
+@dataclass(frozen=True, eq=False)
+class JacobianBlock:
+    """One irreducible block of the Jacobian, and its factor of the characteristic polynomial.
 
+    `coefficients` run from the highest power down, and leave out a factor λ for each neutral
+    zero. `hurwitz[k - 1]` is the k-th Hurwitz determinant. Both tests ask whether every root has
+    a negative real part.
+    """
+
+    compartments: tuple[str, ...]
     coefficients: np.ndarray
     hurwitz: np.ndarray
     routh_hurwitz: bool
     lienard_chipart: bool
 
 
-def criteria(matrix: np.ndarray, zeros: int) -> Criteria:
+def criteria(matrix: np.ndarray, zeros: int, compartments: tuple[str, ...] = ()) -> JacobianBlock:
     """The tests on det(λ - matrix) / λ ** zeros."""
     with localcontext(prec=60 + 2 * len(matrix), Emin=-(10**9), Emax=10**9):
         exact = np.vectorize(Decimal, otypes=[object])(matrix)
         coefficients = _characteristic(exact)[: len(matrix) + 1 - zeros]
         minors = _hurwitz_determinants(coefficients)
     every_other = minors[-2::-2]
-    return Criteria(
+    return JacobianBlock(
+        compartments,
         np.array(coefficients, float),
         np.array(minors, float),
         all(minor > 0 for minor in minors),

@@ -1,24 +1,24 @@
 """Equilibria under JAX's transformations: the search as one program, and its derivative."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from episim_jax.analysis.equilibria import search
 from episim_jax.analysis.equilibria.balance import (
     Balance,
+    Values,
     balance_of,
-    held,
     infection_paths,
     layout_of,
-    nonzero,
+    pinned,
     rates,
     rates_and_jacobian,
-    widened,
+    whole_state,
 )
 from episim_jax.analysis.equilibria.spectrum import ROUNDING, margins
 from episim_jax.compiling.compiled import compiled
@@ -30,28 +30,28 @@ _MOST_FACES = 16
 
 
 @jax.custom_jvp
-def _root(model: Model, x: Array, laws: Array) -> Array:
-    return x
+def _root(model: Model, x: Values, laws: Values) -> Array:
+    return jnp.asarray(x)
 
 
 @_root.defjvp
-def _implicit_function(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _implicit_function(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     model, _, laws = primals
     x = _root(*primals)
-    f, jacobian = rates_and_jacobian(model, x)
-    speed = jax.lax.stop_gradient(nonzero(jnp.abs(jnp.diagonal(jacobian)).max(), jnp))
+    jacobian = rates_and_jacobian(model, x)[1]
+    speed = jax.lax.stop_gradient(pinned(jacobian, laws, jnp)[1])
 
-    def residual(model: Model) -> Array:
+    def residual(model: Model) -> Values:
         start = Dynamics(model).initial_state()[layout_of(model.structure).kept]
-        return held(rates(model, x), jacobian, x, start, laws, speed)[0]
+        return rates(model, x) - speed * (laws @ (x - start))
 
     push = jax.jvp(residual, (model,), (tangents[0],))[1]
     failed = jnp.where(jnp.isnan(x), jnp.nan, 1.0)
-    return x, -failed * jnp.linalg.solve(held(f, jacobian, x, x, laws, speed)[1], push)
+    return x, -failed * jnp.linalg.solve(jacobian - speed * laws, push)
 
 
 @compiled
-def attached(model: Model, x: Any, laws: Array) -> tuple[Array, ...]:
+def attached(model: Model, x: Values, laws: Values) -> tuple[Array, ...]:
     """Each coordinate of the equilibrium `x`, with the derivative that it has in the model."""
     return tuple(_root(model, x, laws))
 
@@ -63,42 +63,40 @@ def eigenvalues_at(model: Model, x: tuple[Array, ...]) -> Array:
 
 
 @compiled
-def traced_endemic_state(model: Model, resting: Array) -> Float[Array, " state"]:
-    """`endemic_state` for values that may be unknown yet. `resting` is the disease-free state."""
+def traced_endemic_state(model: Model, disease_free: Array) -> Float[Array, " state"]:
+    """`endemic_state` for values that may be unknown yet."""
     structure, layout = model.structure, layout_of(model.structure)
-    fixed, free = jax.lax.stop_gradient((model, resting[layout.kept]))
+    fixed, free = jax.lax.stop_gradient((model, disease_free[layout.kept]))
     balance = balance_of(fixed, jnp.where(jnp.isfinite(free), free, 0.0), jnp)
-    linearise = jax.vmap(functools.partial(rates_and_jacobian, fixed))
-    states = jnp.concatenate([_ends(linearise, _starts(fixed, balance), balance), free[None]])
+    linearise: Callable = jax.vmap(functools.partial(rates_and_jacobian, fixed))
+    starts = _starts(fixed, balance)
+    reach = jnp.broadcast_to(balance.reach, (len(starts), *balance.reach.shape))
+    states = jnp.concatenate([search.iterated(linearise, starts, reach, balance, jnp), free[None]])
     f, jacobians = linearise(states)
     infection = jnp.where(layout.infected, states, 0.0).sum(1)
-    between = free + 0.381966 * (states - free)
-    found = (search.imbalance(states, f, jacobians, balance, jnp) < search.BALANCED) & (
-        search.imbalance(between, *linearise(between), balance, jnp) >= search.BALANCED
-    )
-    found &= infection > 0
-    speed = nonzero(jnp.abs(jnp.diagonal(jacobians, axis1=1, axis2=2)).max(1), jnp)
-    matrices = jacobians - speed[:, None, None] * balance.laws
+    found = search.imbalance(states, (f, jacobians), balance, jnp) < search.BALANCED
+    found &= (infection > 0) & ~search.joined(linearise, states, free, balance, jnp)
+    matrices, speed = pinned(jacobians, balance.laws, jnp)
     values = jnp.linalg.eigvals(jnp.where(jnp.isfinite(matrices), matrices, 0.0))
     order = Dynamics(fixed).orders()[layout.kept].max()
     margin = margins(values, order, jnp) / speed[:, None]
     stable = found & (margin > ROUNDING).all(1)
     best = jnp.argmax(jnp.where(jnp.where(stable.any(), stable, found), infection, -1.0))
-    # Where infection invades an isolated disease-free state, there was something to find.
+    # If infection invades an isolated disease-free state, finding nothing else is a failure.
     missed = (margin[-1] < -1e-9).any() & (jnp.abs(values[-1]) > 1e-10 * speed[-1]).all()
     missed |= ~jnp.isfinite(jacobians[-1]).all() | ~jnp.isfinite(free).all()
     x = jnp.where(found.any(), states[best], jnp.nan)
-    state = _either(found.any() | missed, model, x, balance.laws, resting[layout.kept])
-    return widened(structure, state, jnp.nan)
+    state = _either(found.any() | missed, model, x, balance.laws, disease_free[layout.kept])
+    return jnp.asarray(whole_state(structure, state, jnp.nan))
 
 
-def _either(endemic: Array, model: Model, x: Array, laws: Array, resting: Array) -> Array:
-    """The root `x` or else `resting`, with no NaN from the other in the derivative."""
+def _either(endemic: Array, model: Model, x: Array, laws: Values, disease_free: Array) -> Array:
+    """The root `x` or else `disease_free`, with no NaN from the other in the derivative."""
     masked = jax.tree.map(lambda leaf: jnp.where(endemic, leaf, jax.lax.stop_gradient(leaf)), model)
-    return jnp.where(endemic, _root(masked, x, laws), resting)
+    return jnp.where(endemic, _root(masked, x, laws), disease_free)
 
 
-def _starts(model: Model, balance: Balance) -> Array:
+def _starts(model: Model, balance: Balance) -> Values:
     """A few levels of infection, and each set of strains alone."""
     layout, random = layout_of(model.structure), np.random.default_rng(0)
     # The number of starts must be known now, so the strains are those at arbitrary values.
@@ -112,21 +110,3 @@ def _starts(model: Model, balance: Balance) -> Array:
     faces = search.faces(reach, layout.infected, _MOST_FACES, stages=False)
     levels = [*(level * faces[0] for level in _LEVELS), *(0.1 * faces[1:])]
     return np.where(layout.infected, np.array(levels) / layout.infected.sum(), 0.5) * balance.sizes
-
-
-def _ends(linearise: Any, states: Array, balance: Balance) -> Array:
-    """Where Newton's method takes each start."""
-
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, x, done = carry
-        early = count < search.SETTLING
-        f, jacobian = linearise(x)
-        moved, change = search.newton_step(x, f, jacobian, balance, balance.reach, early, jnp)
-        over = ((change < 1e-10) & ~early) | ~((moved > 0) & balance.infected).any(1)
-        return count + 1, jnp.where(done[:, None], x, moved), done | over
-
-    def unfinished(carry: tuple[Array, ...]) -> Array:
-        return (carry[0] < search.ITERATIONS) & ~carry[2].all()
-
-    first: tuple[Array, ...] = jnp.asarray(0), states, jnp.zeros(len(states), bool)
-    return jax.lax.while_loop(unfinished, step, first)[1]

@@ -1,25 +1,34 @@
 """Newton's method from many starts, in NumPy or JAX, for equilibria with no negative coordinate."""
 
 import itertools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from types import ModuleType
 
 import numpy as np
+from jaxtyping import ArrayLike
 
-from episim_jax.analysis.equilibria.balance import Balance, nonzero, rate_scales
+from episim_jax.analysis.equilibria.balance import Balance, Values, nonzero, rate_scales
+from episim_jax.support.newton import newton
 
-Linearise = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+# From rows of states to the rates and the Jacobian at each, and perhaps more.
+Linearise = Callable[..., tuple[np.ndarray, ...]]
 
-ITERATIONS = 60
+_ITERATIONS = 60
 # For this many steps a start keeps its level of infection while the rest settles around it.
-SETTLING = 3
+_SETTLING = 3
 BALANCED = 1e-11
 _EXTINCT = 1e-24
 
 
-def newton_step(
-    x: Any, f: Any, jacobian: Any, balance: Balance, reach: Any, settling: Any, xp: Any = np
-) -> tuple[Any, Any]:
+def _newton_step(
+    x: Values,
+    f: Values,
+    jacobian: Values,
+    balance: Balance,
+    reach: Values,
+    settling: ArrayLike,
+    xp: ModuleType = np,
+) -> tuple[Values, Values]:
     """The next iterate of each row of `x`, and the largest relative change that Newton asked for.
 
     Each infected equation is divided by the infection upstream of it, as `reach` gives it, which
@@ -27,21 +36,19 @@ def newton_step(
     are solved by least squares, so conserved totals are just further equations.
     """
     size = x.shape[-1]
-    weights = xp.where(balance.signed, xp.maximum(xp.abs(x), 1e-3 * balance.sizes), x)
+    weights, (drift, totals) = balance.magnitudes(x, xp), balance.drift(x, xp)
     alive = weights > 0
     gross = rate_scales(f, jacobian, weights, balance, xp)
     upstream = nonzero((reach * x[..., None, :]).sum(-1), xp)
     deflated = jacobian - (f / upstream)[..., None] * reach
     slopes = xp.where(alive[..., None, :], deflated, 0.0) * weights[..., None, :]
     infection = xp.where(balance.infected, x, 0.0) * settling
-    totals = nonzero((weights + xp.abs(balance.start)) @ xp.abs(balance.laws).T, xp)
     level = infection / nonzero(infection.sum(-1, keepdims=True), xp)
 
-    def rows(matrix: Any, growth: Any, residual: Any) -> Any:
+    def rows(matrix: Values, growth: Values, residual: Values) -> Values:
         return xp.concatenate([matrix, growth[..., None], -residual[..., None]], axis=-1)
 
     # While settling, a growth rate common to all infection is the unknown in place of its level.
-    drift = (x - balance.start) @ balance.laws.T
     nothing = xp.zeros_like(x[..., :1])
     system = xp.concatenate(
         [
@@ -63,7 +70,7 @@ def newton_step(
     return moved, xp.where(filled, 1.0, xp.abs(change)).max(-1)
 
 
-def _least_squares(system: Any, xp: Any) -> Any:
+def _least_squares(system: Values, xp: ModuleType) -> Values:
     """The solution for the last column, with a trace of damping for what is left undetermined."""
     unknowns = system.shape[-1] - 1
     system = xp.where(xp.isfinite(system), system, 0.0)
@@ -75,19 +82,18 @@ def _least_squares(system: Any, xp: Any) -> Any:
     return xp.linalg.solve(triangle[..., :-1], triangle[..., -1:])[..., 0] / norms
 
 
-def imbalance(x: Any, f: Any, jacobian: Any, balance: Balance, xp: Any = np) -> Any:
+def imbalance(x: Values, linear: Sequence[Values], balance: Balance, xp: ModuleType = np) -> Values:
     """The worst net rate as a share of its turnover, or the worst drift of a conserved total."""
-    weights = xp.where(balance.signed, xp.maximum(xp.abs(x), 1e-3 * balance.sizes), x)
-    net = xp.abs(f) / rate_scales(f, jacobian, weights, balance, xp)
-    totals = nonzero((weights + xp.abs(balance.start)) @ xp.abs(balance.laws).T, xp)
+    f, jacobian, *_ = linear
+    net = xp.abs(f) / rate_scales(f, jacobian, balance.magnitudes(x, xp), balance, xp)
+    drift, totals = balance.drift(x, xp)
     # The laws come from samples, and hold to fewer digits than the rates do.
-    drift = 1e-2 * xp.abs((x - balance.start) @ balance.laws.T) / totals
-    worst = xp.concatenate([net, drift], axis=-1).max(-1)
+    worst = xp.concatenate([net, 1e-2 * xp.abs(drift) / totals], axis=-1).max(-1)
     return xp.where(xp.isfinite(worst) & xp.isfinite(f).all(-1), worst, np.inf)
 
 
-def faces(reach: np.ndarray, among: np.ndarray, most: int, stages: bool = True) -> np.ndarray:
-    """Sets of the coordinates `among` that may hold infection alone, the whole of them first."""
+def faces(reach: Values, among: np.ndarray, most: int, stages: bool = True) -> np.ndarray:
+    """Sets of the coordinates `among` that may be infected while the rest are not, all first."""
     # A stage that only follows infection, such as quarantine, seldom keeps it going by itself.
     cycles = (reach & reach.T).sum(0) > 1
     sources = reach.sum(1) == (reach & reach.T).sum(1)
@@ -100,8 +106,8 @@ def faces(reach: np.ndarray, among: np.ndarray, most: int, stages: bool = True) 
     return np.array(list(found.values())[:most])
 
 
-def starts(balance: Balance) -> tuple[np.ndarray, np.ndarray]:
-    """Starting states at all levels of infection on every face, and the `reach` of each."""
+def starts(balance: Balance) -> tuple[Values, Values]:
+    """Starts at all levels of infection and for each set of strains, and the `reach` of each."""
     random, size = np.random.default_rng(0), len(balance.sizes)
     classified = balance.infected.any()
     among = balance.infected if classified else ~balance.signed
@@ -123,35 +129,38 @@ def starts(balance: Balance) -> tuple[np.ndarray, np.ndarray]:
     return states * flips, reach & deflating[:, None, None]
 
 
-def converged(
-    linearise: Linearise, states: np.ndarray, reach: np.ndarray, balance: Balance, settling: int
-) -> np.ndarray:
-    """The equilibria at which these starts end, the best balanced first."""
-    states, moving = states.copy(), np.arange(len(states))
-    balance = balance._replace(laws=balance.laws[balance.laws.any(1)])
-    for iteration in range(ITERATIONS):
-        f, jacobian, *_ = linearise(states[moving])
-        early = iteration < settling
-        moved, change = newton_step(states[moving], f, jacobian, balance, reach[moving], early)
-        states[moving] = moved
-        done = (change < 1e-10) & (not early)
-        if balance.infected.any():
-            done |= ~moved[:, balance.infected].any(1)
-        moving = moving[~done & np.isfinite(f).all(1)]
-        if not len(moving):
-            break
-    errors = imbalance(states, *linearise(states)[:2], balance)
-    return states[np.argsort(errors)[: (errors < BALANCED).sum()]]
+def iterated(
+    linearise: Linearise, states: Values, reach: Values, balance: Balance, xp: ModuleType = np
+) -> Values:
+    """Where Newton's method takes each start, which need not be an equilibrium."""
+
+    def step(count: int, rows: tuple[Values, Values]) -> tuple[tuple[Values, Values], Values]:
+        (x, reach), settling = rows, count < _SETTLING
+        f, jacobian, *_ = linearise(x)
+        moved, change = _newton_step(x, f, jacobian, balance, reach, settling, xp)
+        cured = balance.infected.any() & ~((moved != 0) & balance.infected).any(1)
+        done = (change < 1e-10) & (count >= _SETTLING)
+        return (moved, reach), done | cured | ~xp.isfinite(f).all(1)
+
+    return newton(step, (states, reach), _ITERATIONS, len(states), xp)[0]
+
+
+def joined(
+    linearise: Linearise, states: Values, other: Values, balance: Balance, xp: ModuleType = np
+) -> Values:
+    """Whether each of these equilibria is the same as `other`: a state between them balances too.
+
+    No fixed distance would serve both beside a fold, where roots are close, and beside R0 = 1,
+    where they have few digits. The golden section, unlike the middle, is never a third root.
+    """
+    between = other + 0.381966 * (states - other)
+    return imbalance(between, linearise(between), balance, xp) < BALANCED
 
 
 def distinct(
     linearise: Linearise, states: np.ndarray, balance: Balance, known: list[np.ndarray]
 ) -> list[np.ndarray]:
-    """One of each equilibrium that is not `known`.
-
-    Two are the same if a state between them is in balance too. No fixed distance would serve both
-    beside a fold, where roots are close, and beside R0 = 1, where they have few digits.
-    """
+    """One of each equilibrium that is not `known`."""
     found: list[np.ndarray] = []
     waiting = list(known)
     while len(states):
@@ -160,17 +169,18 @@ def distinct(
             found.append(states[emptiest])
             waiting.append(states[emptiest])
         other = waiting.pop()
-        between = other + 0.381966 * (states - other)
-        joined = imbalance(between, *linearise(between)[:2], balance) < BALANCED
         apart = ((states == 0) != (other == 0)) & (np.abs(states - other) > 1e-9 * balance.sizes)
-        states = states[~joined | apart.any(1)]
+        states = states[~joined(linearise, states, other, balance) | apart.any(1)]
     return found
 
 
 def search(linearise: Linearise, balance: Balance, known: list[np.ndarray]) -> list[np.ndarray]:
     """The equilibria that hold infection, or all of them in a model that names none."""
     with np.errstate(all="ignore"):
-        states = converged(linearise, *starts(balance), balance, SETTLING)
+        lean = balance._replace(laws=balance.laws[balance.laws.any(1)])
+        states = np.asarray(iterated(linearise, *starts(balance), lean))
+        errors = imbalance(states, linearise(states), lean)
+        states = states[np.argsort(errors)[: (errors < BALANCED).sum()]]
         if balance.infected.any():
             states = states[states[:, balance.infected].any(1)]
         return distinct(linearise, states, balance, known)

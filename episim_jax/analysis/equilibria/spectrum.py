@@ -1,11 +1,20 @@
 """The eigenvalues at an equilibrium, and whether they make it stable."""
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
-from episim_jax.analysis.equilibria.balance import Balance, closure, held, law_count, nonzero
+from episim_jax.analysis.equilibria.balance import (
+    Balance,
+    Values,
+    law_count,
+    nonzero,
+    pinned,
+    transitive_closure,
+)
 from episim_jax.analysis.equilibria.search import BALANCED, Linearise, imbalance
+from episim_jax.support.newton import newton
 
 # A real part this small beside the largest eigenvalue cannot be told from zero.
 ROUNDING = 1e-13
@@ -14,7 +23,7 @@ ROUNDING = 1e-13
 class Spectrum(NamedTuple):
     """Eigenvalues, the largest real part first.
 
-    `neutral` of them are zeros that do no harm, and `growing` counts the modes that grow.
+    `neutral` are zeros of conserved totals or of a continuum, and `growing` are unstable.
     """
 
     jacobian: np.ndarray
@@ -24,16 +33,11 @@ class Spectrum(NamedTuple):
     stable: bool
 
 
-def irreducible_blocks(jacobian: np.ndarray) -> list[np.ndarray]:
-    """The sets of coordinates that all act on each other: the Jacobian's diagonal blocks."""
-    reach = closure(jacobian != 0)
-    first = (reach & reach.T).argmax(1)
-    return [np.flatnonzero(first == k) for k in np.unique(first)]
-
-
 def block_eigenvalues(jacobian: np.ndarray, neutral: int) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each irreducible block and its eigenvalues, the `neutral` smallest set to exactly zero."""
-    blocks = irreducible_blocks(jacobian)
+    reach = transitive_closure(jacobian != 0)
+    first = (reach & reach.T).argmax(1)
+    blocks = [np.flatnonzero(first == k) for k in np.unique(first)]
     values = np.concatenate([np.linalg.eigvals(jacobian[np.ix_(b, b)]) for b in blocks]) + 0j
     values[np.argsort(np.abs(values))[:neutral]] = 0
     parts = np.split(values, np.cumsum([len(block) for block in blocks])[:-1])
@@ -64,7 +68,7 @@ def spectrum(linearise: Linearise, x: np.ndarray, balance: Balance, orders: np.n
     )
 
 
-def margins(eigenvalues: Any, order: Any, xp: Any = np) -> Any:
+def margins(eigenvalues: Values, order: Values | float, xp: ModuleType = np) -> Values:
     """Positive where |arg λ| > order π/2, which is Matignon's condition. At order 1, -Re λ."""
     tilt = (1 - order) * np.pi / 2
     return xp.abs(eigenvalues.imag) * xp.sin(tilt) - eigenvalues.real * xp.cos(tilt)
@@ -73,22 +77,23 @@ def margins(eigenvalues: Any, order: Any, xp: Any = np) -> Any:
 def flat_directions(linearise: Linearise, x: np.ndarray, balance: Balance) -> int:
     """The dimension of the family of equilibria through `x` that share its conserved totals."""
     weights = np.where(x == 0, balance.sizes, np.abs(x))
-    f, jacobian = (part[0] for part in linearise(x[None])[:2])
-    speed = nonzero(np.abs(np.diagonal(jacobian)).max())
-    scaled = held(f, jacobian, x, x, balance.laws, speed)[1] * weights
+    jacobian, speed = pinned(linearise(x[None])[1][0], balance.laws)
+    scaled = jacobian * weights
     rows = nonzero(np.abs(scaled).max(1))
     left, strengths, right = np.linalg.svd(scaled / rows[:, None])
     null = strengths <= 1e-10 * strengths[0]
     if not null.any():
         return 0
     inverse = (right[~null].T / strengths[~null]) @ left[:, ~null].T / rows
-    moved = x + 1e-2 * right[null] * weights
+
+    def step(_: int, y: np.ndarray) -> tuple[np.ndarray, bool]:
+        y = y - (linearise(y)[0] - speed * (y - x) @ balance.laws.T) @ inverse.T * weights
+        return np.where(np.abs(y) < 1e-13 * weights, 0.0, y), False
+
+    # A zero eigenvalue may be a bifurcation. Along a continuum, equilibria lie a step away too.
     with np.errstate(all="ignore"):
-        for _ in range(8):
-            residual = linearise(moved)[0] - speed * (moved - x) @ balance.laws.T
-            moved = moved - residual @ inverse.T * weights
-            moved[np.abs(moved) < 1e-13 * weights] = 0
-        errors = imbalance(moved, *linearise(moved)[:2], balance._replace(start=x))
+        moved = newton(step, x + 1e-2 * right[null] * weights, 8, xp=np)
+        errors = imbalance(moved, linearise(moved), balance._replace(start=x))
     return int((errors < BALANCED).sum())
 
 

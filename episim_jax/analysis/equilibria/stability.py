@@ -2,33 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
-from episim_jax.analysis.display import Shown, Table
+from episim_jax.analysis.display import Shown
 from episim_jax.analysis.equilibria.balance import layout_of
-from episim_jax.analysis.equilibria.hurwitz import criteria
-from episim_jax.analysis.equilibria.points import Equilibrium, known_values, setting_of
+from episim_jax.analysis.equilibria.hurwitz import JacobianBlock, criteria
+from episim_jax.analysis.equilibria.points import Equilibrium, known_values, problem_of
 from episim_jax.analysis.equilibria.spectrum import Spectrum, block_eigenvalues
 from episim_jax.model.model import Model
 from episim_jax.support.errors import ModelError, listed
-
-
-@dataclass(frozen=True, eq=False)
-class JacobianBlock:
-    """One irreducible block of the Jacobian, and its factor of the characteristic polynomial.
-
-    `coefficients` run from the highest power down, and leave out a factor λ for each harmless
-    zero. `hurwitz[k - 1]` is the k-th Hurwitz determinant. Both tests ask whether every root has
-    a negative real part.
-    """
-
-    compartments: tuple[str, ...]
-    coefficients: np.ndarray
-    hurwitz: np.ndarray
-    routh_hurwitz: bool
-    lienard_chipart: bool
+from episim_jax.support.tables import Table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,7 +41,7 @@ class Stability(Shown):
 
 
 def stability(
-    model: Model, equilibrium: Equilibrium | Mapping[str, Any] | None = None
+    model: Model, equilibrium: Equilibrium | Mapping[str, ArrayLike] | None = None
 ) -> Stability:
     """Test an item of `equilibria(model)`, or a state by name. The default is the disease-free one.
 
@@ -64,9 +49,9 @@ def stability(
     sufficient but not necessary. With an order per compartment, the roots of
     det(diag(s ** order) - J) in the right half-plane are counted instead.
     """
-    setting = setting_of(known_values(model, "stability"))
-    x = setting.disease_free() if equilibrium is None else setting.vector(equilibrium)
-    local, labels = setting.spectrum(x), np.array(layout_of(model.structure).labels)
+    problem = problem_of(known_values(model, "stability"))
+    x = problem.checked_disease_free() if equilibrium is None else problem.vector(equilibrium)
+    local, labels = problem.spectrum(x), np.array(layout_of(model.structure).labels)
     if not (finite := np.isfinite(local.jacobian).all(1)).all():
         raise ModelError(
             f"the rates of {listed(labels[~finite], 6)} have no finite slope at this equilibrium, "
@@ -75,11 +60,11 @@ def stability(
     blocks = []
     for block, values in block_eigenvalues(local.jacobian, local.neutral):
         zeros = int((values == 0).sum()) if (local.eigenvalues == 0).sum() <= local.neutral else 0
-        tests = criteria(local.jacobian[np.ix_(block, block)], zeros)
-        blocks.append(JacobianBlock(tuple(labels[block].tolist()), *tests))
+        names = tuple(labels[block].tolist())
+        blocks.append(criteria(local.jacobian[np.ix_(block, block)], zeros, names))
     others = local.eigenvalues[np.argsort(np.abs(local.eigenvalues))[local.neutral :]]
     critical = float(2 / np.pi * np.abs(np.angle(others)).min(initial=np.pi))
-    mixed = np.ptp(setting.orders) > 0
+    mixed = np.ptp(problem.orders) > 0
     return Stability(
         tuple(labels.tolist()),
         local.jacobian,
@@ -88,7 +73,7 @@ def stability(
         local.neutral,
         None if mixed else critical,
         tuple(blocks),
-        _summary(local, setting.orders, critical),
+        _summary(local, problem.orders, critical),
     )
 
 
@@ -108,12 +93,9 @@ def _summary(local: Spectrum, orders: np.ndarray, critical: float) -> str:
     elif local.stable:
         reason = f"every {'other ' * bool(local.neutral)}eigenvalue has a negative real part"
     else:
-        reason = f"{local.growing} of {len(orders)} eigenvalues {_have(local.growing)} Re λ > 0"
+        have = "has" if local.growing == 1 else "have"
+        reason = f"{local.growing} of {len(orders)} eigenvalues {have} Re λ > 0"
     if local.neutral:
         zeros = f"{local.neutral} zero eigenvalue{'s' * (local.neutral > 1)}"
         reason = f"apart from {zeros} of a conserved total or a continuum of equilibria, {reason}"
     return f"{'Locally stable' if local.stable else 'Unstable'}: {reason}."
-
-
-def _have(count: int) -> str:
-    return "has" if count == 1 else "have"

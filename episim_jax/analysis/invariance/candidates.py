@@ -1,17 +1,18 @@
 """The functions that `lyapunov` tests, each with its gradient."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
-from episim_jax.analysis.equilibria.balance import layout_of, nonzero, widened
-from episim_jax.analysis.equilibria.points import Setting
+from episim_jax.analysis.equilibria.balance import layout_of, nonzero, whole_state
+from episim_jax.analysis.equilibria.points import EquilibriumProblem
 from episim_jax.analysis.populations import susceptible
 from episim_jax.analysis.reproduction.numbers import checked_reproduction
-from episim_jax.expressions.labels import name_of
+from episim_jax.expressions.labels import label_of, name_of, split_label
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.resolution import Place, Vocabulary, shape_of
 from episim_jax.model.structure import Structure
@@ -33,18 +34,18 @@ def susceptible_coordinates(structure: Structure) -> np.ndarray:
     return np.isin(layout_of(structure).kept, structure.indices(susceptible(structure)))
 
 
-def chosen(setting: Setting, rest: np.ndarray, function: Any) -> LyapunovCandidate:
+def chosen(problem: EquilibriumProblem, rest: np.ndarray, function: object) -> LyapunovCandidate:
     """The function that a user named or gave, around the equilibrium `rest`."""
     if function is None:
-        function = BUILT_IN[setting.kind(rest) != "disease-free"]
+        function = BUILT_IN[problem.kind(rest) != "disease-free"]
     if callable(function):
         name = getattr(function, "__name__", type(function).__name__)
-        return _differentiated(name, lambda x: function(setting.state(x)))
+        return _differentiated(name, lambda x: function(problem.state(x)))
     if function == "linear":
-        return _linear(setting, rest)
+        return _linear(problem, rest)
     if function == "goh-volterra":
-        return _goh_volterra(setting, rest)
-    return _expression(setting, rest, function)
+        return _goh_volterra(problem, rest)
+    return _expression(problem, rest, function)
 
 
 def _left_perron(matrix: np.ndarray) -> np.ndarray:
@@ -53,26 +54,26 @@ def _left_perron(matrix: np.ndarray) -> np.ndarray:
     return np.where(vector > 1e-13 * vector.max(), vector / vector.max(), 0.0)
 
 
-def _linear(setting: Setting, rest: np.ndarray) -> LyapunovCandidate:
+def _linear(problem: EquilibriumProblem, rest: np.ndarray) -> LyapunovCandidate:
     """wᵀV⁻¹x for the left Perron vector w of V⁻¹F (Shuai and van den Driessche, 2013)."""
-    structure = setting.model.structure
-    new, moves = map(np.asarray, checked_reproduction(setting.model).generation[:2])
-    if setting.kind(rest) != "disease-free":
+    structure = problem.model.structure
+    new, moves = map(np.asarray, checked_reproduction(problem.model).generation[:2])
+    if problem.kind(rest) != "disease-free":
         raise ModelError('the linear function is for the disease-free point. Use "goh-volterra".')
     matrix, whole = np.linalg.solve(moves.T, new.T).T, np.zeros(len(structure.labels))
     # Where nothing is transmitted, the time that infection has left to run will serve.
     vector = _left_perron(matrix) if matrix.any() else np.linalg.solve(moves.T, np.ones(len(new)))
     whole[structure.indices(structure.infected)] = vector
     weights = whole[layout_of(structure).kept]
-    text = " + ".join(f"{w:.6g} * {name}" for name, w in setting.state(weights).items() if w)
+    text = " + ".join(f"{w:.6g} * {name}" for name, w in problem.state(weights).items() if w)
     return LyapunovCandidate(
         "linear", text, lambda x: (x @ weights, np.broadcast_to(weights, x.shape))
     )
 
 
-def _goh_volterra(setting: Setting, rest: np.ndarray) -> LyapunovCandidate:
+def _goh_volterra(problem: EquilibriumProblem, rest: np.ndarray) -> LyapunovCandidate:
     """The sum of c (x - x* - x* log(x / x*)), which is c x where x* is 0."""
-    weights = _volterra_weights(setting, rest)
+    weights = _volterra_weights(problem, rest)
     used = (weights > 0) & (rest > 0)
 
     def evaluate(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -82,18 +83,18 @@ def _goh_volterra(setting: Setting, rest: np.ndarray) -> LyapunovCandidate:
 
     terms = (
         f"{w:.6g} * " + (f"({x} - {star} - {star} * log({x} / {star}))" if positive else x)
-        for (x, w), positive in zip(setting.state(weights).items(), used, strict=True)
-        if w and (star := "{}_star{}{}".format(*x.partition("[")))
+        for (x, w), positive in zip(problem.state(weights).items(), used, strict=True)
+        if w and (star := label_of(f"{name_of(x)}_star", split_label(x)[1]))
     )
     return LyapunovCandidate("Goh-Volterra", " + ".join(terms), evaluate)
 
 
-def _volterra_weights(setting: Setting, rest: np.ndarray) -> np.ndarray:
+def _volterra_weights(problem: EquilibriumProblem, rest: np.ndarray) -> np.ndarray:
     """Weights under which, for mass action, the terms that grow with infection cancel."""
-    infected, laws = setting.balance.infected, setting.balance.laws
+    infected, laws = problem.balance.infected, problem.balance.laws
     if not infected.any():
-        return np.where(setting.balance.signed, 0.0, 1.0)
-    jacobian = setting.linearise(rest[None])[1][0]
+        return np.where(problem.balance.signed, 0.0, 1.0)
+    jacobian = problem.linearise(rest[None])[1][0]
     exposure, growth = jacobian[infected].sum(0), jacobian.copy()
     for column in np.flatnonzero(infected):
         # With a conserved N, an immune person makes way for each case, so that N does not change.
@@ -102,25 +103,25 @@ def _volterra_weights(setting: Setting, rest: np.ndarray) -> np.ndarray:
             growth[:, column] -= jacobian[:, diluting.argmin()]
     weights = np.zeros(len(rest))
     weights[infected] = _left_perron(growth[np.ix_(infected, infected)])
-    catching = susceptible_coordinates(setting.model.structure)
+    catching = susceptible_coordinates(problem.model.structure)
     moves = np.maximum(jacobian - np.diag(np.diag(jacobian)), 0.0)
     # People weigh as much as the compartment that they enter next, by infection if they can.
     moves[np.ix_(~infected, catching)] = 0.0
-    if setting.resting is not None:
-        moves[:, (setting.resting == 0) & ~catching] = 0.0
+    if problem.disease_free is not None:
+        moves[:, (problem.disease_free == 0) & ~catching] = 0.0
     for _ in rest:
         entered = moves * (weights > 0)[:, None]
         weights = np.where(infected, weights, weights @ entered / nonzero(entered.sum(0)))
     return weights / weights.max()
 
 
-def _expression(setting: Setting, rest: np.ndarray, text: Any) -> LyapunovCandidate:
-    structure = setting.model.structure
+def _expression(problem: EquilibriumProblem, rest: np.ndarray, text: object) -> LyapunovCandidate:
+    structure = problem.model.structure
     if not isinstance(text, str):
         raise ModelError(f"the function must be a name, an expression or a callable: {text!r:.60}")
     if text not in structure.shape_of and (advice := hint(text, BUILT_IN)).startswith("Did"):
         raise ModelError(f'there is no built-in function "{text}". {advice}')
-    parts = Dynamics(setting.model, np).split(widened(structure, rest, xp=np))
+    parts = Dynamics(problem.model, np).split(whole_state(structure, rest, xp=np))
     stars = {f"{name}_star": x for name, x in zip(structure.compartments, parts, strict=True)}
     shapes = dict.fromkeys(stars, structure.compartment_shape) | structure.shape_of
     node, place = Place("the Lyapunov function").parse(text, structure.start)
@@ -131,16 +132,16 @@ def _expression(setting: Setting, rest: np.ndarray, text: Any) -> LyapunovCandid
     for name in sorted(structure.needed([node]) & {*structure.compartments} - solved):
         place.fail(f'reads the tally "{name}", which has no equilibrium.')
 
-    def value(x: Any) -> Any:
-        scope = Dynamics(setting.model).scope(0.0, widened(structure, x))
+    def value(x: Array) -> Array:
+        scope = Dynamics(problem.model).scope(0.0, whole_state(structure, x))
         scope.values = stars | scope.values
         return scope(node)
 
     return _differentiated(text, value)
 
 
-def _differentiated(text: str, function: Callable[[Any], Any]) -> LyapunovCandidate:
-    def scalar(x: Any) -> Any:
+def _differentiated(text: str, function: Callable[[Array], ArrayLike]) -> LyapunovCandidate:
+    def scalar(x: Array) -> Array:
         value = jnp.asarray(function(x), float)
         if value.shape:
             raise ModelError(f"the function must return one number, not the shape {value.shape}.")

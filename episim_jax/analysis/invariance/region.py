@@ -6,18 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from episim_jax.analysis.display import Shown, Table, state_text
+from episim_jax.analysis.display import Shown, state_text
 from episim_jax.analysis.equilibria.balance import layout_of, nonzero
 from episim_jax.analysis.equilibria.points import known_values
-from episim_jax.analysis.invariance.ranges import as_range, range_scope
 from episim_jax.analysis.populations import populations
+from episim_jax.expressions.intervals import NOT_NEGATIVE, NUMPY, UNBOUNDED, Interval
 from episim_jax.expressions.labels import name_of
-from episim_jax.expressions.tree import Apply, Element, Expression, Name, apply
+from episim_jax.expressions.scope import Scope
+from episim_jax.expressions.tree import Apply, Element, Expression, Name, Number, apply
 from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.flows import signed_flows
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Structure, Varies
 from episim_jax.model.terms import transfers
 from episim_jax.support.errors import listed
+from episim_jax.support.tables import Table
 
 _SAMPLES = 300
 _ROUNDING = 1e-12
@@ -103,26 +106,44 @@ def positivity(model: Model) -> Positivity:
     )
 
 
+def range_scope(model: Model, empty: int | None = None) -> Scope:
+    """Every name over all times from 0 and all states, with the coordinate `empty` at zero."""
+    structure, dynamics = model.structure, Dynamics(model, np)
+    values = dynamics.values | {n: NUMPY.hull(*dynamics.values[n]) for n in structure.table_of}
+    low, high = (np.full(len(structure.labels), end) for end in NOT_NEGATIVE)
+    low[structure.indices(structure.signed)] = -np.inf
+    if empty is not None:
+        high[empty] = 0.0
+    parts = map(Interval, dynamics.split(low), dynamics.split(high))
+    values |= zip(structure.compartments, parts, strict=True)
+
+    def unknown(key: str) -> Callable[..., Interval]:
+        return lambda *_: Interval(*(np.full(structure.shape_of[f"#{key}"], e) for e in UNBOUNDED))
+
+    functions = {key: unknown(key) for key in model.functions}
+    scope = Scope(values, NOT_NEGATIVE, functions, {}, NUMPY.operations)
+    for name, node in structure.derived:
+        scope.values[name] = scope(node)
+    return scope
+
+
 def _terms(structure: Structure, k: int) -> Iterator[tuple[str, Expression]]:
     """The signed flows of the compartment that holds coordinate `k`."""
-    name = name_of(structure.labels[k])
-    for flow in transfers(structure):
-        if flow.target == name:
-            yield flow.name, flow.rate
-        if flow.source == name:
-            yield flow.name, apply("neg", flow.rate)
+    for sign, flow in signed_flows(transfers(structure)).get(name_of(structure.labels[k]), ()):
+        yield flow.name, flow.rate if sign > 0 else apply("neg", flow.rate)
 
 
+@np.errstate(all="ignore")
 def _may_fall(model: Model, k: int) -> bool:
+    """Whether intervals leave a negative rate open, in the flows and in the equation as written."""
     structure, scope = model.structure, range_scope(model, empty=k)
-    width = structure.stratum_count
-    readings = [[node for _, node in _terms(structure, k)]]
-    readings += [[node] for _, node in structure.equations[k // width : k // width + 1]]
-    lowest = (
-        sum(np.broadcast_to(as_range(scope(node)), (width, 2))[k % width, 0] for node in nodes)
-        for nodes in readings
-    )
-    return not any(low >= 0 for low in lowest)
+    compartment, stratum = divmod(k, structure.stratum_count)
+    readings: list[Expression] = [
+        apply("+", Number(0.0), *(node for _, node in _terms(structure, k)))
+    ]
+    readings += [node for _, node in structure.equations[compartment : compartment + 1]]
+    lows = (np.ravel(NUMPY.interval(scope(node)).low) for node in readings)
+    return not any(low[stratum % len(low)] >= 0 for low in lows)
 
 
 def _terms_at(dynamics: Dynamics, k: int, t: float, state: np.ndarray) -> dict[str, float]:
@@ -249,11 +270,11 @@ def _proven(model: Model, group: tuple[str, ...], others: list[Population]) -> P
     degree = _degrees(structure)
     linear = [node for node in terms if degree(node) <= 1]
     inflow = sum(
-        dynamics.fill(as_range(scope(node))[..., 1]).sum() for node in terms if degree(node) > 1
+        dynamics.fill(NUMPY.interval(scope(node)).high).sum() for node in terms if degree(node) > 1
     )
     size, step = len(structure.labels), 2.0**60
     base = _gains(dynamics, linear, 0.0, np.zeros(size))
-    # So long a step leaves the constant terms no part in the rounding.
+    # The step is huge, so that subtracting the constant terms costs the slopes no digits.
     slopes = np.array([_gains(dynamics, linear, 0.0, step * unit) - base for unit in np.eye(size)])
     net = slopes.sum(1)
     net = np.where(np.abs(net) <= 1e-15 * np.abs(slopes).sum(1), 0.0, net) / step

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -120,7 +122,8 @@ def test_groups_of_very_different_sizes_reach_the_fixed_point_of_their_prevalenc
 
 
 def test_the_list_shows_as_one_table():
-    assert "<td>i</td><td>0</td><td>0.0135792</td>" in epi.equilibria(saturated())._repr_html_()
+    cells = re.sub("<[^>]*>", " ", epi.equilibria(saturated())._repr_html_()).split()
+    assert cells[-4:] == ["i", "0", "0.0135792", "0.736421"]
 
 
 def test_a_model_without_infected_has_unclassified_equilibria():

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 import episim_jax as epi
-from episim_jax.analysis.invariance.ranges import as_range, range_scope
+from episim_jax.analysis.invariance.region import range_scope
 from episim_jax.catalog.index import BUILT_IN
+from episim_jax.expressions.intervals import NUMPY
 from episim_jax.model.dynamics import Dynamics
 from tests.builders import sir
 
@@ -44,6 +45,7 @@ def test_a_python_rate_gives_evidence_and_no_proof():
     assert found.holds and not found.proven and "evidence" in found.summary
 
 
+@np.errstate(all="ignore")
 def test_ranges_contain_every_value_of_their_expressions():
     texts = [
         "(x - 3) ** 2 / (1 + y)", "-x ** 3 - abs(y - 2)", "1 / (x - 1)", "exp(-x) * sin(t) - 2",
@@ -61,8 +63,8 @@ def test_ranges_contain_every_value_of_their_expressions():
     for state in 10 ** random.uniform(-3, 2, (100, 4)):
         scope = Dynamics(model, np).scope(random.uniform(0, 9), state)
         for name, node in model.structure.derived:
-            ends = as_range(ranges(node))
-            assert np.all((ends[..., 0] <= scope(node)) & (scope(node) <= ends[..., 1])), name
+            low, high = NUMPY.interval(ranges(node))
+            assert np.all((low <= scope(node)) & (scope(node) <= high)), name
 
 
 def test_the_bound_is_births_over_deaths_or_the_initial_total():
