@@ -4,9 +4,9 @@ The bounds hold wherever the expression is defined.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from types import ModuleType
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -18,11 +18,18 @@ End = Array | np.ndarray | float
 _RISING = ("+", "sum", "min", "max", "exp", "floor", "ceil", "sinh", "tanh", "atan", "asinh")
 
 
-class Interval(NamedTuple):
+@dataclass(frozen=True)
+class Interval:
     """Every value lies from `low` to `high`."""
 
     low: End
     high: End
+
+    def __iter__(self) -> Iterator[End]:
+        return iter((self.low, self.high))
+
+    def __getitem__(self, index: int | tuple[int, ...]) -> "Interval":
+        return Interval(*(end[index] for end in self))  # type: ignore[index]
 
 
 UNBOUNDED, NOT_NEGATIVE = Interval(-np.inf, np.inf), Interval(0.0, np.inf)
@@ -65,7 +72,7 @@ class IntervalAlgebra:
         }
         self.operations: operations.Operations = {
             **{op: functools.partial(self._apply, op, rule) for op, rule in rules.items()},
-            PICK: lambda x, at: Interval(*(points[PICK](end, at) for end in self.interval(x))),
+            PICK: lambda x, at: self.interval(x)[int(at)],
         }
 
     def interval(self, value: Interval | ArrayLike) -> Interval:
@@ -97,7 +104,7 @@ class IntervalAlgebra:
         return self._rising(op, Interval(self.xp.clip(0.0, *x), x.high))
 
     def _corners(self, function: Callable[..., End], x: Interval, y: Interval) -> Interval:
-        first, second = (z[:1] if z.low is z.high else z for z in (x, y))
+        first, second = ([z.low] if z.low is z.high else z for z in (x, y))
         return self.hull(*(function(a, b) for a in first for b in second))
 
     def _times(self, x: Interval, y: Interval) -> Interval:
