@@ -8,6 +8,7 @@ import numpy as np
 from episim_jax.expressions.intervals import NOT_NEGATIVE, NUMPY, UNBOUNDED, Interval
 from episim_jax.expressions.scope import Scope
 from episim_jax.expressions.tree import names_in
+from episim_jax.formats.sbml.system import reachable
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.flows import signed_flows
 from episim_jax.model.model import Model
@@ -27,11 +28,8 @@ def signed_states(model: Model, species: Collection[str]) -> list[str]:
     readers: dict[str, set[str]] = defaultdict(set)
 
     def stays(name: str) -> bool:
-        read, waiting = set[str](), [rate for _, rate in terms[name]]
-        while waiting:
-            new = names_in(waiting.pop()) - read
-            read |= new
-            waiting += [rules[key] for key in new if key in rules and key not in constants]
+        direct = (key for _, rate in terms[name] for key in names_in(rate))
+        read = reachable(direct, lambda k: names_in(rules[k]) if k in varying else ())
         values = {key: constants[key] for key in read if key in constants}
         for key in filter(terms.__contains__, read):
             values[key] = NOT_NEGATIVE if key in safe else UNBOUNDED
@@ -45,6 +43,7 @@ def signed_states(model: Model, species: Collection[str]) -> list[str]:
     with np.errstate(all="ignore"):
         dynamics = Dynamics(model, np)
         constants = dynamics.constants.values
+        varying = rules.keys() - constants.keys()
         initial = dict(zip(terms, dynamics.initial_state(), strict=True))
         safe = {name for name in terms if name in species and initial[name] >= 0}
         doubted = set(safe)
