@@ -1,43 +1,20 @@
 """How the results of an analysis show themselves: a sentence and a table."""
 
-import html
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
-import jax
-import numpy as np
-
-from episim_jax.model.values import is_traced
 from episim_jax.support.errors import listed
+from episim_jax.support.tables import Table, result_html
+from episim_jax.support.tables import html_table as html_table
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Table = tuple[Sequence[str], Sequence[Sequence[Any]]]
 
-
-def number(value: Any) -> str:
-    """Floats to six digits, and anything else as it prints."""
-    if isinstance(value, jax.Array) and not is_traced(value):
-        value = np.asarray(value)[()]
-    if getattr(value, "ndim", 0) == 1:
-        return ", ".join(map(number, value))
-    return f"{value:.6g}" if isinstance(value, float) else "" if value is None else str(value)
-
-
-def state_text(state: Mapping[str, Any]) -> str:
-    """A state on one line."""
-    return listed((f"{name} = {number(value)}" for name, value in state.items()), most=16)
-
-
-def html_table(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    """A table for a notebook, or nothing if it has no rows."""
-
-    def line(tag: str, cells: Sequence[Any]) -> str:
-        return f"<tr>{''.join(f'<{tag}>{html.escape(number(c))}</{tag}>' for c in cells)}</tr>"
-
-    body = "".join(line("td", row) for row in rows)
-    return f"<table>{line('th', columns)}{body}</table>" if rows else ""
+def state_text(state: Mapping[str, object]) -> str:
+    """A state on one line. Values that JAX is tracing show as they print."""
+    texts = (f"{x:.6g}" if isinstance(x, float) else x for x in state.values())
+    return listed((f"{name} = {text}" for name, text in zip(state, texts, strict=True)), most=16)
 
 
 class Shown:
@@ -52,6 +29,7 @@ class Shown:
         raise NotImplementedError
 
     def _shown(self) -> Table:
+        """The table for a notebook, where `_table` would be too long."""
         return self._table()
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -65,4 +43,4 @@ class Shown:
         return f"<{type(self).__name__}: {self.summary}>"
 
     def _repr_html_(self) -> str:
-        return f"<p>{html.escape(self.summary)}</p>{html_table(*self._shown())}"
+        return result_html(self.summary, self._shown())

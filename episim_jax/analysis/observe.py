@@ -18,7 +18,9 @@ from episim_jax.solvers.switch_check import warn_of_idle_switches
 from episim_jax.solvers.times import Times, checked_times
 
 
-def observe(model: Model, times: Any, outputs: Sequence[str], **options: Any) -> dict[str, Array]:
+def observe(
+    model: Model, times: object, outputs: Sequence[str], **options: Any
+) -> dict[str, Array]:
     """Each output of one run: a series over `times`, or one number such as `peak(I)` or `r0`.
 
     It takes the outputs that `sweep` takes, and works under the transformations that `simulate`

@@ -1,46 +1,45 @@
 """`sensitivity`: the relative change in a result for a relative change in each parameter."""
 
-import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
-from episim_jax.analysis.display import html_table
+from episim_jax.analysis.observe import observe
 from episim_jax.analysis.reproduction.numbers import R0Result, r0, reproduction, review
 from episim_jax.compiling.compiled import compiled
+from episim_jax.expressions.tree import Name
 from episim_jax.model.changes import changed, locate, value_of
 from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
+from episim_jax.outputs.plan import LONG_RUN, read_outputs
 from episim_jax.solvers.simulate import check_model
+from episim_jax.solvers.times import checked_times
 from episim_jax.support.errors import ModelError, warn
+from episim_jax.support.tables import html_table
 
 
-@jax.tree_util.register_pytree_node_class
 class Indices(dict[str, Array]):
     """A dictionary that keeps its order under `jit`, and shows as a table in a notebook."""
 
-    def tree_flatten(self) -> tuple[list[Array], tuple[str, ...]]:
-        return list(self.values()), tuple(self)
-
-    @classmethod
-    def tree_unflatten(cls, names: tuple[str, ...], values: Sequence[Array]) -> "Indices":
-        return cls(zip(names, values, strict=True))
-
     def _repr_html_(self) -> str:
-        return html_table(("parameter", "index"), list(self.items()))
+        return html_table(("parameter", "index"), self.items())
+
+
+jax.tree_util.register_pytree_node(
+    Indices, lambda x: (x.values(), tuple(x)), lambda *items: Indices(zip(*items, strict=True))
+)
 
 
 def sensitivity(
     model: Model,
-    of: Callable[[Model], Any] | str = r0,
+    of: Callable[[Model], ArrayLike] | str = r0,
     *,
     wrt: Sequence[str] | None = None,
-    times: Any = None,
+    times: object = None,
 ) -> dict[str, Array]:
     """The index `(p / y) dy/dp` of `y = of(model)` for each parameter `p`. Traceable.
 
@@ -58,9 +57,7 @@ def sensitivity(
     for label in () if wrt is None else labels:
         locate(model, label)
     if isinstance(of, str):
-        from episim_jax.analysis.quantities import output_function
-
-        of = output_function(model.structure, of, times)
+        of = _output_function(model, of, times)
     elif not callable(of):
         raise ModelError(
             f'"of" must be a function of a model, such as r0, or an output, not {of!r:.60}.'
@@ -78,6 +75,29 @@ def sensitivity(
     return Indices(zip(labels, indices, strict=True))
 
 
+def _output_function(model: Model, text: str, times: object) -> Callable[[Model], Array]:
+    """The function that gives an output: over time first, and by stratum last, if it varies so."""
+    plan = read_outputs(model.structure, (text,))
+    kinds = {quantity.kind for quantity in plan.quantities}
+    if kinds - {"r0", "peak", "final", *LONG_RUN} or (kinds and plan.increments):
+        raise ModelError(
+            f'"{text}" has no sensitivity as an output. These have: r0, endemic(x), '
+            "disease_free(x), peak(x), final(x), final(cumulative(x)) and series over time."
+        )
+    if kinds == {"r0"} and plan.scalars[0][1] == Name(plan.quantities[0].name):
+        return r0
+    if plan.needs_run:
+        if times is None:
+            raise ModelError(f'"{text}" comes from a run. Give its times, as in times=range(101).')
+        times = checked_times(model.structure, times)
+
+    def function(model: Model) -> Array:
+        values = list(observe(model, times if plan.needs_run else None, [text]).values())
+        return values[0] if text in dict(plan.series + plan.scalars) else jnp.stack(values, -1)
+
+    return function
+
+
 @compiled
 def _r0_indices(model: Model, *, labels: tuple[str, ...]) -> tuple[list[Array], R0Result]:
     def function(model: Model) -> tuple[Array, R0Result]:
@@ -88,24 +108,22 @@ def _r0_indices(model: Model, *, labels: tuple[str, ...]) -> tuple[list[Array], 
     return indices, found
 
 
-def _number(value: Any) -> Array:
-    if not isinstance(value, Array | np.ndarray | np.number | float | int) or np.iscomplexobj(
-        value
-    ):
+def _number(y: object) -> Array:
+    if not isinstance(y, Array | np.ndarray | np.number | int | float) or np.iscomplexobj(y):
         raise ModelError(
-            f'"of" must return a real number or an array of them, not {type(value).__name__}. '
+            f'"of" must return a real number or an array of them, not {type(y).__name__}. '
             'For a trajectory, return one of its series, as in simulate(model, times)["I"].'
         )
-    return jnp.asarray(value, dtype=float)
+    return jnp.asarray(y, dtype=float)
 
 
 def _indices(
-    function: Callable[[Model], tuple[Array, Any]], model: Model, labels: tuple[str, ...]
-) -> tuple[list[Array], Array, Any]:
+    function: Callable[[Model], tuple[Array, PyTree]], model: Model, labels: tuple[str, ...]
+) -> tuple[list[Array], Array, PyTree]:
     """The indices, the value, and whatever else `function` returns."""
     values = [value_of(model, label) for label in labels]
 
-    def moved(*values: Array) -> tuple[Array, Any]:
+    def moved(*values: Array) -> tuple[Array, PyTree]:
         return function(changed(model, dict(zip(labels, values, strict=True))))
 
     result, forward, extra = jax.linearize(moved, *values, has_aux=True)
@@ -120,7 +138,7 @@ def _indices(
         flat, unravel = ravel_pytree(values)
         columns = jax.vmap(lambda basis: forward(*unravel(basis)).ravel())(jnp.eye(flat.size))
         slopes = jax.vmap(unravel, in_axes=1)(columns)
-    return list(map(functools.partial(_index, result), values, slopes)), result, extra
+    return [_index(result, *pair) for pair in zip(values, slopes, strict=True)], result, extra
 
 
 @compiled

@@ -3,11 +3,13 @@
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from itertools import pairwise
-from typing import Any
+from itertools import islice, pairwise
+from typing import cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from episim_jax.analysis.equilibria.points import known_values
 from episim_jax.analysis.reproduction.numbers import checked_reproduction, reproduction
@@ -17,6 +19,7 @@ from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
 from episim_jax.support.errors import ModelError, warn
+from episim_jax.support.newton import scalar_newton
 
 Excess = Callable[[float], float]
 
@@ -25,7 +28,7 @@ _DECADES = np.concatenate([np.arange(0, 2, 0.1), np.arange(2, 9.1, 0.5)])
 _HALVINGS = 40
 
 
-def threshold(model: Model, parameter: str, span: Sequence[float] | None = None) -> Any:
+def threshold(model: Model, parameter: str, span: Sequence[float] | None = None) -> float | None:
     """The value of `parameter` at which R0 is 1, such as the critical vaccination rate.
 
     Of several it is the nearest to the present value, and None means that none was found. The
@@ -38,26 +41,33 @@ def threshold(model: Model, parameter: str, span: Sequence[float] | None = None)
     if not reproduction(fixed).ok and span is None:
         checked_reproduction(fixed)
 
-    @functools.cache
-    def excess(value: float) -> float:
-        trial = changed(fixed, {parameter: value})
-        return float(reproduction(trial).value) - 1
+    def r0_at(model: Model, value: float | Array) -> Array:
+        return reproduction(changed(model, {parameter: value})).value
 
+    excess = functools.cache(lambda value: float(r0_at(fixed, value)) - 1)
     present = float(np.clip(float(value_of(fixed, parameter)), low, high))
     grid = _grid(present, low, high)
     if all(math.isnan(excess(value)) for value in (present, *grid)):
         checked_reproduction(changed(fixed, {parameter: present}))
     sides = [v for v in grid if v >= present], [v for v in reversed(grid) if v <= present]
-    roots = []
+    roots: list[float] = []
     for side in sides:
-        sound = (x for x in _crossings(excess, side, parameter) if _forwards(fixed, parameter, x))
-        if (root := next(sound, None)) is not None:
-            roots.append(root)
+        found = _crossings(excess, side, parameter)
+        roots += islice((x for x in found if _keeps_flows_forward(fixed, parameter, x)), 1)
     root = min(roots, key=lambda value: abs(value - present), default=None)
-    return _attached(model, parameter, root) if root is not None and is_traced(model) else root
+    if root is None or not is_traced(model):
+        return root
+
+    def equation(value: Array) -> tuple[Array, Array, bool]:
+        r0, slope = jax.jvp(lambda x: r0_at(model, x), (value,), (1.0,))
+        return r0 - 1, slope, True
+
+    return cast(float, scalar_newton(equation, jnp.asarray(root)))
 
 
-def search_span(model: Model, parameter: str, span: Any = None) -> tuple[float, float]:
+def search_span(
+    model: Model, parameter: str, span: Sequence[float | str] | None = None
+) -> tuple[float, float]:
     """The values that `threshold` looks through."""
     name, _ = locate(model, parameter)
     value = np.asarray(value_of(model, parameter))
@@ -99,7 +109,7 @@ def _crossings(excess: Excess, values: list[float], parameter: str) -> Iterator[
             root = brentq(excess, near, far, xtol=1e-16 * max(abs(near), abs(far)), disp=False)
         except ValueError:  # R0 is not defined somewhere between them.
             continue
-        if abs(excess(root)) < np.finfo(jax.numpy.result_type(float)).eps ** 0.4:
+        if abs(excess(root)) < np.finfo(jnp.result_type(float)).eps ** 0.4:
             yield root
         else:
             place = round(root / max(abs(near), abs(far)), 9) * max(abs(near), abs(far))
@@ -118,7 +128,7 @@ def _defined_part(excess: Excess, near: float, far: float) -> tuple[float, float
     return start, inside
 
 
-def _forwards(model: Model, parameter: str, value: float) -> bool:
+def _keeps_flows_forward(model: Model, parameter: str, value: float) -> bool:
     """Whether no per-capita rate turns negative at `value`, as with an efficacy above 1."""
 
     def backwards(model: Model) -> list[bool]:
@@ -129,15 +139,3 @@ def _forwards(model: Model, parameter: str, value: float) -> bool:
     with np.errstate(all="ignore"):
         before, after = backwards(model), backwards(changed(model, {parameter: value}))
     return all(was or not now for was, now in zip(before, after, strict=True))
-
-
-def _attached(model: Model, parameter: str, root: Any) -> Any:
-    """The root with its derivatives: two Newton steps from it make three orders right."""
-
-    def r0_at(value: Any) -> Any:
-        return reproduction(changed(model, {parameter: value})).value
-
-    for _ in range(2):
-        value, slope = jax.jvp(r0_at, (root,), (1.0,))
-        root = root - (value - 1) / slope
-    return root

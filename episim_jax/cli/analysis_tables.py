@@ -3,24 +3,24 @@
 from collections import Counter
 from collections.abc import Sequence
 from itertools import groupby, pairwise, zip_longest
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from episim_jax.cli.output import cell, note, print_paragraph, print_table
+import episim_jax as epi
+from episim_jax.cli.output import note, print_paragraph
 from episim_jax.expressions.labels import name_of
 from episim_jax.support.errors import listed
+from episim_jax.support.tables import Row, cell, print_table, without_blanks
 
-if TYPE_CHECKING:
-    from episim_jax.model.model import Model
-
+# The command's JSON, or a part of it.
 Content = dict[str, Any]
 
 _MOST_ROWS = 30
 _WIDEST_MATRIX = 16
 
 
-def print_analysis(model: "Model", content: Content, details: bool) -> None:
+def print_analysis(model: "epi.Model", content: Content, details: bool) -> None:
     """Print each part that `content` has. `details` adds the matrices, and cuts no table short."""
     most = None if details else _MOST_ROWS
     _reproduction(model, content, most)
@@ -45,14 +45,14 @@ def print_analysis(model: "Model", content: Content, details: bool) -> None:
         print(content["closed_forms"]["text"])
 
 
-def _table(columns: Sequence[str], rows: list[Any], title: str, most: int | None) -> None:
+def _table(columns: Sequence[str], rows: Sequence[Row], title: str, most: int | None) -> None:
     if most is not None and len(rows) > most:
         title += f" ({most} of {len(rows):,} rows; --details and --json give them all)"
     if rows:
         print_table(columns, rows[:most], title)
 
 
-def _reproduction(model: "Model", content: Content, most: int | None) -> None:
+def _reproduction(model: "epi.Model", content: Content, most: int | None) -> None:
     r0 = float(content["r0"])
     when = " at time 0" if model.structure.depends_on_time else ""
     fate = "can spread" if r0 > 1 else "die out"
@@ -75,26 +75,26 @@ def _matrices(generation: Content) -> None:
         print_table((name, *labels), rows, title)
 
 
-def _indices(model: "Model", output: str, indices: Content, times: Any, most: int | None) -> None:
+def _indices(
+    model: "epi.Model", output: str, indices: Content, times: np.ndarray | None, most: int | None
+) -> None:
     """A row for each number among the parameters, the largest index first."""
     structure, rows = model.structure, []
     shown = [] if times is None else _spread(len(times), 7)[1:]
-    columns = [f"{structure.time_unit} {times[k]:g}" for k in shown] or ["index"]
-    strata: tuple[str, ...] = ()
+    columns = ["index"] if times is None else [f"{structure.time_unit} {t:g}" for t in times[shown]]
     for name, index in indices.items():
         values, labels = np.ravel(model.parameters[name]), structure.labels_of(name)
         table = np.asarray(index)[shown] if shown else np.asarray(index)
         table = table.reshape(len(columns), -1, len(labels))
-        strata = structure.strata if table.shape[1] > 1 else ()
         for k, label in enumerate(labels):
-            for j, stratum in enumerate([(s,) for s in strata] or [()]):
+            for j, stratum in enumerate(structure.strata if table.shape[1] > 1 else [""]):
                 numbers = np.round(table[:, j, k], 12)
-                rows.append((label, *stratum, values[k], *numbers, structure.note(name).about))
+                rows.append((label, stratum, values[k], *numbers, structure.note(name).about))
     rows.sort(key=lambda row: -np.nan_to_num(np.abs(row[-1 - len(columns) : -1])).max())
-    heads = ["parameter", *([structure.strata_name] if strata else []), "value", *columns, "about"]
-    if not any(row[-1] for row in rows):
-        heads, rows = heads[:-1], [row[:-1] for row in rows]
-    _table(heads, rows, f"Sensitivity of {output}: % change for a rise of 1%", most)
+    heads = ["parameter", structure.strata_name, "value", *columns, "about"]
+    _table(
+        *without_blanks(heads, rows), f"Sensitivity of {output}: % change for a rise of 1%", most
+    )
 
 
 def _spread(count: int, most: int) -> list[int]:
@@ -109,7 +109,7 @@ def _names(points: list[Content]) -> list[str]:
     ]
 
 
-def _equilibria(model: "Model", points: list[Content], most: int | None) -> None:
+def _equilibria(model: "epi.Model", points: list[Content], most: int | None) -> None:
     names, title = _names(points), "Equilibria"
     labels = points[0]["state"] if points else ()
     rows = [(label, *(point["state"][label] for point in points)) for label in labels]
@@ -131,33 +131,24 @@ def _equilibria(model: "Model", points: list[Content], most: int | None) -> None
 
 def _eigenvalues(values: np.ndarray) -> list[str]:
     """Each conjugate pair once, and each repeated value once with its count."""
-    counts = Counter(_complex(value) for value in values if not value.imag < 0)
+    upper = (z for z in values if not z.imag < 0)
+    counts = Counter(f"{z.real + 0.0: .6g}" + f" ± {z.imag:.6g}i" * bool(z.imag) for z in upper)
     return [text + f" ({count} times)" * (count > 1) for text, count in counts.items()]
-
-
-def _complex(value: complex) -> str:
-    real = f"{value.real + 0.0: .6g}"
-    return f"{real} ± {value.imag:.6g}i" if value.imag else real
 
 
 def _hurwitz(points: list[Content]) -> None:
     columns = ("block", "coefficients", "Hurwitz determinants", "Routh-Hurwitz", "Liénard-Chipart")
     for name, point in zip(_names(points), points, strict=True):
         rows = (
-            (
-                listed(block["compartments"], 12),
-                *(listed(map(cell, block[key])) for key in ("coefficients", "hurwitz")),
-                *(
-                    "holds" if block[key] else "fails"
-                    for key in ("routh_hurwitz", "lienard_chipart")
-                ),
-            )
+            [listed(block["compartments"], 12)]
+            + [listed(map(cell, block[key])) for key in ("coefficients", "hurwitz")]
+            + ["holds" if block[key] else "fails" for key in ("routh_hurwitz", "lienard_chipart")]
             for block in point["stability"]["blocks"]
         )
         print_table(columns, rows, f"Factors of the characteristic polynomial: {name}")
 
 
-def _threshold(model: "Model", name: str, found: Content) -> str:
+def _threshold(model: "epi.Model", name: str, found: Content) -> str:
     from episim_jax.model.changes import value_of
 
     if found["value"] is None:
@@ -166,7 +157,7 @@ def _threshold(model: "Model", name: str, found: Content) -> str:
     return f"R0 is 1 at {name} = {found['value']:.10g} (now {float(value_of(model, name)):.6g})."
 
 
-def _effective(model: "Model", time: np.ndarray, values: Any) -> None:
+def _effective(model: "epi.Model", time: np.ndarray, values: np.ndarray) -> None:
     values, unit = np.asarray(values), model.structure.time_unit
     rows = ((time[k], values[k]) for k in _spread(len(time), 11))
     print_table((unit, "R"), rows, "Effective reproduction number")

@@ -1,22 +1,20 @@
 """`episim analyze`."""
 
-import dataclasses
 import warnings
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 
+import episim_jax as epi
 from episim_jax.cli import options
-from episim_jax.cli.analysis_tables import print_analysis
+from episim_jax.cli.analysis_tables import Content, print_analysis
 from episim_jax.cli.output import print_json
 from episim_jax.support.errors import EpisimWarning, ModelError, warn
-
-if TYPE_CHECKING:
-    from episim_jax.model.model import Model
 
 _ALONG = "NAME[=LOW:HIGH]"
 # Past this many compartments the characteristic polynomial is computed only on request.
 _MOST_TESTED = 30
+_STABILITY = ("summary", "neutral", "critical_order", "blocks")
 
 
 def command(
@@ -63,7 +61,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Find R0, its sensitivities, the equilibria and their stability."""
-    import episim_jax as epi
+    from episim_jax.analysis.threshold import search_span
     from episim_jax.outputs.plan import read_outputs
     from episim_jax.solvers.times import regular_times
 
@@ -77,23 +75,23 @@ def command(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EpisimWarning)
         content = _basics(model, details)
-        if crossings:
-            content["thresholds"] = {name: _threshold(model, name, at) for name, at in crossings}
-        if series:
-            content["sensitivity_of"] = {
-                text: {
-                    "time": times if over_time else None,
-                    "indices": epi.sensitivity(model, text, times=times),
-                }
-                for text, over_time in series.items()
+        for name, span in crossings:
+            found: Content = {
+                "value": epi.threshold(model, name, span),
+                "span": search_span(model, name, span),
             }
+            content.setdefault("thresholds", {})[name] = found
+        for text, over_time in series.items():
+            indices = epi.sensitivity(model, text, times=times)
+            found = {"time": times if over_time else None, "indices": indices}
+            content.setdefault("sensitivity_of", {})[text] = found
         if effective:
             values = epi.effective_r(epi.simulate(model, times))
             content["effective_r"] = {"time": times, "values": values}
         if branching:
-            content["bifurcation"] = _plain(epi.bifurcation(model, *branching))
+            content["bifurcation"] = _fields(epi.bifurcation(model, *branching))
         if lyapunov or function:
-            content["lyapunov"] = _plain(epi.lyapunov(model, function))
+            content["lyapunov"] = _fields(epi.lyapunov(model, function))
         if closed_form:
             content["closed_forms"] = _closed_forms(model)
     content["warnings"] = list(dict.fromkeys(str(warning.message) for warning in caught))
@@ -105,7 +103,7 @@ def command(
         print_analysis(model, content, details)
 
 
-def _along(model: "Model", text: str, flag: str) -> tuple[str, tuple[float, float] | None]:
+def _along(model: "epi.Model", text: str, flag: str) -> tuple[str, tuple[float, float] | None]:
     """A parameter's name, and the range given for it if any."""
     from episim_jax.analysis.threshold import search_span
 
@@ -121,56 +119,38 @@ def _along(model: "Model", text: str, flag: str) -> tuple[str, tuple[float, floa
         ) from None
 
 
-def _basics(model: "Model", details: bool) -> dict[str, Any]:
-    import episim_jax as epi
-
+def _basics(model: "epi.Model", details: bool) -> Content:
     generation = epi.next_generation(model)
     tested = details or len(model.compartments) <= _MOST_TESTED
     return {
         "r0": generation.r0,
-        "next_generation": {
-            key: getattr(generation, key) for key in ("compartments", "F", "V", "shares")
-        },
+        "next_generation": _fields(generation, "compartments", "F", "V", "shares"),
         "sensitivity": epi.sensitivity(model),
         "equilibria": [
-            {key: getattr(point, key) for key in ("kind", "state", "eigenvalues", "stable")}
-            | {"stability": _stability(model, point) if tested else None}
+            _fields(point, "kind", "state", "eigenvalues", "stable")
+            | {"stability": _fields(epi.stability(model, point), *_STABILITY) if tested else None}
             for point in epi.equilibria(model)
         ],
-        "positivity": _plain(epi.positivity(model)),
-        "population_bound": _plain(epi.population_bound(model)),
+        "positivity": _fields(epi.positivity(model)),
+        "population_bound": _fields(epi.population_bound(model)),
     }
 
 
-def _stability(model: "Model", point: Any) -> dict[str, Any]:
-    from episim_jax.analysis.equilibria.stability import stability
-
-    found = _plain(stability(model, point))
-    return {key: found[key] for key in ("summary", "neutral", "critical_order", "blocks")}
-
-
-def _threshold(model: "Model", name: str, span: Any) -> dict[str, Any]:
-    from episim_jax.analysis.threshold import search_span, threshold
-
-    return {"value": threshold(model, name, span), "span": search_span(model, name, span)}
-
-
-def _closed_forms(model: "Model") -> dict[str, Any]:
-    from episim_jax.analysis.symbolic.closed_forms import closed_forms
-
-    forms = closed_forms(model)
+def _closed_forms(model: "epi.Model") -> Content:
+    forms = epi.closed_forms(model)
     r0 = None if forms.r0 is None else str(forms.r0)
     return {"r0": r0, "text": forms.text(), "latex": forms.latex(), "reason": forms.reason}
 
 
-def _plain(value: Any) -> Any:
-    """A result as nested dictionaries and lists."""
-    if dataclasses.is_dataclass(value):
-        names = [field.name for field in dataclasses.fields(value)]
-    elif isinstance(value, tuple | list):
-        names = getattr(value, "_fields", [])
-        if not names:
-            return [_plain(item) for item in value]
-    else:
-        return value
-    return {name: _plain(getattr(value, name)) for name in names if not name.startswith("_")}
+def _fields(result: object, *names: str) -> Content:
+    """These fields of a result, or all that are public. Results within a list become fields too."""
+    found = {name: getattr(result, name) for name in names or _public_fields(result)}
+    for name, value in found.items():
+        if isinstance(value, tuple | list):
+            found[name] = [_fields(x) if _public_fields(x) else x for x in value]
+    return found
+
+
+def _public_fields(result: object) -> list[str]:
+    names = getattr(result, "_fields", None) or getattr(result, "__dataclass_fields__", ())
+    return [name for name in names if not name.startswith("_")]

@@ -42,7 +42,7 @@ def test_indices_keep_their_order_under_jit_and_show_as_a_table():
     model = epi.load("two-dose")
     indices = epi.sensitivity(model)
     assert list(jax.eval_shape(lambda x: x, indices)) == list(model.parameters)
-    assert "<td>pi</td><td>-0.75611</td>" in indices._repr_html_()
+    assert re.search(r">pi</th><td[^>]*>-0.75611</td>", indices._repr_html_())
 
 
 def test_indices_vectorise_and_a_failing_set_is_nan():

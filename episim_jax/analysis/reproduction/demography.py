@@ -28,10 +28,10 @@ _MOST_UNROLLED = 60
 
 @dataclass(frozen=True)
 class Demography:
-    """A model with its infected compartments at zero and those under `[disease_free]` held.
+    """A model with its infected compartments at zero and those under `[disease_free]` fixed.
 
     `groups` are the populations of the other compartments, tallies apart. `flows` have None for
-    an end that is held. `linear` has the coefficients of each flow, if every flow is per capita
+    an end that is fixed. `linear` has the coefficients of each flow, if every flow is per capita
     or is an inflow linear in its own population, with strata that do not mix.
     """
 
@@ -53,9 +53,9 @@ def demography(structure: Structure) -> Demography:
         if name in structure.infected and node != _ZERO:
             cause = f'[disease_free] gives "{name}" a value, but it is infected, so it must be 0.'
             raise ModelError(cause, ("disease_free", name))
-    held = {name for name, _ in structure.disease_free}
-    counted = tuple(name for name in tallies(structure) if name not in held)
-    apart = {*held, *counted, *structure.infected}
+    given = {name for name, _ in structure.disease_free}
+    counted = tuple(name for name in tallies(structure) if name not in given)
+    apart = {*given, *counted, *structure.infected}
     every = (tuple(name for name in group if name not in apart) for group in populations(structure))
     groups = tuple(filter(None, every))
     group_of = {name: group for group in groups for name in group}
@@ -117,7 +117,7 @@ def _linear(node: Expression, known: dict[str, Linear | None]) -> Linear | None:
             return {key: apply("/", value, divisor) for key, value in parts[0].items()}
         case "if", [test, _, _] if test is not None:
             return {key: apply("if", test, *(p.get(key, _ZERO) for p in parts[1:])) for key in keys}
-    # A held compartment's value may be one number, which "sum" and "@" would not spread.
+    # A value under [disease_free] may be one number for all strata, which "sum" would count once.
     if None in fixed or op in ("sum", "@"):
         return None
     return {None: apply(op, *filter(None, fixed))}

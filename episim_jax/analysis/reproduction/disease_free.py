@@ -1,6 +1,6 @@
 """The disease-free state: where a model settles without infection."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -91,15 +91,15 @@ def starting_state(dynamics: Dynamics) -> dict[str, Array]:
     initial = dict(
         zip(structure.compartments, dynamics.split(dynamics.initial_state()), strict=True)
     )
-    held = {name: dynamics.fill(dynamics.constants(node)) for name, node in structure.disease_free}
+    given = {name: dynamics.fill(dynamics.constants(x)) for name, x in structure.disease_free}
     start, zero = dict(initial), dynamics.fill(0.0)
     for group in populations(structure):
         sources = [name for name in group if name in susceptible(structure)]
         if sources:
             start |= dict.fromkeys(group, zero)
-        sources = [name for name in sources if name not in held]
+        sources = [name for name in sources if name not in given]
         size = summed(initial[name] for name in group)
-        if taken := [held[name] for name in group if name in held]:
+        if taken := [given[name] for name in group if name in given]:
             size = xp.maximum(size - summed(taken), 0)
         if sources[1:]:
             pool = summed(initial[name] for name in sources)
@@ -108,14 +108,14 @@ def starting_state(dynamics: Dynamics) -> dict[str, Array]:
                 start[name] = size * xp.where(pool == 0, int(name == sources[0]), share)
         elif sources:
             start[sources[0]] = size
-    return start | dict.fromkeys(structure.infected, zero) | held
+    return start | dict.fromkeys(structure.infected, zero) | given
 
 
 def raise_faults(model: Model, faults: Faults) -> None:
     """Say why a model has no disease-free state, if it has none."""
     structure = model.structure
 
-    def labels(flags: Any) -> list[str]:
+    def labels(flags: Array) -> list[str]:
         return [structure.labels[k] for k in np.flatnonzero(flags)]
 
     if found := labels(faults.unsettled):
@@ -131,8 +131,8 @@ def raise_faults(model: Model, faults: Faults) -> None:
     if found := labels(faults.seeded):
         names = {name_of(label) for label in found}
         flows = [f for f in transfers(structure) if names & {f.source, f.target}]
-        blind = [f for f in flows if not structure.needed([f.rate]) & {*structure.infected}]
-        suspects = listed(dict.fromkeys(f'"{flow.name}"' for flow in blind or flows))
+        imports = [f for f in flows if not structure.needed([f.rate]) & {*structure.infected}]
+        suspects = listed(dict.fromkeys(f'"{flow.name}"' for flow in imports or flows))
         raise ModelError(
             f"the model has no disease-free state: {listed(found, 6)} would change even with "
             f"nobody infected (see {suspects}). Set any imported infections to 0, {_OVERRIDE}"

@@ -1,21 +1,24 @@
 """F and V in the middle of an outbreak, as rates per case.
 
-Plain derivatives will not do. Those at the present state count a further case as a further
-person in N, and those at zero infection drop the present cases from it. So each term is
-differentiated near zero infection with its divisors held, then scaled to its present rate.
+Plain derivatives would be wrong. At the present state they count a further case as a further
+person in N, and at zero infection they drop the present cases from N. So each term is
+differentiated near zero infection with its divisors frozen, then scaled to its present rate.
 """
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from episim_jax.analysis.reproduction.linearisation import generation_of, infection_terms
+from episim_jax.analysis.reproduction.linearisation import (
+    generation_of,
+    infection_terms,
+    net_losses,
+)
 from episim_jax.compiling.compiled import compiled
 from episim_jax.expressions.scope import Scope
-from episim_jax.expressions.tree import Apply, Expression, apply
+from episim_jax.expressions.tree import Apply, Expression
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Named, Structure, Varies
@@ -25,10 +28,12 @@ _ENTRIES_AT_ONCE = 200_000
 
 
 @dataclass
-class _HeldDivisors(Scope):
+class _FrozenDivisors(Scope):
+    """A scope in which each divisor keeps the value that it has in `present`."""
+
     present: Scope = field(kw_only=True)
 
-    def __call__(self, node: Expression) -> Any:
+    def __call__(self, node: Expression) -> Array:
         if isinstance(node, Apply) and node.op == "/":
             return jnp.divide(self(node.args[0]), self.present(node.args[1]))
         return super().__call__(node)
@@ -51,14 +56,11 @@ def along_run(model: Model, ts: Array, ys: Array) -> Float[Array, " time"]:
 
 
 def _terms(structure: Structure) -> tuple[Named, Named]:
-    """Those of F and V, each of one sign, since a gain less a loss cannot be scaled."""
+    """The terms of F and V, each of one sign: a gain less a loss could not be scaled."""
     new, moves = infection_terms(structure)
-    if not structure.new_infections:
-        return new, moves
-    flows, infected = transfers(structure), structure.infected
-    losses = ((f.source, f.rate) for f in flows if f.source in infected)
-    gains = ((f.target, apply("neg", f.rate)) for f in flows if f.target in infected)
-    return new, (*new, *losses, *gains)
+    if structure.new_infections:
+        moves = (*new, *net_losses(structure, transfers(structure)))
+    return new, moves
 
 
 def _per_case(dynamics: Dynamics, terms: Named, t: Array, y: Array) -> Array:
@@ -74,7 +76,7 @@ def _per_case(dynamics: Dynamics, terms: Named, t: Array, y: Array) -> Array:
     def probed(cases: Array) -> tuple[Array, Array]:
         rows = cases.reshape(len(names), *structure.compartment_shape)
         values = present.values | dict(zip(names, rows, strict=True))
-        scope = _HeldDivisors(values, t, present.functions, present=present)
+        scope = _FrozenDivisors(values, t, present.functions, present=present)
         for name, node in structure.derived:
             if structure.variation[name] is Varies.WITH_STATE:
                 values[name] = scope(node)
@@ -82,8 +84,8 @@ def _per_case(dynamics: Dynamics, terms: Named, t: Array, y: Array) -> Array:
 
     slopes, imported = jax.jacfwd(probed, has_aux=True)(cases * eps**2)
     linear = slopes @ cases
-    telling = abs(linear) > eps**0.5 * abs(imported) + jnp.finfo(cases.dtype).tiny ** 0.5
-    scale = jnp.where(telling, (rates(present) - imported) / jnp.where(telling, linear, 1.0), 1.0)
+    measurable = abs(linear) > eps**0.5 * abs(imported) + jnp.finfo(cases.dtype).tiny ** 0.5
+    scale = jnp.where(measurable, rates(present) - imported, 1) / jnp.where(measurable, linear, 1)
     rows = jnp.array([names.index(name) for name, _ in terms], dtype=int)
     matrix = jax.ops.segment_sum(slopes * scale[..., None], rows, len(names))
     return matrix.reshape(cases.size, cases.size)

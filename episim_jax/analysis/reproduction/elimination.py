@@ -5,8 +5,8 @@ The pattern is known while tracing, so the program is plain arithmetic that `vma
 
 import functools
 import operator
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,28 +15,32 @@ from jaxtyping import Array
 from episim_jax.analysis.reproduction.demography import Demography
 from episim_jax.expressions.tree import Expression
 
-Entries = dict[tuple[str, str], Any]
+Key = TypeVar("Key", bound=Hashable)
+# The entries are JAX arrays, or SymPy expressions for the closed forms.
+Entry = TypeVar("Entry", bound=Any)
+Entries = dict[tuple[str, str], Entry]
 
 
-def add(entries: dict[Any, Any], key: Any, value: Any) -> None:
+def add(entries: dict[Key, Entry], key: Key, value: Entry) -> None:
     """Add to an entry that may not be there yet."""
     entries[key] = entries[key] + value if key in entries else value
 
 
-def summed(terms: Iterable[Any]) -> Any:
-    """The sum, with no zero to start it."""
-    terms = list(terms)
-    return functools.reduce(operator.add, terms) if terms else 0
+def summed(terms: Iterable[Entry]) -> Entry:
+    """`sum` without its leading zero, which would be one more operation to trace."""
+    every: list = list(terms) or [0]
+    return functools.reduce(operator.add, every)
 
 
-def eliminated(
-    names: Sequence[str], links: Entries
-) -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
-    """Each name with its row and column, which leave `links`. The least connected goes first."""
+def _pivots(
+    names: Sequence[str], links: Entries[Entry]
+) -> Iterator[tuple[str, dict[str, Entry], dict[str, Entry]]]:
+    """Each name with its row and column, which leave `links`, in Markowitz's order."""
     left = list(names)
     while left:
         name = min(
-            left, key=lambda n: sum(i == n for i, _ in links) * sum(j == n for _, j in links)
+            left,
+            key=lambda n: sum(i == n != j for i, j in links) * sum(j == n != i for i, j in links),
         )
         left.remove(name)
         row = {j: links.pop((name, j)) for j in left if (name, j) in links}
@@ -44,20 +48,18 @@ def eliminated(
         yield name, row, column
 
 
-def solve(
-    names: Sequence[str], matrix: Entries, units: Sequence[str]
-) -> tuple[Entries, dict[str, Any]]:
+def solve(names: Sequence[str], matrix: Entries, units: Sequence[str]) -> tuple[Entries, dict]:
     """The columns `units` of the inverse of an M-matrix, and the pivot of each name."""
-    links = {key: value for key, value in matrix.items() if key[0] != key[1]}
-    pivots = {name: matrix.get((name, name), 0.0) for name in names}
-    sides: dict[str, dict[str, Any]] = {name: {name: 1} if name in units else {} for name in names}
+    links, pivots = dict(matrix), {}
+    sides: dict[str, dict] = {name: {name: 1} if name in units else {} for name in names}
     rows = []
-    for name, row, column in eliminated(names, links):
+    for name, row, column in _pivots(names, links):
         rows.append((name, row))
+        pivots[name] = links.get((name, name), 0.0)
         for i, entry in column.items():
             factor = -entry / pivots[name]
             for j, value in row.items():
-                add(pivots if i == j else links, i if i == j else (i, j), factor * value)
+                add(links, (i, j), factor * value)
             for unit, value in sides[name].items():
                 add(sides[i], unit, factor * value)
     for name, row in reversed(rows):
@@ -66,26 +68,6 @@ def solve(
                 add(sides[name], unit, -entry * value)
         sides[name] = {unit: value / pivots[name] for unit, value in sides[name].items()}
     return {(i, unit): value for i in names for unit, value in sides[i].items()}, pivots
-
-
-def network(
-    system: Demography, value: Callable[[Expression], Any]
-) -> tuple[Entries, dict[str, list[Any]], dict[str, Any]]:
-    """Linear flows as per-capita `links[to, from]`, signed losses, and constant inflows."""
-    links: Entries = {}
-    losses: dict[str, list[Any]] = {name: [] for name in system.free}
-    inflows: dict[str, Any] = {}
-    for flow, form in zip(system.flows, system.linear or (), strict=True):
-        for name, node in form.items():
-            rate, stays = value(node), flow.target in losses
-            if name is None:
-                add(inflows, flow.target, rate)
-                continue
-            if flow.target not in (None, name):
-                add(links, (flow.target, name), rate)
-            if stays == (flow.source is None):
-                losses[name].append(-rate if stays else rate)
-    return links, losses, inflows
 
 
 def linear_limit(
@@ -99,25 +81,35 @@ def linear_limit(
     """
     eps = float(jnp.finfo(jnp.result_type(float)).eps)
     s = eps**2
-    links, losses, inflows = network(system, value)
+    # Per-capita rates as `links[to, from]` and signed `losses`, and the constant `inflows`.
+    links: dict = {}
+    inflows, has_births = dict[str | None, Array](), False
+    losses: dict[str, list[Array]] = {name: [] for name in system.free}
+    for flow, form in zip(system.flows, system.linear or (), strict=True):
+        for name, node in form.items():
+            rate, stays = value(node), flow.target in losses
+            if name is None:
+                add(inflows, flow.target, rate)
+                continue
+            has_births |= flow.source is None
+            if flow.target not in (None, name):
+                add(links, (flow.target, name), rate)
+            if stays == (flow.source is None):
+                losses[name].append(-rate if stays else rate)
     counted = {key: links.pop(key) for key in list(links) if key[0] in system.tallies}
-    breeds = any(
-        flow.source is None and form.keys() != {None}
-        for flow, form in zip(system.flows, system.linear or (), strict=True)
-    )
 
-    def net(terms: list[Any]) -> Any:
+    def net(terms: list[Array]) -> Array:
         """A sum in which births that match deaths to rounding error cancel exactly."""
         result = summed(terms)
-        return _flushed(result, 16 * eps * summed(map(abs, terms))) if breeds else result
+        return _flushed(result, 16 * eps * summed(map(abs, terms))) if has_births else result
 
     lost = {name: net(terms) for name, terms in losses.items()}
-    slack = dict.fromkeys(system.free, s)
+    slack: dict = dict.fromkeys(system.free, s)
     mass = {name: s * start[name] for name in system.free}
     fed, rows, settles = dict(inflows), [], {}
-    for name, row, column in eliminated(system.free, links):
+    for name, row, column in _pivots(system.free, links):
         leaving = net([lost[name], *column.values()])
-        # What nothing leaves stays closed under differentiation, where it would otherwise jump.
+        # The limit jumps when an exit rate rises from 0, so such an exit is given no derivative.
         closed = leaving == 0
         pivot = slack[name] + jnp.where(closed, 0.0, leaving)
         stay = jnp.where(closed, 0.0, 1 / pivot)
@@ -154,6 +146,6 @@ def linear_limit(
     return state, settles
 
 
-def _flushed(value: Any, noise: Any) -> Array:
+def _flushed(value: Array, noise: Array) -> Array:
     """Zero for a value within `noise` of it. The derivative is kept."""
     return value - jax.lax.stop_gradient(jnp.where(abs(value) <= noise, value, 0.0))

@@ -1,8 +1,9 @@
 """F and V: the growth of a few infections, split into new infections and all other movement."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +13,10 @@ from jaxtyping import Array, Bool, Float
 from episim_jax.analysis.populations import check_infected, is_catching
 from episim_jax.analysis.reproduction.elimination import Entries, add, solve, summed
 from episim_jax.analysis.reproduction.perron import perron_root
+from episim_jax.expressions.scope import Scope
 from episim_jax.expressions.tree import Expression, apply
 from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.flows import Flow
 from episim_jax.model.structure import Named, Structure
 from episim_jax.model.terms import transfers
 from episim_jax.support.errors import ModelError
@@ -49,14 +52,10 @@ def infection_terms(structure: Structure) -> tuple[Named, Named]:
     if new := structure.new_infections:
         losses = ((n, apply("neg", node)) for n, node in structure.equations if n in infected)
         return new, (*new, *losses)
-    flows, moves = transfers(structure), list[tuple[str, Expression]]()
-    for flow in flows:
-        if flow.source in infected:
-            moves.append((flow.source, flow.rate))
-        if flow.target in infected and structure.is_infection(flow):
-            new += ((flow.target, flow.rate),)
-        elif flow.target in infected:
-            moves.append((flow.target, apply("neg", flow.rate)))
+    flows = transfers(structure)
+    catching = [f for f in flows if f.target in infected and structure.is_infection(f)]
+    new = tuple((str(flow.target), flow.rate) for flow in catching)
+    moves = net_losses(structure, (replace(f, target=None) if f in catching else f for f in flows))
     if structure.equations:
         healthy = {*structure.compartments} - {*infected}
         entering = (f for f in flows if f.source is None and f.target in infected)
@@ -76,16 +75,21 @@ def infection_terms(structure: Structure) -> tuple[Named, Named]:
     return new, tuple(moves)
 
 
-def entry_compartments(structure: Structure) -> list[str]:
-    """The infected compartments that new infections enter."""
-    entered = {name for name, _ in infection_terms(structure)[0]}
-    return [name for name in structure.infected if name in entered]
+def net_losses(structure: Structure, flows: Iterable[Flow]) -> Iterator[tuple[str, Expression]]:
+    """What each infected compartment loses by these flows. A gain is a negative loss."""
+    for flow in flows:
+        for name, sign in flow.ends:
+            if name in structure.infected:
+                yield name, flow.rate if sign < 0 else apply("neg", flow.rate)
 
 
-def entry_rows(structure: Structure) -> np.ndarray:
-    """The rows of F that are not zero throughout."""
-    entered = np.isin(structure.infected, entry_compartments(structure))
-    return np.flatnonzero(np.repeat(entered, structure.stratum_count))
+def infection_rates(dynamics: Dynamics, scope: Scope) -> list[Array]:
+    """The new infections of each infected coordinate, and its other net losses."""
+    names = dynamics.structure.infected
+    return [
+        dynamics.join([summed(scope(node) for n, node in terms if n == name) for name in names])
+        for terms in infection_terms(dynamics.structure)
+    ]
 
 
 def generation(dynamics: Dynamics, parts: Sequence[Array]) -> Generation:
@@ -93,7 +97,8 @@ def generation(dynamics: Dynamics, parts: Sequence[Array]) -> Generation:
     structure = dynamics.structure
     if structure.strata or len(structure.infected) > _MOST_UNROLLED:
         return _dense(dynamics, parts)
-    names, entries = structure.infected, entry_compartments(structure)
+    names, entered = structure.infected, dict(infection_terms(structure)[0])
+    entries = [name for name in names if name in entered]
     new, moves = _slopes(dynamics, parts)
     diagonal = {(name, name): jnp.zeros(()) for name in names} | moves
     times, pivots = solve(names, diagonal, entries)
@@ -119,7 +124,7 @@ def _slopes(dynamics: Dynamics, parts: Sequence[Array]) -> tuple[Entries, Entrie
     for column in structure.infected:
         reading = [term for term in terms if column in term[3]]
 
-        def rates(value: Array, column: str = column, reading: Any = reading) -> list[Array]:
+        def rates(value: Array, column: str = column, reading: list = reading) -> list[Array]:
             scope = dynamics.scope(0.0, list((state | {column: value}).values()))
             return [dynamics.fill(scope(node)) for _, _, node, _ in reading]
 
@@ -135,11 +140,8 @@ def _dense(dynamics: Dynamics, parts: Sequence[Array]) -> Generation:
 
     def rates(infected: Array) -> list[Array]:
         rows = infected.reshape(len(names), *structure.compartment_shape)
-        scope = dynamics.scope(0.0, list((state | dict(zip(names, rows, strict=True))).values()))
-        return [
-            dynamics.join([summed(scope(node) for n, node in terms if n == name) for name in names])
-            for terms in infection_terms(structure)
-        ]
+        probed = state | dict(zip(names, rows, strict=True))
+        return infection_rates(dynamics, dynamics.scope(0.0, list(probed.values())))
 
     new, moves = jax.jacfwd(rates)(dynamics.join([state[name] for name in names]))
     return generation_of(structure, new, moves)
@@ -147,8 +149,9 @@ def _dense(dynamics: Dynamics, parts: Sequence[Array]) -> Generation:
 
 def generation_of(structure: Structure, new: Array, moves: Array) -> Generation:
     """The next generation from whole matrices F and V."""
-    rows, diagonal = entry_rows(structure), jnp.diag(moves)
-    # Beside F V⁻¹ comes the number of moves that a case makes, which is finite if V is sound.
+    entered = np.isin(structure.infected, [name for name, _ in infection_terms(structure)[0]])
+    rows, diagonal = np.flatnonzero(np.repeat(entered, structure.stratum_count)), jnp.diag(moves)
+    # The extra row gives the mean number of moves that a case makes: finite if infection ends.
     solved = jnp.linalg.solve(moves.T, jnp.concatenate([new[rows], diagonal[None]]).T).T
     lost = ~((solved[-1] > 0) & (solved[-1] < 1 / _noise())) & jnp.isfinite(moves).all()
     trapped = jnp.where((diagonal <= 0).any(), diagonal <= 0, lost)

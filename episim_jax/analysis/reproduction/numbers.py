@@ -2,14 +2,14 @@
 
 from collections import OrderedDict
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from episim_jax.analysis.display import Shown, Table, number
+from episim_jax.analysis.display import Shown
 from episim_jax.analysis.populations import relapses, tallies
 from episim_jax.analysis.reproduction.demography import demography
 from episim_jax.analysis.reproduction.disease_free import Faults, raise_faults, settled
@@ -23,6 +23,7 @@ from episim_jax.model.values import is_traced
 from episim_jax.solvers.simulate import check_model
 from episim_jax.solvers.trajectory import Trajectory
 from episim_jax.support.errors import ModelError, listed, warn
+from episim_jax.support.tables import Table, cell
 
 
 class R0Result(NamedTuple):
@@ -44,18 +45,18 @@ class NextGeneration(Shown):
     `shares` has the part of R0 that is due to transmission from each. The parts add up to R0.
     """
 
-    r0: Any
-    F: Any
-    V: Any
-    matrix: Any
-    shares: dict[str, Any]
+    r0: Float[Array, ""]
+    F: Float[Array, "infected infected"]
+    V: Float[Array, "infected infected"]
+    matrix: Float[Array, "infected infected"]
+    shares: dict[str, Array]
     compartments: tuple[str, ...] = field(metadata={"static": True})
 
     @property
     def summary(self) -> str:
         """R0 and its parts in words."""
-        parts = (f"{number(x)} from {name}" for name, x in self.shares.items() if np.any(x))
-        return f"R0 = {number(self.r0)}: {listed(parts, 6) or 'nobody transmits'}."
+        parts = (f"{cell(x)} from {name}" for name, x in self.shares.items() if np.any(x))
+        return f"R0 = {cell(self.r0)}: {listed(parts, 6) or 'nobody transmits'}."
 
     def _table(self) -> Table:
         return ("compartment", "part of R0"), list(self.shares.items())
@@ -76,11 +77,11 @@ def r0(model: Model) -> Float[Array, ""]:
 def next_generation(model: Model) -> NextGeneration:
     """R0 with F, V and the part that is due to each infected compartment. Traceable, like `r0`."""
     found = checked_reproduction(model)
-    xp: Any = jnp if is_traced(found) else np
+    xp = jnp if is_traced(found) else np
     value, new, moves = (xp.asarray(x) for x in (found.value, *found.generation[:2]))
     times = xp.linalg.inv(moves)
     matrix = new @ times
-    # A tie has no one eigenvector, and a zero matrix stands in for it until NaN is put in.
+    # At a tie or at R0 = 0 the eigenvector is not unique, and solving for it would be singular.
     simple = (value > 0) & ~xp.asarray(found.tied)
     left, right = perron_vectors(xp.where(simple, matrix, 0.0), xp.where(simple, value, 1.0), xp)
     parts = (left @ new) * (times @ right) / (left @ right)
@@ -112,8 +113,7 @@ def effective_r(run: Trajectory) -> Float[Array, " time"]:
 def checked_reproduction(model: Model) -> R0Result:
     """R0 and its parts, with any failure raised unless the values are traced."""
     check_model(model)
-    found = reproduction(model)
-    review(model, found)
+    review(model, found := reproduction(model))
     return found
 
 

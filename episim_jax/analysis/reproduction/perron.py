@@ -1,12 +1,16 @@
 """The spectral radius of a nonnegative matrix, with derivatives of every order."""
 
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 Matrix = Float[Array, "n n"]
+
+# The identity, but with a derivative that is NaN where its second argument holds.
+_without_slope = jax.custom_jvp(lambda value, where: value)
+_without_slope.defjvps(lambda slope, _, __, where: slope * jnp.where(where, jnp.nan, 1.0), None)
 
 
 def perron_root(matrix: Matrix) -> tuple[Array, Array]:
@@ -23,7 +27,7 @@ def perron_root(matrix: Matrix) -> tuple[Array, Array]:
     return _without_slope(root, tied), tied
 
 
-def perron_vectors(matrix: Matrix, root: Array, xp: Any = jnp) -> tuple[Array, Array]:
+def perron_vectors(matrix: Matrix, root: Array, xp: ModuleType = jnp) -> tuple[Array, Array]:
     """The left and right eigenvectors of a simple spectral radius, each summing to 1."""
     ones = xp.ones(len(matrix)) / len(matrix)
     bordered = xp.eye(len(matrix)) - matrix / root + ones[None]
@@ -45,18 +49,8 @@ def _root_and_gap(matrix: Matrix) -> tuple[Array, Array]:
 
 
 @_root_and_gap.defjvp
-def _root_slope(primals: tuple[Matrix], tangents: tuple[Matrix]) -> Any:
+def _root_slope(primals: tuple[Matrix], tangents: tuple[Matrix]) -> PyTree:
     # JAX's own rule needs every eigenvector, and a nilpotent block lacks some.
     root, gap = _root_and_gap(*primals)
     left, right = perron_vectors(*primals, root)
     return (root, gap), (left @ tangents[0] @ right / (left @ right), jnp.zeros_like(gap))
-
-
-@jax.custom_jvp
-def _without_slope(value: Array, where: Array) -> Array:
-    return value
-
-
-@_without_slope.defjvp
-def _no_slope(primals: tuple[Array, Array], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
-    return _without_slope(*primals), tangents[0] * jnp.where(primals[1], jnp.nan, 1.0)

@@ -1,20 +1,22 @@
 """Where nonlinear demography ends, found by following it with ever longer stiff steps."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import lu_factor, lu_solve
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from episim_jax.analysis.derivatives import differentiable
 from episim_jax.analysis.reproduction.demography import Demography
-from episim_jax.analysis.reproduction.elimination import add
 from episim_jax.model.changes import with_parts
 from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.flows import net_flows
 from episim_jax.model.model import Model
+from episim_jax.support.newton import newton
 
 _ORDER = 5
 _MOST_STEPS = 2_000
@@ -32,7 +34,6 @@ _WEIGHTS = np.array(
 class _Settling(NamedTuple):
     x: Array
     step: Array
-    taken: Array
     quiet: Array
     moving: Array
 
@@ -43,23 +44,39 @@ def nonlinear_limit(
     """Where the flows end from `start`, and for each compartment whether it has an end."""
     structure, names = model.structure, (*system.free, *system.tallies)
     read = structure.needed(flow.rate for flow in system.flows)
-
-    def limit(inputs: Any) -> tuple[Array, Array]:
-        parameters, functions, start = inputs
-        return _follow(system, with_parts(model, parameters=parameters, functions=functions), start)
-
     # Only what these flows read is differentiated, which leaves out contact matrices.
     parameters = {
         name: value if name in read else jax.lax.stop_gradient(value)
         for name, value in model.parameters.items()
     }
-    end, moving = differentiable(limit)((parameters, model.functions, start))
+    model = with_parts(model, parameters=parameters, initial={})
+    end, moving = _limit((model, start), system)
     shape = (len(names), *structure.compartment_shape)
     state = dict(zip(names, end.reshape(shape), strict=True))
     settles = dict(zip(names, ~moving.reshape(shape), strict=True))
     for name in system.tallies:
         state[name] = jnp.where(settles.pop(name), state[name], start[name])
     return state, settles
+
+
+@eqx.filter_custom_jvp
+def _limit(inputs: tuple[Model, dict[str, Array]], system: Demography) -> tuple[Array, Array]:
+    return _follow(system, *inputs)
+
+
+@_limit.def_jvp
+def _limit_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+    """A `while_loop` has no reverse mode, but its Jacobian times a tangent can be transposed."""
+    (inputs, system), direction = primals, tangents[0]
+    moving = jax.tree.map(lambda _, tangent: tangent is not None, inputs, direction)
+    point, unravel = ravel_pytree(eqx.filter(inputs, moving))
+
+    def end_at(point: Array) -> tuple[Array, tuple[Array, Array]]:
+        found = _follow(system, *eqx.combine(unravel(point), inputs))
+        return found[0], found
+
+    jacobian, found = jax.jacfwd(end_at, has_aux=True)(point)
+    return found, (jacobian @ ravel_pytree(direction)[0], None)
 
 
 def _follow(system: Demography, model: Model, start: dict[str, Array]) -> tuple[Array, Array]:
@@ -73,36 +90,29 @@ def _follow(system: Demography, model: Model, start: dict[str, Array]) -> tuple[
     x0 = dynamics.join([start[name] for name in names])
     eps = float(jnp.finfo(x0.dtype).eps)
     group, sums, is_sum = _sums(system, width)
+    crossing = [flow for flow in system.flows if {flow.source, flow.target} - {*system.free}]
+    start = {name: start[name] for name in structure.compartments}
     live = np.arange(x0.size) < len(system.free) * width
 
     def rates(x: Array) -> tuple[Array, Array]:
         """The derivative, and the part of it that crosses the border of a population."""
-        parts = start | dict(
-            zip(names, x.reshape(len(names), *structure.compartment_shape), strict=True)
-        )
-        scope = dynamics.scope(0.0, [parts[name] for name in structure.compartments])
-        net: dict[str | None, Array] = {}
-        outer: dict[str | None, Array] = {}
-        for flow in system.flows:
-            rate, within = scope(flow.rate), {flow.source, flow.target} <= {*system.free}
-            for entries in (net,) if within else (net, outer):
-                add(entries, flow.source, -rate)
-                add(entries, flow.target, rate)
-        whole, part = (dynamics.join([e.get(name, 0.0) for name in names]) for e in (net, outer))
+        rows = x.reshape(len(names), *structure.compartment_shape)
+        scope = dynamics.scope(0.0, list((start | dict(zip(names, rows, strict=True))).values()))
+        rate = {flow: scope(flow.rate) for flow in system.flows}
+        nets = (net_flows(flows, rate.__getitem__) for flows in (system.flows, crossing))
+        whole, part = (dynamics.join([net.get(name, 0.0) for name in names]) for net in nets)
         return whole, part
 
     def sizes(x: Array) -> Array:
         totals = jax.ops.segment_sum(jnp.maximum(abs(x), abs(x0)), group, group.max() + 1)
         return jnp.where(totals > 0, totals, 1.0)[group]
 
-    def advance(now: _Settling) -> _Settling:
+    def advance(taken: Array, now: _Settling) -> tuple[_Settling, Array]:
         at = jax.lax.stop_gradient(now.x)
-        (slopes, outer_slopes), (speed, outer) = jax.lax.stop_gradient(
+        jacobians, (speed, outer) = jax.lax.stop_gradient(
             jax.jacfwd(lambda x: (rates(x),) * 2, has_aux=True)(at)
         )
-        slopes, outer_slopes = (
-            jnp.nan_to_num(m, posinf=0, neginf=0) for m in (slopes, outer_slopes)
-        )
+        slopes, outer_slopes = jnp.nan_to_num(jnp.stack(jacobians), posinf=0, neginf=0)
         noise = 64 * eps * (sums @ (abs(outer_slopes) + jnp.diag(abs(jnp.diag(slopes)))))
         closed = is_sum & jnp.all(abs(sums @ outer_slopes) <= noise, axis=1)
         closed &= abs(sums @ outer) <= noise @ abs(at)
@@ -111,7 +121,7 @@ def _follow(system: Demography, model: Model, start: dict[str, Array]) -> tuple[
         fastest = jnp.maximum(abs(jnp.diag(slopes)).max(), (abs(speed) / size).max())
         fastest = jnp.where(fastest > 0, fastest, 1.0)
         longest = eps**-0.66 / fastest
-        step = jnp.where(now.taken == 0, 0.01 / fastest, jnp.minimum(now.step, longest))
+        step = jnp.where(taken == 0, 0.01 / fastest, jnp.minimum(now.step, longest))
 
         def euler(count: Array) -> Array:
             matrix = (sums * count / step - jacobian) * size
@@ -130,21 +140,13 @@ def _follow(system: Demography, model: Model, start: dict[str, Array]) -> tuple[
         error = (gap / (eps**0.57 * (abs(at) + moved + 1e-3 * size))).max()
         error = jnp.where(jnp.isnan(error), jnp.inf, error)
         moving = ~(moved <= eps**0.66 * (abs(at) + 1e-3 * size))
-        quiet = (step >= longest / 2) & ~jnp.any(moving & live)
-        return _Settling(
-            jnp.where(error <= 1, now.x + change, now.x),
-            step * jnp.clip(0.8 * error ** (-1 / _ORDER), 0.1, 10.0),
-            now.taken + 1,
-            jnp.where(quiet, now.quiet + 1, 0),
-            moving,
-        )
+        quiet = jnp.where((step >= longest / 2) & ~jnp.any(moving & live), now.quiet + 1, 0)
+        step *= jnp.clip(0.8 * error ** (-1 / _ORDER), 0.1, 10.0)
+        x = jnp.where(error <= 1, now.x + change, now.x)
+        return _Settling(x, step, quiet, moving), (quiet >= _QUIET_STEPS) | ~(step > 0)
 
-    def unfinished(now: _Settling) -> Array:
-        return (now.quiet < _QUIET_STEPS) & (now.taken < _MOST_STEPS) & (now.step > 0)
-
-    zero = jnp.zeros((), int)
-    first = _Settling(x0, jnp.ones((), x0.dtype), zero, zero, jnp.ones(x0.shape, bool))
-    last = jax.lax.while_loop(unfinished, advance, first)
+    first = _Settling(x0, jnp.ones((), x0.dtype), jnp.zeros((), int), jnp.ones(x0.shape, bool))
+    last = newton(advance, first, _MOST_STEPS)
     stalled = (last.quiet < _QUIET_STEPS) & ~jnp.any(last.moving & live)
     end = jax.lax.stop_gradient(last.x)
     noise = jnp.where(abs(end) <= eps * sizes(end), end, 0.0)
@@ -154,8 +156,8 @@ def _follow(system: Demography, model: Model, start: dict[str, Array]) -> tuple[
 def _sums(system: Demography, width: int) -> tuple[np.ndarray, Array, np.ndarray]:
     """Each coordinate's population, the identity with some rows made totals, and which rows.
 
-    The first compartment of a population holds its total in each stratum, and in the first
-    stratum its total over them all, which ageing and migration keep.
+    The rows of a population's first compartment become its total in each stratum. The very first
+    becomes its total over all strata, which ageing and migration conserve.
     """
     groups = (*system.groups, *((name,) for name in system.tallies))
     counts = [len(group) * width for group in groups]

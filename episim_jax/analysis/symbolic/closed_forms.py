@@ -7,17 +7,19 @@ import sys
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from types import FrameType
 
 import numpy as np
 import sympy
 
 from episim_jax.analysis.reproduction.numbers import R0Result, checked_reproduction
 from episim_jax.analysis.symbolic import formulas
-from episim_jax.analysis.symbolic.algebra import SymbolicDynamics, as_written
-from episim_jax.analysis.symbolic.formulas import Derivation, NoFormula
+from episim_jax.analysis.symbolic.formulas import Derivation, NoFormula, SymbolicDynamics
 from episim_jax.analysis.symbolic.notation import Line, Rate, as_latex, as_text
+from episim_jax.expressions.scope import Scope
+from episim_jax.expressions.symbolic import ELEMENTWISE, WHOLE, SymbolicScope
 from episim_jax.expressions.tree import PythonCall
+from episim_jax.model.flows import signed_flows
 from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
 from episim_jax.solvers.simulate import check_model
@@ -32,11 +34,11 @@ class ClosedForms:
     `reason` says why. A coordinate that has none appears in F, V and R0 as a symbol like `S_df`.
     """
 
-    equations: dict[str, Any]
-    disease_free: dict[str, Any] | None = None
-    F: Any = None
-    V: Any = None
-    r0: Any = None
+    equations: dict[str, sympy.Expr]
+    disease_free: dict[str, sympy.Expr] | None = None
+    F: sympy.Matrix | None = None
+    V: sympy.Matrix | None = None
+    r0: sympy.Expr | None = None
     reason: str | None = None
     _lines: list[Line] = field(default_factory=list)
 
@@ -68,23 +70,24 @@ def closed_forms(model: Model, *, seconds: float = 5.0) -> ClosedForms:
     check_model(model)
     if is_traced(model):
         raise ModelError("closed_forms needs known values, so it cannot run under jit or grad.")
-    lines, scope = equation_lines(model), as_written(model)
+    lines, scope = equation_lines(model), _as_written(model)
     for name, node in model.structure.derived:
         scope.values[name] = scope(node)
-    equations = _equations(model, scope)
-    forms = ClosedForms(equations, _lines=lines)
+    forms = ClosedForms(_equations(model, scope), _lines=lines)
     try:
         found = checked_reproduction(model)
         _check_size(model)
         with _time_limit(seconds):
             dynamics = SymbolicDynamics(model)
             zeros = frozenset(x.name for x, value in dynamics.numbers.items() if value == 0)
-            if not _derive(forms, dynamics, found):
-                # A rate of 0 can close a population, which the general formula does not foresee.
-                forms = ClosedForms(equations, _lines=lines)
-                if not zeros or not _derive(forms, SymbolicDynamics(model, zeros), found):
-                    forms = ClosedForms(equations, _lines=lines)
-                    raise NoFormula("the general formula does not hold at these values")
+            # A rate of 0 can close a population, which the general formula does not foresee.
+            for fixed in dict.fromkeys([frozenset[str](), zeros]):
+                if _derive(forms, SymbolicDynamics(model, fixed) if fixed else dynamics, found):
+                    break
+                forms = ClosedForms(forms.equations, _lines=lines)
+            else:
+                raise NoFormula("the general formula does not hold at these values")
+            if fixed:
                 _note(forms, f"These formulas hold with {listed(sorted(zeros))} at 0.")
     except (ModelError, NoFormula) as error:
         _note(forms, f"No closed form for R0: {str(error).rstrip('.')}.")
@@ -95,7 +98,7 @@ def closed_forms(model: Model, *, seconds: float = 5.0) -> ClosedForms:
 
 def equation_lines(model: Model) -> list[Line]:
     """The differential equations, and the derived names that they use."""
-    structure, scope = model.structure, as_written(model)
+    structure, scope = model.structure, _as_written(model)
     orders = {name: [scope(node)] for name, node in structure.orders}
     lines = [
         Line("Equations", Rate(sympy.Symbol(name), *orders.get(name, ())), rate)
@@ -106,22 +109,23 @@ def equation_lines(model: Model) -> list[Line]:
     return lines + [Line("Equations", sympy.Symbol(name), scope(node)) for name, node in derived]
 
 
-def _equations(model: Model, scope: Any) -> dict[str, Any]:
-    structure = model.structure
-    rates = dict.fromkeys(structure.compartments, sympy.S.Zero)
-    per_capita = dict(rates)
-    rates |= {name: scope(node) for name, node in structure.equations}
-    for flow in structure.flows:
-        if flow.target is not None:
-            rates[flow.target] += scope(flow.rate)
-        if flow.source is not None and flow.per_capita is not None:
-            per_capita[flow.source] += scope(flow.per_capita)
-        elif flow.source is not None:
-            rates[flow.source] -= scope(flow.rate)
-    return {
-        name: rate - sympy.Symbol(name) * formulas.shortest(per_capita[name])
-        for name, rate in rates.items()
-    }
+def _as_written(model: Model) -> Scope:
+    """A scope in which each name is its own symbol, even one for a whole list or matrix."""
+    symbols = {name: sympy.Symbol(name) for name in model.structure.shape_of}
+    algebra = WHOLE if model.structure.strata else ELEMENTWISE
+    return SymbolicScope(symbols, sympy.Symbol("t"), operations=algebra)
+
+
+def _equations(model: Model, scope: Scope) -> dict[str, sympy.Expr]:
+    """Each compartment's derivative, with its per-capita losses gathered in one bracket."""
+    rates = dict.fromkeys(model.structure.compartments, sympy.S.Zero)
+    for name, flows in signed_flows(model.structure.flows).items():
+        losses = [scope(flow.per_capita) for sign, flow in flows if sign < 0 and flow.per_capita]
+        rates[name] += sum(
+            sign * scope(f.rate) for sign, f in flows if sign > 0 or not f.per_capita
+        )
+        rates[name] -= sympy.Symbol(name) * formulas.shortest(sympy.Add(*losses))
+    return rates | {name: scope(node) for name, node in model.structure.equations}
 
 
 def _check_size(model: Model) -> None:
@@ -194,11 +198,12 @@ def _time_limit(seconds: float) -> Iterator[None]:
     end, before = time.thread_time() + seconds, sys.gettrace()
     calls = 0
 
-    def watch(frame: Any, *_: Any) -> None:
+    def watch(frame: FrameType, *_: object) -> None:
         nonlocal calls
         calls += 1
-        # Only a plain function is sure to pass an exception on: a generator may be closing.
-        if calls % 1_000 == 0 and time.thread_time() > end and not _is_generator(frame):
+        overdue = calls % 1_000 == 0 and time.thread_time() > end
+        # A generator may be closing, and Python would then swallow the exception.
+        if overdue and not frame.f_code.co_flags & inspect.CO_GENERATOR:
             raise _TimeUp
 
     sys.settrace(watch)
@@ -206,7 +211,3 @@ def _time_limit(seconds: float) -> Iterator[None]:
         yield
     finally:
         sys.settrace(before)
-
-
-def _is_generator(frame: Any) -> bool:
-    return bool(frame.f_code.co_flags & inspect.CO_GENERATOR)

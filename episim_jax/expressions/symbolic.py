@@ -1,0 +1,107 @@
+"""The value of a tree in SymPy. No text is ever parsed by SymPy, which would run it as Python."""
+
+import functools
+import operator
+from collections.abc import Callable
+from fractions import Fraction
+
+import numpy as np
+import sympy
+from sympy.printing.latex import LatexPrinter
+
+from episim_jax.expressions.labels import label_of
+from episim_jax.expressions.operations import FUNCTIONS, Operations
+from episim_jax.expressions.scope import Scope
+from episim_jax.expressions.tree import Element, Expression, Number, PythonCall
+
+Operation = Callable[..., sympy.Expr]
+
+
+class MatrixProduct(sympy.Function):
+    """`a @ b`, for names that stand for whole lists and matrices."""
+
+    def _sympystr(self, printer: sympy.StrPrinter) -> str:
+        return "({} @ {})".format(*(printer.parenthesize(arg, 50) for arg in self.args))
+
+    def _latex(self, printer: LatexPrinter, exp: str | None = None) -> str:
+        left, right = (printer.parenthesize(arg, 50) for arg in self.args)
+        return rf"\left({left} \cdot {right}\right)" + (f"^{{{exp}}}" if exp else "")
+
+
+def exact(value: float | sympy.Expr) -> sympy.Expr:
+    """A float as the simplest fraction that rounds to it. Anything symbolic stays as it is."""
+    if isinstance(value, sympy.Basic):
+        return value
+    simple = Fraction(float(value)).limit_denominator(10**6)
+    return sympy.Rational(simple if float(simple) == value else Fraction(repr(float(value))))
+
+
+def _truth(value: sympy.Expr) -> sympy.Basic:
+    if isinstance(value, sympy.Piecewise) and [piece.expr for piece in value.args] == [1, 0]:
+        return value.args[0].cond
+    return sympy.Ne(value, 0)
+
+
+def _as_number(test: Operation) -> Operation:
+    return lambda *args: sympy.Piecewise((1, test(*args)), (0, True))
+
+
+_RENAMED = {"abs": "Abs", "ceil": "ceiling", "min": "Min", "max": "Max"}
+_SCALAR: dict[str, Operation] = {
+    **{n: getattr(sympy, _RENAMED.get(n, n)) for n in FUNCTIONS if n not in ("sum", "log10")},
+    **{
+        op: _as_number(functools.partial(sympy.Rel, rop=op))
+        for op in ("<", "<=", ">", ">=", "==", "!=")
+    },
+    "log10": lambda x: sympy.log(x, 10),
+    "+": sympy.Add,
+    "neg": operator.neg,
+    "*": sympy.Mul,
+    "/": operator.truediv,
+    "%": sympy.Mod,
+    "**": sympy.Pow,
+    "and": _as_number(lambda *args: sympy.And(*map(_truth, args))),
+    "or": _as_number(lambda *args: sympy.Or(*map(_truth, args))),
+    "not": _as_number(lambda x: sympy.Not(_truth(x))),
+    "if": lambda test, yes, no: sympy.Piecewise((yes, _truth(test)), (no, True)),
+}
+
+
+def each(function: Operation) -> Operation:
+    """`function` on each element of arrays of expressions."""
+    return lambda *args: np.vectorize(function, otypes=[object])(*args)[()]
+
+
+def _extreme(pairwise: Operation, over_strata: Operation) -> Operation:
+    """`min` or `max`: of several arguments, or with one argument over its strata."""
+    return lambda *args: pairwise(*args) if args[1:] else over_strata(*args)
+
+
+# For names that stand for whole lists and matrices, and for arrays with a symbol in each element.
+WHOLE: Operations = _SCALAR | {
+    "@": MatrixProduct,
+    "sum": lambda *args: sympy.Add(*map(sympy.Function("sum"), args)),
+    "min": _extreme(sympy.Min, sympy.Function("min")),
+    "max": _extreme(sympy.Max, sympy.Function("max")),
+}
+ELEMENTWISE: Operations = {name: each(function) for name, function in _SCALAR.items()} | {
+    "@": np.matmul,
+    "sum": lambda *args: sympy.Add(*(x for arg in args for x in np.ravel(arg))),
+    "min": _extreme(each(sympy.Min), lambda x: sympy.Min(*np.ravel(x))),
+    "max": _extreme(each(sympy.Max), lambda x: sympy.Max(*np.ravel(x))),
+}
+
+
+class SymbolicScope(Scope):
+    """A scope in which numbers are exact, and a Python rate is an unknown function."""
+
+    def __call__(self, node: Expression) -> sympy.Expr:
+        match node:
+            case Number(value, text):
+                return sympy.pi if text in ("pi", "π") else exact(value)
+            case PythonCall(key, args):
+                function = sympy.Function(key.rpartition(".")[2])
+                return function(*(x for arg in args for x in np.ravel(self(arg))))
+            case Element(name, labels) if self.operations is WHOLE:
+                return sympy.Symbol(label_of(name, labels))
+        return super().__call__(node)
