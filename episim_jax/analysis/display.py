@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 from episim_jax.support.errors import listed
 from episim_jax.support.tables import Table, result_html
-from episim_jax.support.tables import html_table as html_table
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,6 +1,7 @@
 """`observe`: any output of one run, such as weekly new infections, a peak or R0."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from pkgutil import resolve_name
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,11 +16,18 @@ from episim_jax.solvers.backend import Values
 from episim_jax.solvers.options import SolveOptions, checked_options
 from episim_jax.solvers.simulate import check_model, run
 from episim_jax.solvers.switch_check import warn_of_idle_switches
-from episim_jax.solvers.times import Times, checked_times
+from episim_jax.solvers.times import GivenTimes, Times, checked_times
+
+# Named, and not imported, so that a plain run does not wait for these modules to load.
+_ANALYSES = {
+    "r0": "episim_jax.analysis.reproduction.numbers:r0",
+    "disease_free": "episim_jax.analysis.reproduction.disease_free:disease_free_state",
+    "endemic": "episim_jax.analysis.equilibria.points:endemic_state",
+}
 
 
 def observe(
-    model: Model, times: object, outputs: Sequence[str], **options: Any
+    model: Model, times: GivenTimes | None, outputs: Sequence[str], **options: Any
 ) -> dict[str, Array]:
     """Each output of one run: a series over `times`, or one number such as `peak(I)` or `r0`.
 
@@ -31,7 +39,7 @@ def observe(
     texts = (outputs,) if isinstance(outputs, str) else tuple(outputs)
     ts = None
     if times is not None or read_outputs(model.structure, texts).needs_run:
-        ts = checked_times(model.structure, times)
+        ts = checked_times(model.structure, () if times is None else times)
     return observed(model, ts, texts, checked_options(model.structure, **options))
 
 
@@ -72,7 +80,7 @@ def _values(
 def analysed(plan: Outputs, model: Model) -> dict[str, Array]:
     """What the outputs need of the model itself, by kind: its R0, or an equilibrium."""
     kinds = {quantity.kind for quantity in plan.quantities} - set(SUMMARIES)
-    return {kind: _analysis(kind)(model) for kind in sorted(kinds)}
+    return {kind: resolve_name(_ANALYSES[kind])(model) for kind in sorted(kinds)}
 
 
 def scalar_values(
@@ -86,17 +94,3 @@ def scalar_values(
             value = value if quantity.kind == "r0" else dynamics.scope(0.0, value)(quantity.of)
             dynamics.constants.values[quantity.name] = value
     return [jnp.asarray(dynamics.constants(node), dtype=float) for _, node in plan.scalars]
-
-
-def _analysis(kind: str) -> Callable[[Model], Array]:
-    if kind == "r0":
-        from episim_jax.analysis.reproduction.numbers import r0
-
-        return r0
-    if kind == "endemic":
-        from episim_jax.analysis.equilibria.points import endemic_state
-
-        return endemic_state
-    from episim_jax.analysis.reproduction.disease_free import disease_free_state
-
-    return disease_free_state

@@ -17,21 +17,24 @@ from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
 from episim_jax.outputs.plan import LONG_RUN, read_outputs
 from episim_jax.solvers.simulate import check_model
-from episim_jax.solvers.times import checked_times
+from episim_jax.solvers.times import GivenTimes, checked_times
 from episim_jax.support.errors import ModelError, warn
 from episim_jax.support.tables import html_table
 
 
+@jax.tree_util.register_pytree_node_class
 class Indices(dict[str, Array]):
     """A dictionary that keeps its order under `jit`, and shows as a table in a notebook."""
 
+    def tree_flatten(self) -> tuple[list[Array], tuple[str, ...]]:
+        return list(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], values: Sequence[Array]) -> "Indices":
+        return cls(zip(names, values, strict=True))
+
     def _repr_html_(self) -> str:
         return html_table(("parameter", "index"), self.items())
-
-
-jax.tree_util.register_pytree_node(
-    Indices, lambda x: (x.values(), tuple(x)), lambda *items: Indices(zip(*items, strict=True))
-)
 
 
 def sensitivity(
@@ -39,7 +42,7 @@ def sensitivity(
     of: Callable[[Model], ArrayLike] | str = r0,
     *,
     wrt: Sequence[str] | None = None,
-    times: object = None,
+    times: GivenTimes | None = None,
 ) -> dict[str, Array]:
     """The index `(p / y) dy/dp` of `y = of(model)` for each parameter `p`. Traceable.
 
@@ -75,7 +78,7 @@ def sensitivity(
     return Indices(zip(labels, indices, strict=True))
 
 
-def _output_function(model: Model, text: str, times: object) -> Callable[[Model], Array]:
+def _output_function(model: Model, text: str, times: GivenTimes | None) -> Callable[[Model], Array]:
     """The function that gives an output: over time first, and by stratum last, if it varies so."""
     plan = read_outputs(model.structure, (text,))
     kinds = {quantity.kind for quantity in plan.quantities}
