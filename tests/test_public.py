@@ -1,17 +1,22 @@
-"""Pins what programs may rely on. Add lines to `public.txt`; never change or remove one."""
+"""Pins what programs may rely on. Add lines to `public.txt`; never change or remove one.
+
+A new name, optional argument, attribute, flag or JSON key breaks no program, and needs no line.
+"""
 
 import ast
+import builtins
 import inspect
 import re
-import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import typer
 
 import episim_jax as epi
 from episim_jax.catalog.index import BUILT_IN
-from episim_jax.cli.app import COMMANDS, _application
+from episim_jax.cli.app import _application
+from tests.builders import sir
 
 ROOT = Path(__file__).parents[1]
 RUNS = {
@@ -29,54 +34,88 @@ RUNS = {
 # Keys that come from the model or the data are pinned as a star.
 THEIRS = {*BUILT_IN, "S", "I", "R", "N", "N0", "beta", "gamma", "in_bed", "cases", "endemic(S)"}
 
+CASES = pd.DataFrame({"I": [1.0, 1.5, 2.2, 3.3]}, pd.Index([0, 2, 4, 6], name="day"))
+FIT = {"table": CASES, "observe": {"I": "I"}, "free": ["beta"], "starts": 1}
+# A real result of each function, so that an attribute is looked for on what users are given.
+RESULTS = {
+    "Model": sir,
+    "bifurcation": lambda: epi.bifurcation(epi.load("sir"), "beta"),
+    "closed_forms": lambda: epi.closed_forms(sir()),
+    "design": lambda: epi.design(sir(), {"beta": "10%"}),
+    "equilibria": lambda: epi.equilibria(epi.load("sir")),
+    "fit": lambda: epi.fit(sir(), **FIT),
+    "load": lambda: epi.load("sir"),
+    "lyapunov": lambda: epi.lyapunov(epi.load("sir")),
+    "next_generation": lambda: epi.next_generation(epi.load("sir")),
+    "optimal_control": lambda: epi.optimal_control(
+        epi.Model(compartments={"x": 1}, parameters={"u": 0.5}, equations={"x": "u"}),
+        "u",
+        [0, 1],
+        cost="total(u^2) - final(x)",
+        bounds=(0, 1),
+    ),
+    "population_bound": lambda: epi.population_bound(epi.load("sir")),
+    "positivity": lambda: epi.positivity(epi.load("sir")),
+    "posterior": lambda: epi.posterior(
+        sir(), **FIT, draws=4, warmup=4, chains=1, solver="rk4", step=2
+    ),
+    "report": lambda: epi.report(epi.load("sir"), samples=0),
+    "reproduce": lambda: epi.reproduce("fractional"),
+    "simulate": lambda: epi.simulate(sir(), [0, 1]),
+    "stability": lambda: epi.stability(epi.load("sir")),
+}
+
 
 def pinned(kind):
     lines = (ROOT / "tests/public.txt").read_text(encoding="utf-8").splitlines()
     return {line.removeprefix(f"{kind} ") for line in lines if line.startswith(f"{kind} ")}
 
 
-def call(name, function):
-    signature = inspect.signature(function)
-    plain = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
-    return name + re.sub(r"<function (\w+) at \w+>", r"\1", str(inspect.Signature(plain)))
+def signature_of(arguments):
+    """A pinned list of arguments as a signature, with each default as its text."""
+    (function,) = ast.parse(f"def pinned({arguments}): ...").body
+    for defaults in (function.args.defaults, function.args.kw_defaults):
+        defaults[:] = [node and ast.Constant(ast.unparse(node)) for node in defaults]
+    exec(ast.unparse(function), namespace := {})
+    return inspect.signature(namespace["pinned"])
 
 
-def names():
-    found = {name: getattr(epi, name) for name in epi.__all__}
-    found |= {f"plot.{name}": getattr(epi.plot, name) for name in epi.plot.__all__}
-    return {
-        call(name, value) if inspect.isfunction(value) or value is epi.Model else name
-        for name, value in found.items()
-    }
-
-
-def attributes():
-    """Those of every class in the package, since results are known only by what they hold."""
-    names()
-    modules = [module for name, module in sys.modules.items() if name.startswith("episim_jax.")]
-    found = set()
-    for module in modules:
-        for title, kind in inspect.getmembers(module, inspect.isclass):
-            if kind.__module__ != module.__name__:
-                continue
-            members = {*dir(kind), *getattr(kind, "__annotations__", ())}
-            for name in members:
-                member = inspect.getattr_static(kind, name, None)
-                member = getattr(kind, name) if callable(member) else None
-                label = f"{title}.{name}"
-                found.add(call(label, member) if inspect.isfunction(member) else label)
+def breaks(arguments, function):
+    """The arguments through which a call that the pinned `arguments` allowed would now differ."""
+    old, new = signature_of(arguments).parameters, inspect.signature(function).parameters
+    found = [
+        name
+        for name, now in new.items()
+        if name not in old
+        and now.default is now.empty
+        and now.kind not in (now.VAR_POSITIONAL, now.VAR_KEYWORD)
+    ]
+    for position, (name, then) in enumerate(old.items()):
+        if (now := new.get(name)) is None:
+            found.append(name)
+            continue
+        default = now.default.__name__ if inspect.isfunction(now.default) else repr(now.default)
+        is_freer = now.kind is now.POSITIONAL_OR_KEYWORD and then.kind is then.KEYWORD_ONLY
+        has_moved = then.kind <= then.VAR_POSITIONAL and list(new).index(name) != position
+        has_other_default = then.default not in (then.empty, default)
+        if has_moved or has_other_default or not (now.kind is then.kind or is_freer):
+            found.append(name)
     return found
 
 
-def flags():
-    commands = typer.main.get_command(_application([])).commands
-    return {
-        f"{name} {flag}"
-        for name, command in commands.items()
-        for parameter in command.params
-        for flag in parameter.opts + parameter.secondary_opts
-        if flag.startswith("-")
-    }
+def faults(owner, line):
+    """What is wrong with a line such as `plot.bands(result)` or `branches[].kind` on `owner`."""
+    path, bracket, arguments = line.removesuffix(")").partition("(")
+    *steps, last = re.findall(r"\w+|\[]", path)
+    try:
+        for step in steps:
+            owner = owner[0] if step == "[]" else getattr(owner, step)
+        member = getattr(owner, last)
+    except AttributeError:
+        return ["absent"]
+    if bracket:
+        return breaks(re.sub(r"^self,? ?", "", arguments), member)
+    return ["now a method"] if callable(member) and not inspect.isclass(member) else []
 
 
 def keys(value, path):
@@ -89,20 +128,60 @@ def keys(value, path):
     return found
 
 
-def test_the_public_names_and_their_arguments_are_those_pinned():
-    assert names() == pinned("name")
+def test_every_pinned_name_takes_the_calls_that_it_took():
+    assert {line: found for line in pinned("name") if (found := faults(epi, line))} == {}
+    exported = {*epi.__all__, *(f"plot.{name}" for name in epi.plot.__all__)}
+    assert {line.partition("(")[0] for line in pinned("name")} <= exported
+    for name, base in map(str.split, pinned("class")):
+        assert issubclass(getattr(epi, name), getattr(epi, base, None) or getattr(builtins, base))
 
 
-def test_results_keep_their_attributes():
-    assert len(pinned("attribute")) > 50
-    assert pinned("attribute") - attributes() == set()
+@pytest.mark.filterwarnings("ignore::episim_jax.EpisimWarning")
+@pytest.mark.parametrize(
+    "name", sorted({line.partition("()")[0] for line in pinned("attribute") | pinned("result")})
+)
+def test_a_result_keeps_its_attributes(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    result, call = RESULTS[name](), f"{name}()"
+    lines = [line.removeprefix(call) for line in pinned("attribute") if line.startswith(call)]
+    assert {line: found for line in lines if (found := faults(result, line))} == {}
+    for function, kind in map(str.split, pinned("result")):
+        assert function != call or isinstance(result, getattr(epi, kind))
 
 
-def test_the_flags_are_those_pinned():
-    assert flags() == pinned("flag")
+@pytest.mark.parametrize(
+    ("function", "broken"),
+    [
+        (lambda a, b=1, *, c=2: ..., []),
+        (lambda a, b=1, new=0, *, newer=0, c=2, **more: ..., []),
+        (lambda a=0, b=1, c=2: ..., []),
+        (lambda a, new=0, b=1, *, c=2: ..., ["b"]),
+        (lambda a, b=1, *, new, c=2: ..., ["new"]),
+        (lambda a, b=1.5, *, c=2: ..., ["b"]),
+        (lambda a, b, *, c=2: ..., ["b"]),
+        (lambda a, *, b=1, c=2: ..., ["b"]),
+        (lambda a, /, b=1, *, c=2: ..., ["a"]),
+        (lambda a, b=1, **more: ..., ["c"]),
+    ],
+)
+def test_a_break_is_told_from_an_addition(function, broken):
+    assert breaks("a, b=1, *, c=2", function) == broken
 
 
-@pytest.mark.parametrize("command", COMMANDS)
+def test_every_pinned_flag_takes_what_it_took():
+    found = set()
+    for name, command in typer.main.get_command(_application([])).commands.items():
+        options = [option for option in command.params if option.opts[0].startswith("-")]
+        for option in options:
+            forms = [""] if option.is_flag else [" VALUE", " VALUE..."][: 1 + option.multiple]
+            flags = option.opts + option.secondary_opts
+            found |= {f"{name} {flag}{form}" for flag in flags for form in forms}
+        if name in RUNS:
+            assert not [option.name for option in options if option.required]
+    assert pinned("flag") - found == set()
+
+
+@pytest.mark.parametrize("command", RUNS)
 def test_json_keeps_its_keys(episim, command):
     Path("cases.csv").write_text("date,cases\n2020-03-01,1\n2020-03-02,3\n")
     done = episim(command, *RUNS[command].split(), "--json")
@@ -114,6 +193,8 @@ def test_json_keeps_its_keys(episim, command):
 def test_editors_and_the_manual_know_every_public_name():
     tree = ast.parse(Path(epi.__file__).read_text(encoding="utf-8"))
     imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
-    assert {name.asname for node in imports for name in node.names} - {None} == set(epi.__all__)
+    assert {name.asname for node in imports for name in node.names} - {None, "__version__"} == set(
+        epi.__all__
+    )
     page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     assert [name for name in epi.__all__ if not re.search(rf"`{name}[`(]", page)] == []

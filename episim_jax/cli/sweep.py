@@ -2,18 +2,20 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from episim_jax.cli import options
-from episim_jax.cli.output import cell, note, print_json, print_table
+from episim_jax.cli.output import note, print_json
 from episim_jax.expressions.labels import name_of
 from episim_jax.support.errors import ModelError, SolveError, listed
+from episim_jax.support.tables import cell, print_table
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    from episim_jax.sweeps.statistics.summary import Summary
     from episim_jax.sweeps.study import Study
 
 _PARAMETERS_SHOWN = 4
@@ -72,30 +74,17 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Run a model for many parameter sets, and say which parameters matter."""
+    flags = dict(locals())
     from episim_jax.sweeps.statistics.summary import summarise
-    from episim_jax.sweeps.study import plan
+    from episim_jax.sweeps.study import KEYS, plan
 
     if scenario and scenarios:
         raise ModelError("give --scenario to run one scenario, or --scenarios to compare several.")
-    study = plan(
-        options.chosen_model(source, scenario, changes, infected),
-        Path(source).parent,
-        vary=vary or None,
-        samples=samples,
-        design=design,
-        seed=seed,
-        scenarios=options.names(scenarios) or None,
-        output=[text for item in output or () for text in options.names(item)] or None,
-        days=days,
-        every=every,
-        solver=solver,
-        step=step,
-        rtol=rtol,
-        atol=atol,
-        dtype=dtype,
-        out=out,
-        scheduler=scheduler,
-    )
+    flags["vary"] = vary or None
+    flags["scenarios"] = options.names(scenarios) or None
+    flags["output"] = [text for item in output or () for text in options.names(item)] or None
+    model = options.chosen_model(source, scenario, changes, infected)
+    study = plan(model, Path(source).parent, **{key: flags[key] for key in KEYS})
     _check_changes_hold(study, options.pairs(changes, "--set"))
     if study.scheduler is None:
         study.compile_ahead()
@@ -123,7 +112,7 @@ def _check_changes_hold(study: "Study", changes: dict[str, str]) -> None:
             )
 
 
-def _settings(study: "Study", result: "xr.Dataset") -> dict[str, Any]:
+def _settings(study: "Study", result: "xr.Dataset") -> dict[str, object]:
     design = study.design
     spans = [(span.low, span.high) for span in design.ranges]
     if design.table is not None:
@@ -139,7 +128,7 @@ def _settings(study: "Study", result: "xr.Dataset") -> dict[str, Any]:
     }
 
 
-def _print_heading(study: "Study", summary: dict[str, Any], scenario: str | None) -> None:
+def _print_heading(study: "Study", summary: "Summary", scenario: str | None) -> None:
     from episim_jax.sweeps.designs.design import TITLES
 
     design, unit = study.design, study.model.structure.time_unit
@@ -161,7 +150,7 @@ def _print_heading(study: "Study", summary: dict[str, Any], scenario: str | None
     print()
 
 
-def _print_results(study: "Study", result: "xr.Dataset", summary: dict[str, Any]) -> None:
+def _print_results(study: "Study", result: "xr.Dataset", summary: "Summary") -> None:
     rows = [row for row in summary["outputs"] if "time" not in result[row["output"]].dims]
     few = result["ok"].size <= _SAMPLES_SHOWN and study.design.kind in ("grid", "given")
     if rows and (few or not study.design.labels):
@@ -171,14 +160,14 @@ def _print_results(study: "Study", result: "xr.Dataset", summary: dict[str, Any]
         print_table(("output", *_shares(rows[0])), cells, "Spread over the samples")
     for row in summary["outputs"]:
         if row not in rows:
-            _print_series(row, result["time"].values, study.model.structure.time_unit)
+            _print_series(row, result["time"].values.tolist(), study.model.structure.time_unit)
     if not few and (ranked := [row for row in rows if row["sensitivity"]]):
         (_print_sobol if study.design.kind == "saltelli" else _print_correlations)(ranked)
         if summary["sensitivity_samples"] < study.design.size:
             note(f"The sensitivities come from {summary['sensitivity_samples']:,} of the samples.")
 
 
-def _note_cut_short(study: "Study", result: "xr.Dataset", summary: dict[str, Any]) -> None:
+def _note_cut_short(study: "Study", result: "xr.Dataset", summary: "Summary") -> None:
     """Tell of outputs that the end of the run, and not the epidemic, has decided."""
     for name in map(str, result.data_vars):
         if name.startswith("peak_time(") and (late := int((result[name] == study.times[-1]).sum())):
@@ -195,11 +184,11 @@ def _note_cut_short(study: "Study", result: "xr.Dataset", summary: dict[str, Any
             )
 
 
-def _title(row: dict[str, Any]) -> str:
+def _title(row: "Summary") -> str:
     return row["output"] if row["scenario"] is None else f"{row['output']}, {row['scenario']}"
 
 
-def _shares(row: dict[str, Any]) -> list[str]:
+def _shares(row: "Summary") -> list[str]:
     return ["median" if q == "0.5" else f"{100 * float(q):g}%" for q in row["quantiles"]]
 
 
@@ -213,7 +202,7 @@ def _print_samples(result: "xr.Dataset", outputs: list[str]) -> None:
     print_table(columns, table[columns].itertuples(index=False))
 
 
-def _print_series(row: dict[str, Any], times: Any, unit: str) -> None:
+def _print_series(row: "Summary", times: list[float], unit: str) -> None:
     shown = {round(k * (len(times) - 1) / (_TIMES_SHOWN - 1)) for k in range(_TIMES_SHOWN)}
     cells = [
         (times[k], *(_rounded(q[k]) for q in row["quantiles"].values())) for k in sorted(shown)
@@ -221,7 +210,7 @@ def _print_series(row: dict[str, Any], times: Any, unit: str) -> None:
     print_table((unit, *_shares(row)), cells, _title(row))
 
 
-def _print_correlations(rows: list[dict[str, Any]]) -> None:
+def _print_correlations(rows: list["Summary"]) -> None:
     cells = []
     for row in rows:
         found = [
@@ -233,7 +222,7 @@ def _print_correlations(rows: list[dict[str, Any]]) -> None:
     print_table(("output", heading), cells, "Parameters that matter most")
 
 
-def _print_sobol(rows: list[dict[str, Any]]) -> None:
+def _print_sobol(rows: list["Summary"]) -> None:
     def share(index: dict[str, float], key: str) -> str:
         return f"{index[key]:z.3f} ± {index[f'{key}_high'] - index[key]:.3f}"
 

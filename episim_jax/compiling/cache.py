@@ -11,12 +11,13 @@ import hashlib
 import os
 import pickle
 import platform
-import tempfile
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 import jax
+from jax.stages import Compiled
+
+from episim_jax.support.files import written_whole
 
 _MOST_BYTES = 500_000_000
 _SUFFIX = ".program"
@@ -36,7 +37,7 @@ def _folder() -> Path | None:
 
 
 @functools.cache
-def _surroundings() -> str:
+def _environment() -> str:
     """Everything beside its arguments that a program depends on: code, compiler and processor."""
     sources = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
@@ -52,11 +53,11 @@ def _surroundings() -> str:
 
 def _path(description: str) -> Path | None:
     folder = _folder()
-    name = hashlib.sha256((_surroundings() + description).encode(errors="replace")).hexdigest()
+    name = hashlib.sha256((_environment() + description).encode(errors="replace")).hexdigest()
     return folder and folder / f"{name}{_SUFFIX}"
 
 
-def fetch(description: str) -> Any:
+def fetch(description: str) -> Compiled | None:
     """The program stored under this description, or None."""
     try:
         if (path := _path(description)) is None:
@@ -79,19 +80,22 @@ def fetch(description: str) -> Any:
     return program
 
 
-def _default_layout() -> Any:
+def _default_layout() -> object:
     return getattr(jax.typeof(0.0), "layout", None)
 
 
 @functools.cache
 def _keep_layout_unique() -> None:
-    """JAX 0.12 knows its default layout by identity, and a copy would taint a program's results."""
+    """Unpickle JAX 0.12's default layout as the same object, since JAX compares it by identity.
+
+    With a copy, a stored program's results would differ in type from every other array.
+    """
     layout = _default_layout()
     if pickle.loads(pickle.dumps(layout)) != layout:
         copyreg.pickle(type(layout), lambda _: (_default_layout, ()))
 
 
-def store(description: str, program: Any) -> None:
+def store(description: str, program: Compiled) -> None:
     """Keep a program if it can be kept, and drop the least recently used past the size limit."""
     # A program that came out of JAX's own cache cannot be written a second time.
     if jax.config.values.get("jax_compilation_cache_dir"):
@@ -103,12 +107,11 @@ def store(description: str, program: Any) -> None:
 
         _keep_layout_unique()
         payload = pickle.dumps(serialize(program))
+        # A callback is stored as an address, which means nothing to another process.
         if b"python_cpu_callback" in payload:
             return
-        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            scratch = Path(folder, "program")
+        with written_whole(path) as scratch:
             scratch.write_bytes(hashlib.sha256(payload).digest() + payload)
-            scratch.replace(path)
         kept = 0
         files = [(file.stat(), file) for file in path.parent.glob(f"*{_SUFFIX}")]
         for status, file in sorted(files, key=lambda pair: -pair[0].st_mtime):

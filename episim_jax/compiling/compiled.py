@@ -9,9 +9,11 @@ import re
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import jax
+from jax.stages import Compiled
+from jaxtyping import ArrayLike, PyTree
 
 from episim_jax.compiling import cache, xla
 
@@ -47,34 +49,41 @@ def compiled(
     arguments = inspect.signature(function).parameters.values()
     names = {argument.name for argument in arguments if argument.kind is argument.KEYWORD_ONLY}
     jitted = jax.jit(function, static_argnames=sorted(names), donate_argnums=(0,) * donates)
-    programs: OrderedDict[Hashable, Any] = OrderedDict()
+    programs: OrderedDict[Hashable, Compiled] = OrderedDict()
     lock = threading.Lock()
 
+    def fetched_or_compiled(given: PyTree, static: dict, key: Hashable) -> Compiled:
+        hints, description = _hints(given), repr((function.__module__, function.__qualname__, key))
+        portable = hints.storable and _is_portable(tuple(static.values()))
+        portable = portable and not re.search("<function | at 0x", description)
+        if portable and (program := cache.fetch(description)) is not None:
+            return program
+        leaves, tree = jax.tree.flatten(given)
+
+        def flat(*leaves: ArrayLike) -> Result:
+            args, kwargs = jax.tree.unflatten(tree, leaves)
+            return jitted(*args, **kwargs, **static)
+
+        flat.__name__ = function.__name__
+        donated = len(jax.tree.leaves(given[0][0])) if donates else 0
+        lowered = jax.jit(flat, donate_argnums=range(donated)).lower(*leaves)
+        program = xla.compile_lowered(lowered, hints.unrolls or not short_loops, hints.compartments)
+        if portable:
+            cache.store(description, program)
+        return program
+
     @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
+    def call(*args: PyTree, **kwargs: PyTree) -> Result:
         static = {name: kwargs.pop(name) for name in sorted(names & kwargs.keys())}
         leaves, tree = jax.tree.flatten((args, kwargs))
         kinds = _kinds(leaves)
-        if kinds is None or not _on_one_cpu():
+        if kinds is None or not _has_one_cpu() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return jitted(*args, **kwargs, **static)
-        x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        key = tree, kinds, tuple(static.items()), x64
+        key = tree, kinds, tuple(static.items()), jax.enable_x64.value
         if (program := programs.get(key)) is None:
             with lock:
                 if (program := programs.get(key)) is None:
-                    hints = _hints((args, kwargs))
-                    portable = hints.storable and _is_portable(tuple(static.values()))
-                    description = repr((function.__module__, function.__qualname__, key))
-                    portable = portable and not re.search("<function | at 0x", description)
-                    program = cache.fetch(description) if portable else None
-                    if program is None:
-                        donated = len(jax.tree.leaves(args[0])) if donates else 0
-                        lowered = _lowered(jitted, leaves, tree, static, donated)
-                        unrolls = hints.unrolls or not short_loops
-                        program = xla.compile_lowered(lowered, unrolls, hints.compartments)
-                        if portable:
-                            cache.store(description, program)
-                    programs[key] = program
+                    program = programs[key] = fetched_or_compiled((args, kwargs), static, key)
                     if len(programs) > _MOST_PROGRAMS:
                         programs.popitem(last=False)
         return program(*leaves)
@@ -82,24 +91,13 @@ def compiled(
     return call
 
 
-def _lowered(
-    jitted: Any, leaves: list[Any], tree: Any, static: dict[str, Any], donated: int
-) -> Any:
-    def flat(*leaves: Any) -> Any:
-        args, kwargs = tree.unflatten(leaves)
-        return jitted(*args, **kwargs, **static)
-
-    flat.__name__ = jitted.__name__
-    return jax.jit(flat, donate_argnums=range(donated)).lower(*leaves)
-
-
-def _kinds(leaves: list[Any]) -> tuple[Any, ...] | None:
+def _kinds(leaves: list[PyTree]) -> tuple[tuple | type, ...] | None:
     """What a program needs to know of its arguments, or None if any is being traced."""
-    kinds: list[Any] = []
+    kinds: list[tuple | type] = []
     for leaf in leaves:
         if isinstance(leaf, jax.core.Tracer):
             return None
-        # A JAX array answers each question through its abstract value, which is quicker to ask.
+        # A JAX array forwards shape and dtype to its abstract value, so ask that directly.
         if hasattr(kind := getattr(leaf, "aval", leaf), "dtype"):
             kinds.append((kind.shape, kind.dtype, getattr(kind, "weak_type", False)))
         else:
@@ -107,24 +105,20 @@ def _kinds(leaves: list[Any]) -> tuple[Any, ...] | None:
     return tuple(kinds)
 
 
-def _on_one_cpu() -> bool:
-    """Elsewhere JAX must place each call, so it is left to `jax.jit`."""
-    return _has_one_cpu() and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
-
-
 @functools.cache
 def _has_one_cpu() -> bool:
+    """With other devices JAX must choose one for each call, which only `jax.jit` does."""
     return [device.platform for device in jax.devices()] == ["cpu"]
 
 
-def _hints(tree: Any) -> Hints:
+def _hints(tree: PyTree) -> Hints:
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: hasattr(node, "_compile_hints"))
     given = [node._compile_hints() for node in nodes if hasattr(node, "_compile_hints")]
     storable, unrolls, compartments = zip(Hints(), *given, strict=True)
     return Hints(all(storable), any(unrolls), max(compartments))
 
 
-def _is_portable(value: Any) -> bool:
+def _is_portable(value: object) -> bool:
     """Whether a value's `repr` says all about it. A user's own code could change unseen."""
     if isinstance(value, tuple | frozenset):
         return all(map(_is_portable, value))

@@ -13,9 +13,7 @@ from jaxtyping import Array, ArrayLike, DTypeLike
 Tree = TypeVar("Tree")
 
 
-def lower_as(
-    primitive: Primitive, function: Callable[..., Any], platform: str | None = None
-) -> None:
+def lower_as(primitive: Primitive, function: Callable, platform: str | None = None) -> None:
     """Compile a primitive as this JAX function, on one platform or on all the others.
 
     The function sees plain arrays. Under `shard_map` JAX would otherwise refuse each loop whose
@@ -23,7 +21,7 @@ def lower_as(
     """
     rule = mlir.lower_fun(function, multiple_results=primitive.multiple_results)
 
-    def lowering(ctx: Any, *args: Any, **params: Any) -> Any:
+    def lowering(ctx: Any, *args: object, **params: object) -> Sequence:
         given, results = (
             [ShapedArray(aval.shape, aval.dtype) for aval in avals]
             for avals in (ctx.avals_in, ctx.avals_out)
@@ -38,8 +36,8 @@ def varying_alike(arrays: Sequence[ArrayLike]) -> list[ArrayLike]:
     axes = [jax.typeof(array).manual_axis_type.varying for array in arrays]
     union = frozenset().union(*axes)
     return [
-        array if own == union else jax.lax.pcast(array, tuple(sorted(union - own)), to="varying")
-        for array, own in zip(arrays, axes, strict=True)
+        array if mine == union else jax.lax.pcast(array, tuple(sorted(union - mine)), to="varying")
+        for array, mine in zip(arrays, axes, strict=True)
     ]
 
 
@@ -53,7 +51,7 @@ def perturbed(arrays: Sequence[Array]) -> list[bool]:
     """Which of these arrays depend on the values that JAX is differentiating just now."""
     found = [False] * len(arrays)
 
-    def rule(_: Any, tangents: Sequence[Any]) -> tuple[float, float]:
+    def rule(_: object, tangents: Sequence[object]) -> tuple[float, float]:
         found[:] = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
         return 0.0, 0.0
 
@@ -69,7 +67,7 @@ def without_tangent(tree: Tree) -> Tree:
     return tree
 
 
-def _without_tangent(primals: tuple[Tree], _: Any) -> tuple[Tree, Tree]:
+def _without_tangent(primals: tuple[Tree], _: object) -> tuple[Tree, Tree]:
     return primals[0], zero_from_primal(primals[0], symbolic_zeros=True)
 
 
@@ -82,10 +80,10 @@ def materialize(tree: Tree) -> Tree:
 
 
 def _divided_by_one(x: Array) -> Array:
-    """On a CPU before JAX 0.12, a barrier is gone by the time XLA decides what to repeat.
+    """Stands in for a barrier, which on a CPU before JAX 0.12 is dropped before XLA fuses.
 
-    But a division is never repeated, and one by a 1 that XLA cannot recognise lasts until LLVM
-    removes it.
+    XLA never copies a division into its readers. It cannot tell that this divisor is 1, but LLVM
+    can, and removes the division afterwards.
     """
     bits = jax.lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}")
     return jax.lax.div(x, ((bits | 1) & 1).astype(x.dtype))

@@ -3,21 +3,21 @@
 import contextlib
 import functools
 import os
-from typing import Any
 
 import jax
+from jax.stages import Compiled, Lowered
 
 # The older emitters compile in half the time, and XLA would leave the widest vectors unused.
-_CPU_OPTIONS: dict[str, Any] = {
+_CPU_OPTIONS: dict = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
 }
-# At its highest level LLVM writes out a short, cheap loop before it looks for vector instructions,
-# and then finds none. A Caputo kernel is up to five times slower without that, so it is a choice.
-_LESS_UNROLLING: dict[str, Any] = {"xla_backend_optimization_level": 2}
+# At level 3 LLVM unrolls a short, cheap loop before it vectorises, and then cannot vectorise it.
+# But a Caputo kernel is up to five times slower at level 2, so each program chooses.
+_LESS_UNROLLING: dict = {"xla_backend_optimization_level": 2}
 # XLA tells LLVM which arrays of a loop cannot overlap, at a cost that outgrows their number. That
 # speeds up a small model, but would be most of the wait for a large one.
-_NO_OVERLAP_HINTS: dict[str, Any] = {"xla_llvm_enable_noalias_metadata": False}
+_NO_OVERLAP_HINTS: dict = {"xla_llvm_enable_noalias_metadata": False}
 _MOST_HINTED_COMPARTMENTS = 16
 
 _FLAG = "--xla_backend_extra_options="
@@ -38,7 +38,7 @@ def compile_loops_whole() -> None:
     os.environ["XLA_FLAGS"] = merged.strip()
 
 
-def compile_lowered(lowered: Any, unrolls: bool = True, compartments: int = 0) -> Any:
+def compile_lowered(lowered: Lowered, unrolls: bool = True, compartments: int = 0) -> Compiled:
     """Compile a program for the CPU, with each of our options that this XLA knows."""
     wanted = _CPU_OPTIONS if unrolls else _CPU_OPTIONS | _LESS_UNROLLING
     if compartments > _MOST_HINTED_COMPARTMENTS:

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -36,11 +36,11 @@ def notice(text: str) -> None:
     logging.getLogger("episim_jax").warning(text)
 
 
-def reasons_of(status: Any) -> Any:
+def reasons_of(status: np.ndarray) -> np.ndarray:
     """The reason for each status code, which is empty for a sample that is fine."""
-    if isinstance(status, np.ndarray):
-        return _WORDS[status]
-    return status.map_blocks(reasons_of, meta=np.empty((0,) * status.ndim, object))
+    if hasattr(status, "map_blocks"):  # A Dask array, from a store that stays on disk.
+        return status.map_blocks(reasons_of, meta=np.empty((0,) * status.ndim, object))
+    return _WORDS[status]
 
 
 def failure_counts(result: "xr.Dataset") -> dict[str, int]:
@@ -50,24 +50,18 @@ def failure_counts(result: "xr.Dataset") -> dict[str, int]:
     return dict(Counter(reasons).most_common())
 
 
-def failures_in_words(result: "xr.Dataset") -> str:
-    """The count of failed samples by reason, and the values of the first; empty if none failed."""
+def report_failures(result: "xr.Dataset") -> None:
+    """Give notice of any failed samples: their count by reason, and the values of the first."""
     if not (counts := failure_counts(result)):
-        return ""
+        return
     ok, meanings = result["ok"], dict(_REASONS.values())
     kinds = "; ".join(f"{count:,} {word} ({meanings[word]})" for word, count in counts.items())
     text = f"{sum(counts.values()):,} of {ok.size:,} samples have no result, and are NaN: {kinds}."
-    if counts.keys() == {_REASONS[NOT_RUN][0]}:
-        return text
-    first = ok[np.unravel_index(ok.to_numpy().argmin(), ok.shape)]
-    values = {name: float(first[name]) for name in result.attrs["varied"]}
-    names = sorted(values, key=lambda name: bool(np.isfinite(values[name])))
-    where = [f"{dim} {first[dim].item()}" for dim in ("scenario", "sample") if dim in ok.dims]
-    where += [f"{name} = {values[name]:.6g}" for name in names]
-    return f"{text} The first has {listed(where, 6)}; simulate it to learn more."
-
-
-def report_failures(result: "xr.Dataset") -> None:
-    """Give notice of any failed samples."""
-    if text := failures_in_words(result):
-        notice(text)
+    if counts.keys() != {_REASONS[NOT_RUN][0]}:
+        first = ok[np.unravel_index(ok.to_numpy().argmin(), ok.shape)]
+        values = {name: float(first[name]) for name in result.attrs["varied"]}
+        names = sorted(values, key=lambda name: bool(np.isfinite(values[name])))
+        where = [f"{dim} {first[dim].item()}" for dim in ("scenario", "sample") if dim in ok.dims]
+        where += [f"{name} = {values[name]:.6g}" for name in names]
+        text += f" The first has {listed(where, 6)}; simulate it to learn more."
+    notice(text)

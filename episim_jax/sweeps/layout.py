@@ -5,9 +5,10 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from episim_jax.expressions.labels import name_of
 from episim_jax.expressions.tree import PICK, Apply, Element, Expression, Name
@@ -15,17 +16,13 @@ from episim_jax.model.model import Model
 from episim_jax.outputs.plan import Outputs
 from episim_jax.solvers.times import dates_of
 from episim_jax.sweeps.designs.design import Design
+from episim_jax.sweeps.execution.engine import Chunk, Engine
 from episim_jax.sweeps.failures import reasons_of
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from episim_jax.sweeps.execution.engine import Engine
 
 STATUS = "status"
 _RESERVED = frozenset({"sample", "scenario", "time", "date", "ok", "failure", STATUS})
 
-Arrays = Mapping[str, Any]
+Arrays = Mapping[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -46,7 +43,7 @@ class Layout:
     dates: list[str]
     scenarios: list[str]
     axes: list[list[float]]
-    attrs: dict[str, Any]
+    attrs: dict[str, object]
     units: dict[str, str]
 
     @property
@@ -67,13 +64,13 @@ class Layout:
         dims["sample"] = self.size
         return dims | {"time": len(self.times)} if name in self.over_time else dims
 
-    def index(self, scenario: int, start: int, count: int) -> tuple[Any, ...]:
+    def index(self, chunk: Chunk) -> tuple[int | slice, ...]:
         """Where a chunk of samples lies in a flat array of results."""
-        rows = slice(start, start + count)
-        return (scenario, rows) if self.scenarios else (rows,)
+        rows = slice(chunk.start, chunk.start + len(chunk.values))
+        return (chunk.scenario, rows) if self.scenarios else (rows,)
 
     def dtypes(self) -> dict[str, str]:
-        """The type of each flat array. The status comes last, as it vouches for the others."""
+        """The type of each flat array. The status comes last, since it marks a chunk as whole."""
         outputs = dict.fromkeys(self.outputs, self.dtype)
         return dict.fromkeys(self.varied, "float64") | outputs | {STATUS: "int8"}
 
@@ -86,11 +83,11 @@ class Layout:
 
 
 def output_name(label: str) -> str:
-    """The name of an output in a result, which steps aside for the result's own names."""
+    """The name of an output in a result, with a suffix if the result uses that name itself."""
     return f"{label} (output)" if label in _RESERVED else label
 
 
-def layout_of(model: Model, design: Design, engine: "Engine", outputs: tuple[str, ...]) -> Layout:
+def layout_of(model: Model, design: Design, engine: Engine, outputs: tuple[str, ...]) -> Layout:
     """The layout of a sweep that is about to run."""
     structure = model.structure
     taken = {*_RESERVED, *engine.series, *engine.scalars}
@@ -100,6 +97,7 @@ def layout_of(model: Model, design: Design, engine: "Engine", outputs: tuple[str
         return f"{name} (varied)" if name in taken else name
 
     def rank(label: str) -> int:
+        # An output with a value for each stratum has that stratum's label after its own text.
         return outputs.index(label if label in outputs else label.rpartition("[")[0])
 
     varied = [coordinate(label) for label in design.labels]
@@ -141,20 +139,18 @@ def _unit(node: Expression, plan: Outputs) -> str:
     return structure.note(node.name).unit or structure.unit * is_compartment
 
 
-def dataset(layout: Layout, arrays: Arrays) -> "xr.Dataset":
+def dataset(layout: Layout, arrays: Arrays) -> xr.Dataset:
     """The result that users see, over the memory of `arrays`."""
-    import pandas as pd
-    import xarray as xr
 
-    def variable(name: str, dims: tuple[str, ...], data: Any) -> xr.Variable:
+    def variable(name: str, dims: tuple[str, ...], data: np.ndarray) -> xr.Variable:
         attrs = {"units": layout.units[name]} if name in layout.units else None
         return xr.Variable(dims, data, attrs, fastpath=True)
 
-    def per_run(name: str, array: Any) -> xr.Variable:
+    def per_run(name: str, array: np.ndarray) -> xr.Variable:
         lengths = sizes | {"time": len(layout.times)} if name in layout.over_time else sizes
         return variable(name, tuple(lengths), array.reshape(tuple(lengths.values())))
 
-    coords: dict[str, Any] = {"scenario": layout.scenarios} if layout.scenarios else {}
+    coords: dict = {"scenario": layout.scenarios} if layout.scenarios else {}
     if layout.axes:
         axes = zip(layout.varied, layout.axes, strict=True)
         coords |= {name: variable(name, (name,), np.array(levels)) for name, levels in axes}

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from episim_jax.analysis.reproduction.numbers import r0
 from episim_jax.expressions.labels import name_of
 from episim_jax.model import values
 from episim_jax.model.dynamics import Dynamics
@@ -18,16 +19,18 @@ from episim_jax.support.errors import EpisimError, ModelError
 from episim_jax.sweeps.designs.design import Design, design, scenario_names, set_by_scenario
 from episim_jax.sweeps.designs.ranges import percentage, present_values
 from episim_jax.sweeps.execution.engine import Engine
-from episim_jax.sweeps.sweep import sweep
 
 if TYPE_CHECKING:
     import xarray as xr
 
-SPREAD = "20%"
+_SPREAD = "20%"
 _SOLVER_KEYS = ("solver", "step", "rtol", "atol", "dtype")
 _SAMPLING_KEYS = ("vary", "samples", "design", "seed", "scenarios")
-_KEYS = (*_SAMPLING_KEYS, "output", "days", "every", *_SOLVER_KEYS, "out", "scheduler")
+# The keys of the [sweep] table, which are also the flags of the command.
+KEYS = (*_SAMPLING_KEYS, "output", "days", "every", *_SOLVER_KEYS, "out", "scheduler")
 _MOST_COMPARTMENTS_SHOWN = 6
+
+SweepTable = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -42,28 +45,31 @@ class Study:
     design: Design
     times: np.ndarray
     outputs: tuple[str, ...]
-    options: dict[str, Any]
+    options: SweepTable
     spread: str | None
     held: dict[str, str]
     out: Path | None
     scheduler: str | None
 
-    def run(self, *more_outputs: str, **arguments: Any) -> "xr.Dataset":
+    def run(self, *more_outputs: str, **arguments: object) -> "xr.Dataset":
         """Sweep, with any further outputs and arguments of `sweep`."""
+        # Imported here, so that xarray loads while `compile_ahead` is at work.
+        from episim_jax.sweeps.sweep import sweep
+
         outputs = (*self.outputs, *more_outputs)
-        return sweep(self.model, self.design, self.times, outputs, **self.options | arguments)
+        options: SweepTable = self.options | arguments
+        return sweep(self.model, self.design, self.times, outputs, **options)
 
     def compile_ahead(self, *more_outputs: str) -> None:
         """Start to compile what `run` will need. Compiling frees the interpreter for other work."""
         outputs = tuple(dict.fromkeys((*self.outputs, *more_outputs)))
         # Whatever is wrong with the settings is for `run` to say.
         with contextlib.suppress(EpisimError, TypeError):
-            Engine(
-                self.model, self.design.labels, self.times, outputs, **self.options
-            ).compile_ahead()
+            engine = Engine(self.model, self.design.labels, self.times, outputs, **self.options)
+            engine.compile_ahead()
 
 
-def plan(model: Model, folder: Path = Path(), **flags: Any) -> Study:
+def plan(model: Model, folder: Path = Path(), **flags: object) -> Study:
     """The study that `episim sweep` runs. `flags` that are not None win over the `[sweep]` table.
 
     With no settings at all it varies every parameter by 20% over a Latin hypercube. Paths in the
@@ -75,7 +81,7 @@ def plan(model: Model, folder: Path = Path(), **flags: Any) -> Study:
         table = {key: value for key, value in table.items() if key not in ("vary", "samples")}
     elif "vary" in flags and _is_file(table.get("design")):
         del table["design"]
-    settings = table | flags
+    settings: SweepTable = table | flags
     chosen, spread, held = _design(model, settings)
     outputs = settings.get("output") or default_outputs(model)
     days, every = (_number(model, settings, key) for key in ("days", "every"))
@@ -96,12 +102,12 @@ def _place(key: str) -> Place:
     return Place(f'"{key}" in [sweep]', ("sweep", key))
 
 
-def _is_file(kind: Any) -> bool:
+def _is_file(kind: object) -> bool:
     return isinstance(kind, str | Path) and bool(Path(kind).suffix)
 
 
-def _table(model: Model, folder: Path) -> dict[str, Any]:
-    table = values.table_of(model.structure.settings("sweep"), Place("[sweep]", ("sweep",)), _KEYS)
+def _table(model: Model, folder: Path) -> SweepTable:
+    table = values.table_of(model.structure.settings("sweep"), Place("[sweep]", ("sweep",)), KEYS)
     if table.get("scheduler", "local") != "local":
         # A Dask scheduler can run code on its clients, so a file must not be able to choose one.
         _place("scheduler").fail('may only be "local". Give an address with --scheduler.')
@@ -112,7 +118,7 @@ def _table(model: Model, folder: Path) -> dict[str, Any]:
     return table
 
 
-def _number(model: Model, settings: dict[str, Any], key: str) -> float | None:
+def _number(model: Model, settings: SweepTable, key: str) -> float | None:
     if key not in settings:
         return None
     start = model.structure.start if key == "days" else None
@@ -121,7 +127,7 @@ def _number(model: Model, settings: dict[str, Any], key: str) -> float | None:
     return float(number)
 
 
-def _design(model: Model, settings: dict[str, Any]) -> tuple[Design, str | None, dict[str, str]]:
+def _design(model: Model, settings: SweepTable) -> tuple[Design, str | None, dict[str, str]]:
     kind, samples, scenarios = (settings.get(key) for key in ("design", "samples", "scenarios"))
     if scenarios in ("all", ["all"]) and "all" not in model.scenarios:
         scenarios = model.scenarios
@@ -131,17 +137,17 @@ def _design(model: Model, settings: dict[str, Any]) -> tuple[Design, str | None,
         return design(model, kind, samples, scenarios=scenarios), None, {}
     if scenarios and not settings.keys() & {"vary", "samples", "design"}:
         return design(model, scenarios=scenarios), None, {}
-    named, spread = _vary(settings.get("vary", SPREAD))
+    named, spread = _vary(settings.get("vary", _SPREAD))
     ranges, held = ({}, {}) if spread is None else _by_percentage(model, spread, named, scenarios)
     if not ranges and not named:
         reasons = "".join(f" {name} is {reason}." for name, reason in held.items())
         raise ModelError(f"there is nothing to vary.{reasons} Give a range as NAME=LOW:HIGH.")
     seed = settings.get("seed", 0)
-    chosen = design(model, ranges | named, samples, kind=kind, seed=seed, scenarios=scenarios)
+    chosen = design(model, {**ranges, **named}, samples, kind=kind, seed=seed, scenarios=scenarios)
     return chosen, spread, held
 
 
-def _vary(entry: Any) -> tuple[dict[str, Any], str | None]:
+def _vary(entry: object) -> tuple[Mapping[str, object], str | None]:
     """The ranges that are given by name, and the percentage for every other parameter."""
     if isinstance(entry, Mapping):
         return dict(entry), None
@@ -161,7 +167,7 @@ def _vary(entry: Any) -> tuple[dict[str, Any], str | None]:
 
 
 def _by_percentage(
-    model: Model, spread: str, named: Mapping[str, Any], scenarios: Any
+    model: Model, spread: str, named: Mapping[str, object], scenarios: object
 ) -> tuple[dict[str, str], dict[str, str]]:
     """The parameters that a percentage suits, and the reason for leaving each of the others."""
     structure, ranges, held = model.structure, {}, {}
@@ -217,8 +223,6 @@ def default_outputs(model: Model) -> tuple[str, ...]:
 
 def _reproduction_output(model: Model) -> list[str]:
     """The name under which R0 is an output, if the model has an R0 and leaves it a name."""
-    from episim_jax.analysis.reproduction.numbers import r0
-
     try:
         r0(model)
     except EpisimError:

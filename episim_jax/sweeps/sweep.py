@@ -1,28 +1,32 @@
 """`sweep`: a model and many parameter sets in, a labelled Dataset out."""
 
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, DTypeLike
 
 from episim_jax.expressions.labels import name_of
 from episim_jax.model.model import Model
+from episim_jax.solvers.options import Solver
 from episim_jax.solvers.simulate import check_model
-from episim_jax.support.errors import ModelError, listed, warn
+from episim_jax.support.errors import ModelError, listed, require, warn
 from episim_jax.support.files import FilePath
-from episim_jax.support.progress import reporting
+from episim_jax.support.progress import Advance, Progress, reporting
 from episim_jax.sweeps.designs.design import Design, given_design, set_by_scenario
-from episim_jax.sweeps.execution.cluster import Chunk, connected, run_on
-from episim_jax.sweeps.execution.engine import ALIGNMENT, Engine
+from episim_jax.sweeps.designs.given import Samples
+from episim_jax.sweeps.execution.engine import ALIGNMENT, Chunk, Engine
 from episim_jax.sweeps.failures import report_failures
-from episim_jax.sweeps.layout import STATUS, Arrays, Layout, dataset, layout_of, output_name
+from episim_jax.sweeps.layout import Layout, layout_of
 from episim_jax.sweeps.memory import check_memory
-from episim_jax.sweeps.stores import files, zarr_store
+from episim_jax.sweeps.stores.files import FileStore, checked_path, is_zarr
 from episim_jax.sweeps.stores.manifest import manifest_of
+from episim_jax.sweeps.stores.store import Store
+from episim_jax.sweeps.stores.zarr_store import ZarrStore
 
 if TYPE_CHECKING:
-    import xarray as xr
+    from episim_jax.sweeps.execution.cluster import Cluster
 
 _CHUNK_BYTES = 64_000_000
 _CHUNK_SAMPLES = 32 * ALIGNMENT
@@ -31,19 +35,19 @@ _LEAST_CHUNKS = 16
 
 def sweep(
     model: Model,
-    samples: Any,
-    times: Any = None,
+    samples: "Samples | Design",
+    times: ArrayLike | None = None,
     outputs: Sequence[str] | str | None = None,
     *,
-    solver: Any = None,
+    solver: Solver = None,
     step: float | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    dtype: Any = "float64",
+    dtype: DTypeLike = "float64",
     out: FilePath | None = None,
-    client: Any = None,
-    progress: bool | Callable[[int, int], Any] | None = None,
-) -> "xr.Dataset":
+    client: "Cluster | None" = None,
+    progress: Progress = None,
+) -> xr.Dataset:
     """Run a model for many parameter sets, on every core or GPU that JAX sees.
 
     The result has a variable for each output, over `sample` (a grid has a dimension for each
@@ -72,27 +76,28 @@ def sweep(
         Engine(each, design.labels, times, texts, solver, step, rtol, atol, dtype)
         for each in models
     ]
-    if len({(tuple(each.series), tuple(each.scalars)) for each in engines}) > 1:
+    if len({(each.series, each.scalars) for each in engines}) > 1:
         raise ModelError("these scenarios give outputs of different shapes. Sweep each apart.")
     layout = layout_of(model, design, engines[0], texts)
-    path = None if out is None else files.checked_path(out)
-    if path is not None and files.is_zarr(path):
-        manifest = manifest_of(model, models, design, engines, layout)
-        result = _streamed(design, engines, layout, path, manifest, client, progress)
+    path = None if out is None else checked_path(out)
+    streams = path is not None and is_zarr(path)
+    _check_size(layout, streams)
+    manifest = {} if path is None else manifest_of(model, models, design, engines, layout)
+    store: Store
+    if path is not None and streams:
+        store = ZarrStore(path, manifest, layout, _chunk_rows(layout))
     else:
-        _check_size(layout)
-        if path is not None:
-            manifest = manifest_of(model, models, design, engines, layout)
-            files.check_file(path, manifest)
-        arrays = _in_memory(design, engines, layout, client, progress)
-        result = dataset(layout, arrays)
-        if path is not None:
-            files.write_file(path, manifest, layout, arrays)
-    report_failures(result)
+        # A single chunk's results are kept as they are, where several must be copied together.
+        rows = layout.size if client is None and not layout.scenarios else _chunk_rows(layout)
+        store = Store(layout, rows) if path is None else FileStore(path, manifest, layout, rows)
+    if store.done < layout.runs:
+        with reporting(progress, layout.runs, store.done) as advance:
+            _fill(store, design, engines, client, advance)
+    report_failures(result := store.finish())
     return result
 
 
-def _checked_outputs(model: Model, outputs: Any) -> tuple[str, ...]:
+def _checked_outputs(model: Model, outputs: Sequence[str] | str | None) -> tuple[str, ...]:
     if outputs is None:
         return model.structure.compartments
     texts = list(outputs) if np.iterable(outputs) and not isinstance(outputs, str) else [outputs]
@@ -111,11 +116,14 @@ def _under(model: Model, scenario: str, design: Design) -> Model:
     return model.scenario(scenario)
 
 
-def _check_size(layout: Layout) -> None:
+def _check_size(layout: Layout, streams: bool) -> None:
+    if streams:
+        largest = layout.nbytes() // layout.runs * min(_chunk_rows(layout), layout.size)
+        return check_memory(2 * largest, "one chunk of this sweep", "Save fewer times or outputs.")
     remedy = 'Stream it to disk with out="sweep.zarr", or --out sweep.zarr on the command line'
     if layout.series:
         remedy += ", or ask for summaries such as peak(x) in place of whole trajectories"
-    labelling = 9 * layout.runs
+    labelling = 9 * layout.runs  # The bytes of `ok` and `failure`.
     check_memory(layout.nbytes() + labelling, f"a sweep of {layout.runs:,} runs", f"{remedy}.")
 
 
@@ -126,68 +134,29 @@ def _chunk_rows(layout: Layout) -> int:
     return max(rows // ALIGNMENT, 1) * ALIGNMENT
 
 
-def _named(results: Any) -> Arrays:
-    found = {output_name(k): v for k, v in (results.series | results.scalars).items()}
-    return found | {STATUS: results.status}
-
-
-def _solved(
-    engines: list[Engine], chunks: Iterator[Chunk], client: Any, advance: Any
-) -> Iterator[tuple[Chunk, Arrays]]:
-    if client is None:
-        for chunk in chunks:
-            yield chunk, _named(engines[chunk.scenario].run(chunk.values, advance))
-        return
-    for chunk, results in run_on(client, engines, chunks):
-        yield chunk, _named(results)
-        if advance:
-            advance(len(chunk.values))
-
-
-def _in_memory(
-    design: Design, engines: list[Engine], layout: Layout, client: Any, progress: Any
-) -> Arrays:
-    values = design.whole()
-    arrays = dict(zip(layout.varied, values.T, strict=True))
-    with connected(client) as cluster, reporting(progress, layout.runs) as advance:
-        if cluster is None and not layout.scenarios:
-            return arrays | dict(_named(engines[0].run(values, advance)))
-        for name, dtype in layout.dtypes().items():
-            if name not in arrays:
-                arrays[name] = np.empty(tuple(layout.dims(name).values()), dtype)
-        rows = _chunk_rows(layout)
-        starts = range(0, len(values), rows)
-        chunks = (
-            Chunk(k, at, values[at : at + rows]) for at in starts for k in range(len(engines))
-        )
-        for chunk, results in _solved(engines, chunks, cluster, advance):
-            for name, array in results.items():
-                arrays[name][layout.index(chunk.scenario, chunk.start, len(chunk.values))] = array
-    return arrays
-
-
-def _streamed(
+def _fill(
+    store: Store,
     design: Design,
     engines: list[Engine],
-    layout: Layout,
-    path: Path,
-    manifest: dict[str, Any],
-    client: Any,
-    progress: Any,
-) -> "xr.Dataset":
-    rows = _chunk_rows(layout)
-    largest = layout.nbytes() // layout.runs * min(rows, layout.size)
-    check_memory(2 * largest, "one chunk of this sweep", "Save fewer times or outputs.")
-    with connected(client) as cluster:
-        store = zarr_store.Writer(path, manifest, layout, rows)
-        if store.done < layout.runs:
-            chunks = (
-                Chunk(k, start, values)
-                for start, values in design.chunks(store.rows)
-                for k in range(len(engines))
-                if not store.finished[k, start // store.rows]
-            )
-            with reporting(progress, layout.runs, store.done) as advance:
-                for chunk, results in _solved(engines, chunks, cluster, advance):
-                    store.write(chunk, results)
-    return dataset(*zarr_store.read(path))
+    client: "Cluster | None",
+    advance: Advance | None,
+) -> None:
+    """Solve each chunk that the store lacks, here or on a cluster, and write it there."""
+    chunks = (
+        Chunk(k, start, values)
+        for start, values in design.chunks(store.rows)
+        for k in range(len(engines))
+        if (k, start) not in store.finished
+    )
+    if client is None:
+        for chunk in chunks:
+            store.write(chunk, engines[chunk.scenario].run(chunk.values, advance))
+        return
+    require("distributed", "dask")
+    from episim_jax.sweeps.execution.cluster import connected, run_on
+
+    with connected(client) as connection:
+        for chunk, results in run_on(connection, engines, chunks):
+            store.write(chunk, results)
+            if advance:
+                advance(len(chunk.values))

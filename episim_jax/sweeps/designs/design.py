@@ -1,11 +1,10 @@
 """`design`: which parameter sets a sweep runs."""
 
-import html
 import math
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,8 +12,9 @@ from episim_jax.model.changes import locate
 from episim_jax.model.model import Model
 from episim_jax.solvers.simulate import check_model
 from episim_jax.support.errors import ModelError, hint, listed
+from episim_jax.support.tables import result_html
 from episim_jax.sweeps.designs import sampling
-from episim_jax.sweeps.designs.given import read_samples
+from episim_jax.sweeps.designs.given import Samples, read_samples
 from episim_jax.sweeps.designs.ranges import MOST_POINTS, Range, read_ranges
 from episim_jax.sweeps.memory import check_memory
 
@@ -99,17 +99,14 @@ class Design:
         return f"<Design: {'; '.join(parts)}>"
 
     def _repr_html_(self) -> str:
-        import pandas as pd
-
-        rows = [(s.low, s.high, s.log, len(s.levels) or "any") for s in self.ranges]
-        columns = ["low", "high", "log", "levels"]
-        table = pd.DataFrame(rows, list(self.labels), columns).to_html() if rows else ""
-        return f"<p>{html.escape(repr(self)[1:-1])}</p>{table}"
+        spans = zip(self.labels, self.ranges, strict=False)
+        rows = [(label, s.low, s.high, s.log, len(s.levels) or "any") for label, s in spans]
+        return result_html(repr(self)[1:-1], (("", "low", "high", "log", "levels"), rows))
 
 
 def design(
     model: Model,
-    vary: Any = None,
+    vary: "Mapping[str, object] | Samples | None" = None,
     samples: int | None = None,
     *,
     kind: str | None = None,
@@ -160,7 +157,7 @@ def design(
     return Design(kind, labels, size, ranges, None if kind == "grid" else seed, names)
 
 
-def given_design(model: Model, samples: Any, scenarios: tuple[str, ...] = ()) -> Design:
+def given_design(model: Model, samples: Samples, scenarios: tuple[str, ...] = ()) -> Design:
     """The design that holds a user's own samples."""
     labels, table = read_samples(model, samples)
     return Design("given", labels, len(table), scenarios=scenarios, table=table)
@@ -168,14 +165,12 @@ def given_design(model: Model, samples: Any, scenarios: tuple[str, ...] = ()) ->
 
 def set_by_scenario(model: Model, scenario: str) -> set[str]:
     """The parameters and compartments to which a scenario gives other values."""
-    entries, changed = (
-        model.structure.settings("scenarios").get(scenario, {}),
-        model.scenario(scenario),
-    )
+    entries = model.structure.settings("scenarios").get(scenario, {})
+    changed = model.scenario(scenario)
     return {locate(changed, key)[0] for key in entries if key != "about"}
 
 
-def scenario_names(model: Model, scenarios: Any) -> tuple[str, ...]:
+def scenario_names(model: Model, scenarios: object) -> tuple[str, ...]:
     """The names as checked, each once."""
     if scenarios is None:
         return ()
@@ -192,13 +187,11 @@ def _refuse_sampling(samples: int | None, kind: str | None, reason: str) -> None
         raise ModelError(f"{reason}, so {what} has no use. Leave it out, or give ranges.")
 
 
-def _whole_number(value: Any, name: str, least: int) -> int:
+def _whole_number(value: float, name: str, least: int) -> int:
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not is_number or not least <= value < 2**63 or value != int(value):
-        raise ModelError(
-            f"{name} must be a whole number from {least} to 9e18, not {value!r:.60}.",
-            ("sweep", name),
-        )
+        cause = f"{name} must be a whole number from {least} to 9e18, not {value!r:.60}."
+        raise ModelError(cause, ("sweep", name))
     return int(value)
 
 

@@ -5,9 +5,10 @@ import math
 import os
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from episim_jax.model import values
 from episim_jax.model.model import Model
@@ -16,11 +17,16 @@ from episim_jax.support.errors import DataError, ModelError
 from episim_jax.support.files import FilePath, marked_encoding, read_bytes
 from episim_jax.sweeps.designs.ranges import plain_label
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+Samples: TypeAlias = "Mapping[str, ArrayLike] | pd.DataFrame | FilePath"
+
 _FILE_BYTES = 1_000_000_000
 _ROW_NUMBERS = re.compile(r"|sample|Unnamed: \d+")
 
 
-def read_samples(model: Model, samples: Any) -> tuple[tuple[str, ...], np.ndarray]:
+def read_samples(model: Model, samples: Samples) -> tuple[tuple[str, ...], np.ndarray]:
     """The labels that vary, and their values as [sample, label]."""
     if isinstance(samples, str | os.PathLike):
         try:
@@ -35,7 +41,7 @@ def read_samples(model: Model, samples: Any) -> tuple[tuple[str, ...], np.ndarra
     return _stacked(model, list(samples.items()))
 
 
-def _stacked(model: Model, entries: list[tuple[Any, Any]]) -> tuple[tuple[str, ...], np.ndarray]:
+def _stacked(model: Model, entries: list[tuple]) -> tuple[tuple[str, ...], np.ndarray]:
     columns: list[tuple[str, np.ndarray]] = []
     for name, entry in entries:
         label, numbers = plain_label(model, name), _numbers(model, name, entry)
@@ -54,7 +60,7 @@ def _stacked(model: Model, entries: list[tuple[Any, Any]]) -> tuple[tuple[str, .
     return tuple(label for label, _ in columns), table
 
 
-def _numbers(model: Model, name: object, entry: Any) -> np.ndarray:
+def _numbers(model: Model, name: object, entry: ArrayLike) -> np.ndarray:
     if not isinstance(entry, np.ndarray) and values.is_traced(entry):
         raise ModelError("sweep cannot run under jit, vmap or grad. Use simulate there.")
     try:
@@ -75,7 +81,7 @@ def _numbers(model: Model, name: object, entry: Any) -> np.ndarray:
     return np.reshape(found, given.shape)
 
 
-def _number(model: Model, cell: Any, place: Place) -> float:
+def _number(model: Model, cell: object, place: Place) -> float:
     value = values.floats_of(cell, place, model.structure.start)
     if value.ndim:
         place.fail("must be one number.")

@@ -2,17 +2,15 @@
 
 import datetime
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from episim_jax.expressions.labels import name_of
 from episim_jax.expressions.tree import Apply, Name, Number
 from episim_jax.model import values
-from episim_jax.model.changes import locate
-from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.changes import locate, value_of
 from episim_jax.model.model import Model
 from episim_jax.model.resolution import Place
 from episim_jax.support.errors import warn
@@ -57,19 +55,16 @@ def plain_label(model: Model, name: object, key: tuple[str, ...] = ()) -> str:
 
 def present_values(model: Model, label: str) -> dict[str, float]:
     """The value of each element that a label covers."""
-    structure, (name, position) = model.structure, locate(model, label)
-    if name in model.parameters:
-        found = np.asarray(model.parameters[name])
-    else:
-        found = np.asarray(Dynamics(model, np).initial_state())[structure.indices([name])]
-    pairs = list(zip(structure.labels_of(name), found.ravel().tolist(), strict=True))
-    return dict(pairs if position is None else [pairs[position]])
+    name, position = locate(model, label)
+    labels = model.structure.labels_of(name)
+    covered = labels if position is None else [labels[position]]
+    return dict(zip(covered, np.ravel(value_of(model, label)).tolist(), strict=True))
 
 
-def read_ranges(model: Model, vary: Mapping[str, Any]) -> list[tuple[str, Range]]:
+def read_ranges(model: Model, vary: Mapping[str, object]) -> list[tuple[str, Range]]:
     """The range of each label. A percentage gives each stratum's value a range of its own."""
     found: list[tuple[str, Range]] = []
-    relative: dict[str, float] = {}
+    relative: set[str] = set()
     for name, entry in vary.items():
         place = Place(f'the range of "{name}"', ("sweep", "vary", str(name)))
         label = plain_label(model, name, place.key)
@@ -79,7 +74,7 @@ def read_ranges(model: Model, vary: Mapping[str, Any]) -> list[tuple[str, Range]
             if not present:
                 place.fail("is a percentage of 0. Give it as LOW:HIGH.")
             found += [(key, _around(model, key, v, share, place)) for key, v in present.items()]
-            relative |= present
+            relative.update(present)
             continue
         found.append((label, span := _range(entry, place, model.structure.start)))
         if _is_order(model, label) and not 0 < span.low <= span.high <= 1:
@@ -139,20 +134,19 @@ def _highs_of_shares(model: Model, highs: dict[str, float]) -> dict[str, float]:
     return highs
 
 
-def _range(entry: Any, place: Place, start: datetime.date | None) -> Range:
+def _range(entry: object, place: Place, start: datetime.date | None) -> Range:
     if isinstance(entry, str) and ":" in entry:
-        low, high, *options = (part.strip() for part in entry.split(":"))
-        if not (low and high):
+        parts = [part.strip() for part in entry.split(":")]
+        if not all(parts[:2]):
             place.fail(f'is "{entry}", which lacks an end. {_FORMS}')
-        return _interval(low, high, options, place, start)
+        return _interval(parts, place, start)
     if isinstance(entry, str):
         if "," not in entry:
             place.fail(f'is "{entry}". {_FORMS}')
         entry = [part for part in entry.split(",") if part.strip()]
     elif isinstance(entry, list | tuple) and len(entry) >= 2:
-        ends, options = entry[:2], list(entry[2:])
-        if not options or any(isinstance(word, str) and word == "log" for word in options):
-            return _interval(ends[0], ends[1], options, place, start)
+        if len(entry) == 2 or any(isinstance(word, str) and word == "log" for word in entry[2:]):
+            return _interval(entry, place, start)
         if isinstance(entry, tuple) and len(entry) == 3:
             place.fail(
                 'is a tuple of three. Write "LOW:HIGH:POINTS" for evenly spaced points, or a '
@@ -168,10 +162,9 @@ def _range(entry: Any, place: Place, start: datetime.date | None) -> Range:
     return Range(float(levels.min()), float(levels.max()), levels=tuple(levels.tolist()))
 
 
-def _interval(
-    first: Any, last: Any, options: list[Any], place: Place, start: datetime.date | None
-) -> Range:
-    ends = values.floats_of([first, last], place, start)
+def _interval(parts: Sequence[object], place: Place, start: datetime.date | None) -> Range:
+    """The range given by its two ends, then by "log" or a number of points, or both."""
+    ends, options = values.floats_of(parts[:2], place, start), parts[2:]
     if ends.shape != (2,):
         place.fail("needs one number at each end. Give each stratum a range by its label.")
     low, high = ends.tolist()

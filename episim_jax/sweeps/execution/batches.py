@@ -1,7 +1,7 @@
 """Several blocks in one compiled call, since a call costs as much as a small block."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,16 +37,16 @@ class Batch(NamedTuple):
     status: Array
 
 
-def batch_depth(width: int, values_saved: int, device: jax.Device) -> int:
+def blocks_per_batch(width: int, values_saved: int, device: jax.Device) -> int:
     """How many blocks one call solves: a power of two, with results of 16 MB at most."""
     samples = min(_CPU_BATCH_SAMPLES, _CPU_BATCH_VALUES // max(values_saved, 1))
     return 1 << (max(samples // width, 1).bit_length() - 1) if device.platform == "cpu" else 1
 
 
-def in_blocks(rows: np.ndarray, width: int, depth: int) -> Blocks:
-    """`depth` blocks of `width` samples, the last sample repeated to fill them."""
-    filled = rows[np.minimum(np.arange(width * depth), len(rows) - 1)]
-    return np.ascontiguousarray(filled.reshape(depth, width, rows.shape[1]).mT)
+def in_blocks(rows: np.ndarray, width: int, count: int) -> Blocks:
+    """`count` blocks of `width` samples, the last sample repeated to fill them."""
+    filled = rows[np.minimum(np.arange(width * count), len(rows) - 1)]
+    return np.ascontiguousarray(filled.reshape(count, width, rows.shape[1]).mT)
 
 
 def out_of_blocks(blocks: np.ndarray, into: np.ndarray, samples: slice | np.ndarray) -> None:
@@ -56,11 +56,11 @@ def out_of_blocks(blocks: np.ndarray, into: np.ndarray, samples: slice | np.ndar
         return
     into, width = into[..., samples], blocks.shape[-1]
     whole, rest = divmod(into.shape[-1], width)
-    # With all its lanes as one element, NumPy copies a block in two thirds of the time.
+    # Viewing a block's lanes as one wide element lets NumPy copy in two thirds of the time.
     lanes = np.dtype((np.void, width * into.itemsize))
     source = np.asarray(blocks[:whole], into.dtype)
     source = (source if source.strides[-1] == source.itemsize else source.copy()).view(lanes)
-    # The blocks are NumPy's innermost loop, which is slow if it is short.
+    # NumPy's innermost loop would run over the blocks. With few, one at a time is faster.
     step = whole if whole > _FEW_BLOCKS else 1
     for first in range(0, whole, step):
         part = into[..., first * width : (first + step) * width]
@@ -91,8 +91,8 @@ def series_in(batch: Batch, plan: Outputs, rows: slice | np.ndarray) -> list[np.
 
     Each array is [block, time, series, lane]. Series that follow each other in the batch share one.
     """
-    depth, width = batch.status.shape
-    states = np.asarray(batch.states).reshape(depth, len(batch.states) // depth, -1, width)
+    count, width = batch.status.shape
+    states = np.asarray(batch.states).reshape(count, len(batch.states) // count, -1, width)
     spans: list[list[int]] = []
     computed = 0
     for _, node in plan.series:
@@ -108,13 +108,13 @@ def series_in(batch: Batch, plan: Outputs, rows: slice | np.ndarray) -> list[np.
 
 def empty_batch(plan: Outputs, solved: int, times: int, blocks: Blocks) -> Batch:
     """Memory for the results of `solve_batch`."""
-    (depth, _, width), kept = blocks.shape, len(plan.structure.indices(plan.record.kept))
+    (count, _, width), kept = blocks.shape, len(plan.structure.indices(plan.record.kept))
     shapes = (
-        (depth * solved, kept * width),
-        (depth, len(_computed(plan)), times, width),
-        (depth, len(summary_names(plan)), width),
+        (count * solved, kept * width),
+        (count, len(_computed(plan)), times, width),
+        (count, len(summary_names(plan)), width),
     )
-    arrays = (*(np.empty(shape, blocks.dtype) for shape in shapes), np.empty((depth, width), "i4"))
+    arrays = (*(np.empty(shape, blocks.dtype) for shape in shapes), np.empty((count, width), "i4"))
     return Batch(*jax.device_put(arrays, may_alias=False))
 
 
@@ -124,8 +124,8 @@ def solve_batch(
     count: int,
     model: Model,
     values: Blocks,
-    ts: Any,
-    rows: Any,
+    ts: Array,
+    rows: Array,
     options: SolveOptions,
     *,
     labels: tuple[str, ...],
@@ -151,10 +151,10 @@ def solve_batch(
         into = SaveBuffer(batch.states, k * len(ts))
         found, ending = backend_of(problem).solve(problem, block, into)
         states = jax.lax.dynamic_slice_in_dim(found.states, into.start, len(ts))
-        own = found._replace(states=states.reshape(len(ts), -1, block.width))
+        lanes = found._replace(states=states.reshape(len(ts), -1, block.width))
         is_unresolved = ending.ok & (ending.depth == 3).any(axis=0)
         status = jnp.where(is_unresolved, Status.UNRESOLVED, ending.status)
-        parts = zip(batch[1:], (*per_lane(outputs_of)(problem.model, own), status), strict=True)
+        parts = zip(batch[1:], (*per_lane(outputs_of)(problem.model, lanes), status), strict=True)
         return Batch(found.states, *(whole.at[k].set(x.astype(whole.dtype)) for whole, x in parts))
 
     return jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), add, donated)

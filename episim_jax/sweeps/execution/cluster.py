@@ -1,4 +1,4 @@
-"""Runs the chunks of a sweep on Dask workers."""
+"""Runs the chunks of a sweep on Dask workers. It needs the `dask` extra."""
 
 import contextlib
 import functools
@@ -10,37 +10,26 @@ import threading
 import uuid
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TypeAlias
 
-import numpy as np
+import cloudpickle
+import distributed
 
-import episim_jax
-from episim_jax.support.errors import EpisimError, ModelError, SolveError, require
+from episim_jax.support.errors import EpisimError, ModelError, SolveError
+from episim_jax.support.version import __version__
+from episim_jax.sweeps.execution.engine import Chunk, Engine, Results
 from episim_jax.sweeps.failures import notice
 
-if TYPE_CHECKING:
-    from episim_jax.sweeps.execution.engine import Engine
+Cluster: TypeAlias = distributed.Client | distributed.deploy.Cluster | str
 
 _CONNECT_SECONDS = 10
 # An engine already uses every core of its machine, and two threads would each compile it.
 _one_at_a_time = threading.Lock()
 
 
-class Chunk(NamedTuple):
-    """Samples from `start` on, to be run under the scenario of this position."""
-
-    scenario: int
-    start: int
-    values: np.ndarray
-
-
 @contextlib.contextmanager
-def connected(client: Any) -> Iterator[Any]:
+def connected(client: Cluster) -> Iterator[distributed.Client]:
     """A Dask client, from a client, a cluster, an address or `local`. Closes only what it opens."""
-    if client is None:
-        yield None
-        return
-    distributed = require("distributed", "dask")
     if isinstance(client, distributed.Client):
         if client.status != "running":
             raise ModelError("the Dask client is closed. Connect a new one.")
@@ -63,9 +52,9 @@ def connected(client: Any) -> Iterator[Any]:
         yield stack.enter_context(opened)
 
 
-def local_cluster() -> Any:
+def local_cluster() -> distributed.LocalCluster:
     """Two worker processes that listen on loopback only."""
-    return require("distributed", "dask").LocalCluster(
+    return distributed.LocalCluster(
         n_workers=2,
         threads_per_worker=1,
         host="127.0.0.1",
@@ -78,23 +67,20 @@ def local_cluster() -> Any:
 
 
 def run_on(
-    client: Any, engines: Sequence["Engine"], chunks: Iterator[Chunk]
-) -> Iterator[tuple[Chunk, Any]]:
+    client: distributed.Client, engines: Sequence[Engine], chunks: Iterator[Chunk]
+) -> Iterator[tuple[Chunk, Results]]:
     """Each chunk with its results, as they finish. Only a few chunks are under way at a time."""
-    import cloudpickle
-    import distributed
-
     # Sent with every task, since scattered data is lost with the worker that holds it.
     payload = cloudpickle.dumps(tuple(engines))
-    pending: dict[Any, Chunk] = {}
+    pending: dict[distributed.Future, Chunk] = {}
     finishing = distributed.as_completed(loop=client.loop)
     try:
         if not client.nthreads():
             notice("The Dask scheduler has no workers yet. Waiting for one.")
         while True:
-            room = 2 * len(client.nthreads()) + 2 - len(pending)
-            for chunk in itertools.islice(chunks, max(room, 0)):
-                task = functools.partial(_solve, episim_jax.__version__, payload, chunk)
+            wanted = 2 * len(client.nthreads()) + 2 - len(pending)
+            for chunk in itertools.islice(chunks, max(wanted, 0)):
+                task = functools.partial(_solve, __version__, payload, chunk)
                 finishing.add(future := client.submit(task, key=f"episim-{uuid.uuid4().hex}"))
                 pending[future] = chunk
             if not pending:
@@ -116,10 +102,10 @@ def run_on(
             future.release()
 
 
-def _solve(version: str, payload: bytes, chunk: Chunk) -> Any:
-    if version != episim_jax.__version__:
+def _solve(version: str, payload: bytes, chunk: Chunk) -> Results:
+    if version != __version__:
         raise EpisimError(
-            f"a Dask worker has episim-jax {episim_jax.__version__}, but this sweep comes from "
+            f"a Dask worker has episim-jax {__version__}, but this sweep comes from "
             f"{version}. Install the same release on every machine."
         )
     with _one_at_a_time:
@@ -127,6 +113,6 @@ def _solve(version: str, payload: bytes, chunk: Chunk) -> Any:
 
 
 @functools.lru_cache(maxsize=8)
-def _engines(payload: bytes) -> tuple["Engine", ...]:
+def _engines(payload: bytes) -> tuple[Engine, ...]:
     """Unpickled once: each new copy of a Python rate would compile anew."""
     return pickle.loads(payload)

@@ -1,15 +1,17 @@
 """Turns rows of parameter values into outputs: blocks, second tries, and outputs of the model."""
 
+import functools
 import math
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike, DTypeLike
 
 from episim_jax.analysis.observe import analysed, scalar_values
 from episim_jax.compiling.compiled import compiled
@@ -21,16 +23,16 @@ from episim_jax.outputs.plan import read_outputs
 from episim_jax.outputs.values import window_times
 from episim_jax.solvers.backend import Block, Problem, Status
 from episim_jax.solvers.blocks import block_of, varied_leaves, widest_block
-from episim_jax.solvers.options import SolveOptions, checked_options
-from episim_jax.solvers.simulate import check_model
+from episim_jax.solvers.options import SolveOptions, Solver, checked_options
 from episim_jax.solvers.times import check_step_count, checked_times
 from episim_jax.solvers.tolerances import DEFAULT_RTOL
 from episim_jax.support.errors import ModelError
+from episim_jax.support.progress import Advance
 from episim_jax.support.threads import in_background, in_threads, workers
 from episim_jax.sweeps.execution import reuse
 from episim_jax.sweeps.execution.batches import (
     Batch,
-    batch_depth,
+    blocks_per_batch,
     empty_batch,
     in_blocks,
     out_of_blocks,
@@ -44,6 +46,14 @@ ALIGNMENT = 1024
 _FLOAT32_RTOL = 1e-4
 
 
+class Chunk(NamedTuple):
+    """Samples from `start` on, to be run under the scenario of this position."""
+
+    scenario: int
+    start: int
+    values: np.ndarray
+
+
 class Results(NamedTuple):
     """Outputs by label, with the samples first. A sample whose `status` is not 0 is NaN."""
 
@@ -55,21 +65,18 @@ class Results(NamedTuple):
 class Engine:
     """The outputs of one model as functions of the values named in `labels`."""
 
-    ALIGNMENT = ALIGNMENT
-
     def __init__(
         self,
         model: Model,
         labels: Sequence[str],
-        times: Any,
+        times: ArrayLike | None,
         outputs: Sequence[str],
-        solver: Any = None,
+        solver: Solver = None,
         step: float | None = None,
         rtol: float | None = None,
         atol: float | None = None,
-        dtype: Any = "float64",
+        dtype: DTypeLike = "float64",
     ) -> None:
-        check_model(model)
         if is_traced(model):
             raise ModelError("a sweep cannot be traced by JAX. Use vmap over simulate there.")
         if dtype not in ("float32", "float64", np.float32, np.float64):
@@ -79,10 +86,8 @@ class Engine:
         model = _with_leaves(model, self.labels)
         self.model = jax.tree.map(lambda leaf: np.asarray(leaf, self.dtype), model)
         self.plan = plan = read_outputs(model.structure, self.outputs)
-        self.series = tuple(label for label, _ in plan.series)
-        self.scalars = tuple(label for label, _ in plan.scalars)
-        self.solves = plan.needs_run
-        if times is None and self.solves:
+        self.series, self.scalars = tuple(dict(plan.series)), tuple(dict(plan.scalars))
+        if times is None and self.plan.needs_run:
             raise ModelError("these outputs need times: range(301), say.")
         self.times = (
             np.zeros(0) if times is None else np.asarray(checked_times(plan.structure, times))
@@ -94,7 +99,7 @@ class Engine:
             rtol = _FLOAT32_RTOL if self.dtype == np.float32 else DEFAULT_RTOL
             options = replace(options, rtol=rtol)
         self.options = options
-        if self.solves:
+        if self.plan.needs_run:
             check_step_count(self.times, options.step)
             solved, self.rows = window_times(plan, self.times)
             self.solved = solved.astype(self.dtype)
@@ -102,21 +107,21 @@ class Engine:
         self.settings = {"solver": name, "step": options.step, "rtol": options.rtol}
         self.settings |= {"atol": options.atol, "dtype": self.dtype.name}
 
-    def run(self, values: np.ndarray, progress: Callable[[int], None] | None = None) -> Results:
+    def run(self, values: np.ndarray, progress: Advance | None = None) -> Results:
         """The outputs for each row of `values`. `progress` hears of each batch that ends."""
         values = np.asarray(values, self.dtype)
         count, plan = len(values), self.plan
         status = np.where(np.isfinite(values).all(axis=1), Status.OK, Status.BAD_INPUT)
-        # Time comes first in memory, as in a block, so that storing one turns nothing round.
+        # [series, time, sample] has the order of a block, so storing one needs no transpose.
         series = reuse.empty((len(self.series), len(self.times), count), self.dtype)
         quantities = {name: np.empty(count, self.dtype) for name in summary_names(plan)}
         found = Results(
             dict(zip(self.series, series.mT, strict=True)), quantities, status.astype("i1")
         )
-        if self.solves:
+        if self.plan.needs_run:
             self._solve_all(values, found, series, progress)
         scalars = self._scalars(values, found)
-        if progress is not None and not self.solves:
+        if progress is not None and not self.plan.needs_run:
             progress(count)
         if (failed := np.flatnonzero(found.status)).size:
             for array in (*series.mT, *scalars.values()):
@@ -135,41 +140,34 @@ class Engine:
             in_threads(work, starts, on_every_device=True)
 
     def _solve_all(
-        self,
-        values: np.ndarray,
-        found: Results,
-        series: np.ndarray,
-        progress: Callable[[int], None] | None,
+        self, values: np.ndarray, found: Results, series: np.ndarray, progress: Advance | None
     ) -> None:
-        x64, unsound = self.dtype == np.float64, found.status.copy()
-        # With several devices, each call takes these to its own.
+        plan, x64, bad_input = self.plan, self.dtype == np.float64, found.status.copy()
+        # With one device these are copied once. With several, each call copies them to its own.
         shared = self.model, self.solved, self.rows
         model, ts, rows = jax.device_put(shared) if x64 and jax.device_count() == 1 else shared
+        solve = functools.partial(solve_batch, labels=self.labels, outputs=self.outputs)
 
         def solve_all(samples: range | np.ndarray, options: SolveOptions, first: bool) -> None:
-            block, depth, stride = self._division(len(samples), options, first)
-            spares: dict[int, Batch] = {}
+            block, batch_size, stride = self._division(len(samples), options, first)
+            # Each thread donates its last batch to its next call, as the memory for the results.
+            buffers: dict[int, Batch] = {}
 
-            def solve(start: int) -> None:
+            def solve_from(start: int) -> None:
                 some = samples[start : start + stride]
                 chosen = slice(some.start, some.stop) if isinstance(some, range) else some
-                blocks, key = in_blocks(values[chosen], block.width, depth), threading.get_ident()
-                spare = spares.get(key) or empty_batch(self.plan, len(ts), len(self.times), blocks)
-                count, given = (
-                    math.ceil(len(some) / block.width),
-                    (model, blocks, ts, rows, options),
-                )
-                spares[key] = solve_batch(
-                    spare, count, *given, labels=self.labels, outputs=self.outputs, block=block
-                )
-                self._store(spares[key], chosen, found, series)
+                blocks = in_blocks(values[chosen], block.width, batch_size)
+                thread, count = threading.get_ident(), math.ceil(len(some) / block.width)
+                into = buffers.get(thread) or empty_batch(plan, len(ts), len(self.times), blocks)
+                buffers[thread] = solve(into, count, model, blocks, ts, rows, options, block=block)
+                self._store(buffers[thread], chosen, found, series)
                 if first and progress is not None:
                     progress(len(some))
 
-            self._in_threads(solve, range(0, len(samples), stride))
+            self._in_threads(solve_from, range(0, len(samples), stride))
 
         solve_all(range(len(values)), self.options, first=True)
-        np.copyto(found.status, unsound, where=unsound != 0)
+        np.copyto(found.status, bad_input, where=bad_input != 0)
         remedies: dict[Status, Callable[[SolveOptions], SolveOptions]] = {
             Status.UNRESOLVED: lambda options: replace(options, atol=0.0)
         }
@@ -199,10 +197,11 @@ class Engine:
             width = min(width, max(1 << (share - 1).bit_length(), ALIGNMENT))
         block = block_of(width, devices[0])
         saved = len(self.solved) * len(plan.structure.indices(plan.record.kept))
-        depth = 1 if plan.structure.orders else batch_depth(width, saved, devices[0])
-        # With steps of its own, a second try does not depend on which other samples needed one.
+        batch_size = 1 if plan.structure.orders else blocks_per_batch(width, saved, devices[0])
+        # Lanes that share steps affect each other's last digits. A retried sample must not depend
+        # on which others were retried, so it takes its own.
         block = block if first else block._replace(own_steps=True)
-        return block, depth, width * min(depth, math.ceil(share / width) or 1)
+        return block, batch_size, width * min(batch_size, math.ceil(share / width) or 1)
 
     def _store(
         self, batch: Batch, samples: slice | np.ndarray, found: Results, series: np.ndarray
@@ -278,9 +277,9 @@ def _model_outputs(
 ) -> list[Array]:
     plan = read_outputs(model.structure, outputs)
 
-    def sample(column: Any, found: dict[str, Any]) -> list[Array]:
-        own = model.replace({label: column[k] for k, label in enumerate(labels)})
-        scalars = scalar_values(plan, own, found, analysed(plan, own))
+    def sample(column: np.ndarray, found: dict) -> list[Array]:
+        varied = model.replace({label: column[k] for k, label in enumerate(labels)})
+        scalars = scalar_values(plan, varied, found, analysed(plan, varied))
         return [dict(zip(dict(plan.scalars), scalars, strict=True))[label] for label in wanted]
 
     return jax.vmap(sample, in_axes=(1, 0))(values, summaries)

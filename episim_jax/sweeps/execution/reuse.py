@@ -29,7 +29,7 @@ def empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
         pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
         if hasattr(mmap, "MADV_HUGEPAGE"):
             _advise(pages, mmap.MADV_HUGEPAGE)
-    # Every view of the array keeps this owner alive, so its end is that of the last of them.
+    # Every view of the array keeps this owner alive, so it is finalised after the last of them.
     owner = (ctypes.c_uint8 * size).from_buffer(pages)
     weakref.finalize(owner, _keep, pages).atexit = False
     return np.ctypeslib.as_array(owner).view(dtype).reshape(shape)

@@ -1,27 +1,18 @@
 """Which of the varied values an output follows: partial rank correlations and Sobol indices."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+import xarray as xr
 from scipy import special, stats
 
 from episim_jax.support.errors import DataError, listed
 from episim_jax.sweeps.failures import notice
-from episim_jax.sweeps.statistics.selection import (
-    over_samples,
-    sample_dims,
-    varied_names,
-    varied_values,
-)
-
-if TYPE_CHECKING:
-    import xarray as xr
+from episim_jax.sweeps.statistics.selection import over_samples, sample_dims, varied_names
 
 # An output whose spread is below this share of its size differs by rounding alone.
 _ROUNDING = 1e-12
 
 
-def prcc(result: "xr.Dataset", output: str) -> "xr.Dataset":
+def prcc(result: xr.Dataset, output: str) -> xr.Dataset:
     """Partial rank correlation coefficients of an output with each varied value.
 
     The result has `prcc` and its two-sided `p_value`, over `parameter`, and over `time` and
@@ -34,7 +25,7 @@ def prcc(result: "xr.Dataset", output: str) -> "xr.Dataset":
     return _with_notice(rank_correlations(result, output), "rank correlations")
 
 
-def rank_correlations(result: "xr.Dataset", output: str) -> "xr.Dataset":
+def rank_correlations(result: xr.Dataset, output: str) -> xr.Dataset:
     """`prcc`, without its notice."""
     names, inputs = _inputs(result)
     missing = [0]
@@ -42,6 +33,7 @@ def rank_correlations(result: "xr.Dataset", output: str) -> "xr.Dataset":
     def statistic(rows: np.ndarray) -> np.ndarray:
         usable = ~np.isnan(rows) & ~np.isnan(inputs).any(axis=0)
         found = np.full((len(rows), 2, len(names)), np.nan)
+        # Cases that lack the same samples share one ranking of the inputs.
         alike: dict[bytes, list[int]] = {}
         for case, mask in enumerate(usable):
             alike.setdefault(np.packbits(mask).tobytes(), []).append(case)
@@ -79,8 +71,8 @@ def _partial(inputs: np.ndarray, outputs: np.ndarray, names: list[str]) -> np.nd
     slopes = y @ x.T @ precision
     unexplained = np.sum((y - slopes @ x) ** 2, axis=1, keepdims=True)
     # Where one input explains every rank, the others have nothing left to correlate with.
-    own = slopes**2 / np.diag(precision)
-    squares = np.where(own > 1e-24, own / np.maximum(own + unexplained, 1e-300), 0.0)
+    explained = slopes**2 / np.diag(precision)
+    squares = explained / np.maximum(explained + unexplained, 1e-300) * (explained > 1e-24)
     freedom = inputs.shape[1] - len(live) - 1
     p_values = special.betaincc(0.5, freedom / 2, squares)
     coefficients = np.sign(slopes) * np.sqrt(squares) + 0.0
@@ -101,7 +93,7 @@ def _varies(rows: np.ndarray) -> np.ndarray:
     return ~np.isclose(low, high, rtol=_ROUNDING, atol=0)
 
 
-def sobol_indices(result: "xr.Dataset", output: str, confidence: float = 0.95) -> "xr.Dataset":
+def sobol_indices(result: xr.Dataset, output: str, confidence: float = 0.95) -> xr.Dataset:
     """The shares of an output's variance that are due to each varied value.
 
     The sweep must be of `design(..., kind="saltelli")`. `first` is the share due to a value alone
@@ -112,7 +104,7 @@ def sobol_indices(result: "xr.Dataset", output: str, confidence: float = 0.95) -
     return _with_notice(variance_shares(result, output, confidence), "Sobol indices")
 
 
-def variance_shares(result: "xr.Dataset", output: str, confidence: float = 0.95) -> "xr.Dataset":
+def variance_shares(result: xr.Dataset, output: str, confidence: float = 0.95) -> xr.Dataset:
     """`sobol_indices`, without its notice."""
     names, inputs = _inputs(result)
     if not isinstance(confidence, float) or not 0 < confidence < 1:
@@ -166,22 +158,23 @@ def _indices(groups: np.ndarray, reach: float) -> np.ndarray:
     return np.array(found)
 
 
-def _inputs(result: "xr.Dataset") -> tuple[list[str], np.ndarray]:
+def _inputs(result: xr.Dataset) -> tuple[list[str], np.ndarray]:
     """The names of the varied values, and those values as [name, sample]."""
     if not sample_dims(result) or not (names := varied_names(result)):
         raise DataError("nothing varies in this sweep, so no output can be traced to a value.")
-    return names, np.array([varied_values(result, name) for name in names])
+    sizes = {dim: result.sizes[dim] for dim in sample_dims(result)}
+    return names, np.array([result[name].variable.set_dims(sizes).values.ravel() for name in names])
 
 
 def _table(
-    found: "xr.DataArray", fields: list[str], names: list[str], samples: int, left_out: int
-) -> "xr.Dataset":
+    found: xr.DataArray, fields: list[str], names: list[str], samples: int, left_out: int
+) -> xr.Dataset:
     table = found.assign_coords(field=fields, parameter=names).to_dataset("field")
     table.attrs = {"output": found.name, "samples": samples - left_out, "left_out": left_out}
     return table
 
 
-def _with_notice(table: "xr.Dataset", what: str) -> "xr.Dataset":
+def _with_notice(table: xr.Dataset, what: str) -> xr.Dataset:
     if table.attrs["left_out"]:
         notice(
             f'The {what} of "{table.attrs["output"]}" leave out {table.attrs["left_out"]:,} '

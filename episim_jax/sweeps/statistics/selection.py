@@ -1,7 +1,7 @@
 """Takes a sweep's Dataset apart for the statistics that run over its samples."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 _SLAB_VALUES = 2**24
 
 
-def sample_dims(result: Any) -> tuple[str, ...]:
+def sample_dims(result: "xr.Dataset") -> tuple[str, ...]:
     """The dimensions that run over samples: `sample`, or the axes of a grid."""
     import xarray as xr
 
@@ -32,12 +32,6 @@ def varied_names(result: "xr.Dataset") -> list[str]:
     """The coordinates that still vary, after any selection the user has made."""
     names = np.atleast_1d(result.attrs["varied"]).tolist()
     return [name for name in names if name in result.coords and result[name].ndim]
-
-
-def varied_values(result: "xr.Dataset", name: str) -> np.ndarray:
-    """One varied value for every sample, in the order that `over_samples` uses."""
-    sizes = {dim: result.sizes[dim] for dim in sample_dims(result)}
-    return result[name].variable.set_dims(sizes).to_numpy().ravel()
 
 
 def over_samples(

@@ -16,8 +16,10 @@ if TYPE_CHECKING:
 # Enough to fix a rank correlation to about 0.005, and it bounds the memory that a summary takes.
 _MOST_RANKED = 200_000
 
+Summary = dict[str, Any]
 
-def summarise(result: "xr.Dataset") -> dict[str, Any]:
+
+def summarise(result: "xr.Dataset") -> Summary:
     """Counts, and a row in `outputs` for each output and scenario.
 
     A row has `output`, `scenario`, `quantiles` (over time for a series), `left_out` and, for a

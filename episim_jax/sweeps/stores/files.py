@@ -4,9 +4,10 @@ import json
 import math
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from episim_jax.support import limits
 from episim_jax.support.csv_out import inert
@@ -17,16 +18,15 @@ from episim_jax.sweeps.layout import STATUS, Arrays, Layout, dataset
 from episim_jax.sweeps.memory import check_memory
 from episim_jax.sweeps.stores import zarr_store
 from episim_jax.sweeps.stores.manifest import ATTRIBUTE, Manifest, check_same, read_manifest
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
+from episim_jax.sweeps.stores.store import Store
 
 _SUFFIXES = (".csv", ".nc", ".zarr")
+# A CSV file has a row for each combination, the last axis moving fastest.
+_CSV_AXES = ("scenario", "sample", "time")
 _ROWS_AT_A_TIME = 100_000
 
 
-def open_sweep(path: FilePath) -> "xr.Dataset":
+def open_sweep(path: FilePath) -> xr.Dataset:
     """The result that `sweep(..., out=path)` gave, from its CSV file, NetCDF file or Zarr store.
 
     A large Zarr store is read only as it is used. In one that is not finished, the samples still
@@ -36,7 +36,7 @@ def open_sweep(path: FilePath) -> "xr.Dataset":
     if not path.exists():
         read_bytes(path, 0)
     if is_zarr(path):
-        result = dataset(*zarr_store.read(path))
+        result = zarr_store.read(path)
     else:
         manifest = _manifest(path)
         layout = Layout(**manifest["layout"])
@@ -61,7 +61,7 @@ def _is_csv(path: Path) -> bool:
     return path.suffix.lower() == ".csv"
 
 
-def _named_path(path: Any) -> Path:
+def _named_path(path: FilePath) -> Path:
     if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in _SUFFIXES:
         raise DataError(f"{path}: the name of a sweep must end in .csv, .nc (NetCDF) or .zarr.")
     return Path(path).expanduser()
@@ -81,24 +81,32 @@ def checked_path(out: FilePath) -> Path:
     return path
 
 
-def check_file(path: Path, manifest: Manifest) -> None:
-    """Refuse to replace anything but an earlier run of the same sweep."""
-    if path.exists() and (path.is_dir() or path.stat().st_size):
-        check_same(_manifest, manifest, path)
-    elif _is_csv(path) and _companion(path).exists():
-        read_manifest(read_bytes(_companion(path), 10 * limits.FILE_BYTES), _companion(path))
+class FileStore(Store):
+    """A CSV or NetCDF file, written whole or not at all once the sweep is in memory."""
 
+    def __init__(self, path: Path, manifest: Manifest, layout: Layout, rows: int) -> None:
+        super().__init__(layout, rows)
+        self.path, self.manifest = path, manifest
+        self._check_replaceable()
 
-def write_file(path: Path, manifest: Manifest, layout: Layout, arrays: Arrays) -> None:
-    """Write a CSV or NetCDF file, whole or not at all."""
-    check_file(path, manifest)
-    with written_whole(path) as scratch:
-        if _is_csv(path):
-            _write_csv(scratch, layout, arrays)
-            with written_whole(_companion(path)) as beside:
-                beside.write_text(json.dumps(manifest, indent=1), encoding="utf-8")
-        else:
-            _write_netcdf(scratch, manifest, layout, arrays)
+    def _check_replaceable(self) -> None:
+        """Refuse to replace anything but an earlier run of the same sweep."""
+        if self.path.exists() and (self.path.is_dir() or self.path.stat().st_size):
+            check_same(_manifest, self.manifest, self.path)
+        elif _is_csv(self.path) and _companion(self.path).exists():
+            _manifest(self.path)
+
+    def finish(self) -> xr.Dataset:
+        self._check_replaceable()
+        result = super().finish()
+        with written_whole(self.path) as scratch:
+            if _is_csv(self.path):
+                _write_csv(scratch, self.layout, self.arrays)
+                with written_whole(_companion(self.path)) as beside:
+                    beside.write_text(json.dumps(self.manifest, indent=1), encoding="utf-8")
+            else:
+                _write_netcdf(scratch, self.manifest, self.layout, self.arrays)
+        return result
 
 
 def _companion(path: Path) -> Path:
@@ -133,28 +141,19 @@ def _write_netcdf(path: Path, manifest: Manifest, layout: Layout, arrays: Arrays
 
 
 def _read_netcdf(path: Path, manifest: Manifest) -> Arrays:
-    import xarray as xr
-
     with xr.open_dataset(path, engine="h5netcdf", decode_cf=False) as stored:
         return {name: stored[key].to_numpy() for name, key in manifest["arrays"].items()}
-
-
-def _positions(layout: Layout, first: int, last: int) -> tuple[np.ndarray, ...]:
-    """The scenario, sample and time of these rows of a CSV file."""
-    return np.unravel_index(np.arange(first, last), _csv_shape(layout))
 
 
 def _csv_shape(layout: Layout) -> tuple[int, int, int]:
     return len(layout.scenarios) or 1, layout.size, len(layout.times) or 1
 
 
-def _table(layout: Layout, arrays: Arrays, first: int, last: int) -> "pd.DataFrame":
-    import pandas as pd
-
-    at = dict(zip(("scenario", "sample", "time"), _positions(layout, first, last), strict=True))
+def _table(layout: Layout, arrays: Arrays, numbers: np.ndarray) -> pd.DataFrame:
+    at = dict(zip(_CSV_AXES, np.unravel_index(numbers, _csv_shape(layout)), strict=True))
     labels = {"scenario": [inert(name) for name in layout.scenarios]}
     labels |= {"time": layout.times, "date": [d.removesuffix("T00:00:00") for d in layout.dates]}
-    columns: dict[str, Any] = {"scenario": None, "sample": at["sample"]}
+    columns: dict = {"scenario": None, "sample": at["sample"]}
     columns |= {k: np.array(v)[at.get(k, at["time"])] for k, v in labels.items() if v}
     columns |= {k: arrays[k][tuple(at[dim] for dim in layout.dims(k))] for k in layout.dtypes()}
     columns |= {"ok": columns[STATUS] == 0, "failure": reasons_of(columns[STATUS])}
@@ -165,25 +164,23 @@ def _write_csv(path: Path, layout: Layout, arrays: Arrays) -> None:
     rows = math.prod(_csv_shape(layout))
     with path.open("w", encoding="utf-8", newline="") as file:
         for first in range(0, rows, _ROWS_AT_A_TIME):
-            table = _table(layout, arrays, first, min(first + _ROWS_AT_A_TIME, rows))
+            table = _table(layout, arrays, np.arange(first, min(first + _ROWS_AT_A_TIME, rows)))
             table.to_csv(file, index=False, header=not first)
 
 
 def _read_csv(path: Path, layout: Layout) -> Arrays:
-    import pandas as pd
-
-    # Before 3.1, pandas may read a number's last digit wrongly unless told to take care.
-    careless = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
-    options = {"float_precision": "round_trip"} if careless else {}
+    # Before 3.1, pandas' default parser can get the last digit of a number wrong.
+    is_old = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+    options = {"float_precision": "round_trip"} if is_old else {}
     table = pd.read_csv(path, low_memory=False, **options)
     shape = _csv_shape(layout)
-    _, samples, times = _positions(layout, 0, math.prod(shape))
+    _, samples, times = np.indices(shape).reshape(3, -1)
     in_order = np.array_equal(table["sample"], samples)
     if not in_order or (layout.series and any(table["time"] != np.array(layout.times)[times])):
         raise ValueError("its rows are not those of the design, in their order.")
     arrays = {}
     for name, dtype in layout.dtypes().items():
         dims, cube = layout.dims(name), table[inert(name)].to_numpy(dtype).reshape(shape)
-        index = tuple(slice(None) if dim in dims else 0 for dim in ("scenario", "sample", "time"))
+        index = tuple(slice(None) if dim in dims else 0 for dim in _CSV_AXES)
         arrays[name] = cube[index].copy()
     return arrays

@@ -5,27 +5,26 @@ import hashlib
 import json
 import platform
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from importlib import metadata
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from urllib.parse import quote
 
 import jax
 import numpy as np
+from jaxtyping import Array, PyTree
 
-import episim_jax
 from episim_jax.formats.models.model_file import to_toml
 from episim_jax.model.changes import with_parts
 from episim_jax.model.definition import definition
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
 from episim_jax.support.errors import DataError, listed
+from episim_jax.support.version import __version__
 from episim_jax.sweeps.designs.design import Design
+from episim_jax.sweeps.execution.engine import Engine
 from episim_jax.sweeps.layout import Layout
-
-if TYPE_CHECKING:
-    from episim_jax.sweeps.execution.engine import Engine
 
 FORMAT = 1
 ATTRIBUTE = "episim_sweep"
@@ -40,7 +39,7 @@ def manifest_of(
     model: Model,
     variants: Sequence[Model],
     design: Design,
-    engines: Sequence["Engine"],
+    engines: Sequence[Engine],
     layout: Layout,
 ) -> Manifest:
     """The record of a sweep. `variants` is the model under each scenario."""
@@ -53,7 +52,7 @@ def manifest_of(
     }
     settings = [engine.settings for engine in engines]
     packages = {name: metadata.version(name) for name in ("jax", "diffrax", "numpy", "scipy")}
-    versions = {"episim-jax": episim_jax.__version__, "python": platform.python_version()}
+    versions = {"episim-jax": __version__, "python": platform.python_version()}
     manifest = {
         "format": FORMAT,
         "model": None if model.functions else to_toml(model),
@@ -75,7 +74,7 @@ def manifest_of(
     return json.loads(json.dumps(manifest))
 
 
-def _digest(content: Any) -> str:
+def _digest(content: object) -> str:
     text = json.dumps(content, sort_keys=True, default=lambda item: np.asarray(item).tolist())
     return hashlib.sha256(text.encode()).hexdigest()
 
@@ -88,10 +87,10 @@ def _samples_digest(design: Design) -> str:
     return _digest([f"{x:.6g}" for x in next(design.chunks(_CHECKED_SAMPLES))[1].ravel()])
 
 
-def _substance(model: Model) -> Any:
+def _substance(model: Model) -> list:
     """All that decides a model's numbers, so that editing a description changes nothing."""
 
-    def plain(entry: Any) -> Any:
+    def plain(entry: object) -> object:
         if isinstance(entry, dict):
             return [[key, plain(value)] for key, value in entry.items()]
         return "Python" if callable(entry) else entry
@@ -103,12 +102,12 @@ def _substance(model: Model) -> Any:
     if model.functions:
         # Only the traced program shows what a Python rate does with the values it closes over.
         state = jax.ShapeDtypeStruct((len(model.compartments),), float)
-        program = jax.jit(_everything).lower(model, 0.0, state).as_text()
+        program = jax.jit(_all_rates).lower(model, 0.0, state).as_text()
         found.append([program, jax.tree.leaves(model.functions)])
     return found
 
 
-def _everything(model: Model, t: Any, y: Any) -> Any:
+def _all_rates(model: Model, t: Array, y: Array) -> PyTree:
     dynamics = Dynamics(model)
     derived = [dynamics.scope(t, y)(node) for _, node in model.structure.derived]
     return dynamics.derivative(t, y), dynamics.new_infections(t, y), derived
@@ -126,7 +125,7 @@ def _array_names(names: Iterable[str]) -> dict[str, str]:
     return found
 
 
-def read_manifest(content: Any, path: Path) -> Manifest:
+def read_manifest(content: str | bytes | Manifest, path: Path) -> Manifest:
     """The manifest that a store holds as JSON text or as a table, in a format that is known."""
     try:
         manifest = json.loads(content) if isinstance(content, str | bytes) else content
@@ -145,7 +144,7 @@ def read_manifest(content: Any, path: Path) -> Manifest:
     return manifest
 
 
-def check_same(read: Any, wanted: Manifest, path: Path) -> Manifest:
+def check_same(read: Callable[[Path], Manifest], wanted: Manifest, path: Path) -> Manifest:
     """The manifest that `read(path)` finds, provided that it is of the sweep that is wanted."""
     remedy = "It was left as it is. Choose another path, or delete it first."
     try:

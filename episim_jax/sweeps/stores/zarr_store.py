@@ -8,29 +8,28 @@ import contextlib
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from episim_jax.support.errors import DataError, require, warn
 from episim_jax.support.files import written_whole
-from episim_jax.sweeps.execution.cluster import Chunk
+from episim_jax.sweeps.execution.engine import Chunk, Results
 from episim_jax.sweeps.failures import NOT_RUN, notice
-from episim_jax.sweeps.layout import STATUS, Arrays, Layout
+from episim_jax.sweeps.layout import STATUS, Layout, dataset
 from episim_jax.sweeps.memory import SMALL, size_in_words
 from episim_jax.sweeps.stores.manifest import ATTRIBUTE, Manifest, check_same, read_manifest
+from episim_jax.sweeps.stores.store import Store
 
 _VALUES_PER_FILE = 2**19
 
 
-class Writer:
-    """A store that is new, or that holds part of the same sweep.
-
-    `finished` is [scenario, chunk], for chunks of `rows` samples; `done` counts their samples.
-    """
+class ZarrStore(Store):
+    """A store on disk that is new, or that holds part of the same sweep."""
 
     def __init__(self, path: Path, manifest: Manifest, layout: Layout, rows: int) -> None:
-        self.path, self.layout, found = path, layout, manifest
+        super().__init__(layout, rows)
+        self.path, found = path, manifest
         if path.exists() and (not path.is_dir() or any(path.iterdir())):
             found = check_same(_manifest, manifest, path)
         else:
@@ -40,7 +39,8 @@ class Writer:
             self.arrays = _arrays(path, found, "r+")
             self.rows = self.arrays[STATUS].chunks[-1]
             ran = np.atleast_2d(self.arrays[STATUS][...]) != NOT_RUN
-        self.finished, self.done = ran[:, :: self.rows].copy(), int(ran.sum())
+        self.finished = {(k, n * self.rows) for k, n in np.argwhere(ran[:, :: self.rows]).tolist()}
+        self.done = int(ran.sum())
         if self.done == layout.runs:
             notice(f"{path}: already holds this sweep, so nothing is run.")
         elif self.done:
@@ -49,20 +49,17 @@ class Writer:
                 then = ", ".join(f"{name} {number}" for name, number in found["versions"].items())
                 warn(f"{path} was begun with {then}. The rest may differ in its last digits.")
 
-    def write(self, chunk: Chunk, results: Arrays) -> None:
-        """Save one chunk."""
-        index = self.layout.index(chunk.scenario, chunk.start, len(chunk.values))
+    def write(self, chunk: Chunk, results: Results) -> None:
         try:
-            for name, column in zip(self.layout.varied, chunk.values.T, strict=True):
-                self.arrays[name][index[-1]] = column
-            for name in (*self.layout.outputs, STATUS):
-                self.arrays[name][index] = results[name]
+            super().write(chunk, results)
         except OSError as error:
             raise DataError(
                 f"{self.path}: cannot be written: {error.strerror or error}. The {self.done:,} "
                 "samples finished so far are kept. Mend that, and run the same sweep to resume."
             ) from None
-        self.done += len(chunk.values)
+
+    def finish(self) -> xr.Dataset:
+        return read(self.path)
 
 
 def _check_space(path: Path, size: int) -> None:
@@ -111,13 +108,13 @@ def _manifest(path: Path) -> Manifest:
         return read_manifest(zarr.open_group(path, mode="r").attrs.get(ATTRIBUTE), path)
 
 
-def _arrays(path: Path, manifest: Manifest, mode: str) -> dict[str, Any]:
+def _arrays(path: Path, manifest: Manifest, mode: str) -> dict:
     group = require("zarr", "dask").open_group(path, mode=mode)
     return {name: group[key] for name, key in manifest["arrays"].items()}
 
 
-def read(path: Path) -> tuple[Layout, Arrays]:
-    """The flat arrays of a store. Those of a large one stay on disk until they are used."""
+def read(path: Path) -> xr.Dataset:
+    """The sweep in a store. The arrays of a large one stay on disk until they are used."""
     manifest = _manifest(path)
     layout = Layout(**manifest["layout"])
     with _reading(path):
@@ -134,4 +131,4 @@ def read(path: Path) -> tuple[Layout, Arrays]:
         for name in layout.outputs:
             mask = ran[..., None] if name in layout.over_time else ran
             arrays[name] = np.where(mask, arrays[name], np.nan)
-    return layout, arrays
+    return dataset(layout, arrays)

@@ -18,7 +18,7 @@ from tests.builders import sir
 from tests.sweeps.outbreak import MODEL, OUTPUTS, RANGES, TIMES, exact_peak, run
 
 FORMATS = pytest.mark.parametrize("name", ["sweep.csv", "sweep.nc", "sweep.zarr"])
-FORMAT_1 = Path(__file__).with_name("format-1")
+FORMAT_1 = Path(__file__).parents[1] / "format-1"
 DATED = sir(start="2020-03-01", scenarios={"=seeded": {"I": 20}})
 
 
@@ -181,7 +181,7 @@ run(4000, out=sys.argv[1])
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 def test_a_killed_sweep_resumes_and_ends_with_the_numbers_of_an_unbroken_one(tmp_path, caplog):
-    path, root = tmp_path / "sweep.zarr", Path(__file__).parents[2]
+    path, root = tmp_path / "sweep.zarr", Path(__file__).parents[3]
     command = [sys.executable, "-c", KILLED_WHILE_WRITING, path]
     assert subprocess.run(command, cwd=root, timeout=300).returncode == -9
     partial = epi.open_sweep(path)

@@ -183,7 +183,7 @@ found = single.run(np.full((4096, 1), 0.3))
 values = found.scalars["final(R)"]
 print(len(used), values.dtype, values.min(), values.max())
 """
-    root = Path(__file__).parents[2]
+    root = Path(__file__).parents[3]
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=root)
     assert done.returncode == 0, done.stderr
     count, dtype, low, high = done.stdout.split()
