@@ -57,7 +57,7 @@ RESULTS = {
     "population_bound": lambda: epi.population_bound(epi.load("sir")),
     "positivity": lambda: epi.positivity(epi.load("sir")),
     "posterior": lambda: epi.posterior(
-        sir(), **FIT, draws=4, warmup=4, chains=1, solver="rk4", step=2
+        sir(), **FIT, bounds={"beta": (0, 1)}, draws=4, warmup=4, chains=1, solver="rk4", step=2
     ),
     "report": lambda: epi.report(epi.load("sir"), samples=0),
     "reproduce": lambda: epi.reproduce("fractional"),
@@ -193,8 +193,7 @@ def test_json_keeps_its_keys(episim, command):
 def test_editors_and_the_manual_know_every_public_name():
     tree = ast.parse(Path(epi.__file__).read_text(encoding="utf-8"))
     imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
-    assert {name.asname for node in imports for name in node.names} - {None, "__version__"} == set(
-        epi.__all__
-    )
+    exported = {name.asname for node in imports for name in node.names}
+    assert exported - {None, "__version__"} == set(epi.__all__)
     page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     assert [name for name in epi.__all__ if not re.search(rf"`{name}[`(]", page)] == []
