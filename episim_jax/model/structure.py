@@ -3,7 +3,7 @@
 import datetime
 import hashlib
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
@@ -17,6 +17,7 @@ from episim_jax.expressions.tree import (
     Element,
     Expression,
     Name,
+    PythonCall,
     Time,
     names_in,
     walk,
@@ -25,6 +26,7 @@ from episim_jax.model.axes import Axis, Strata, Table, labels_along
 from episim_jax.model.flows import Flow
 
 Shape = tuple[int, ...]
+Test = Callable[[Expression], bool]
 Named = tuple[tuple[str, Expression], ...]
 
 
@@ -178,6 +180,24 @@ class Structure:
         needed = self.needed(nodes)
         for node in (*(node for name, node in self.derived if name in needed), *nodes):
             yield from walk(node)
+
+    def test_of(self, holds: Callable[[Apply | PythonCall, Test], bool]) -> Test:
+        """A test of expressions that is true of `t`, and of the operations for which it `holds`.
+
+        `holds` is given an operation, and the test itself for its operands. A derived name passes
+        if its expression does, and no other name or number.
+        """
+        passing: set[str] = set()
+
+        def test(node: Expression) -> bool:
+            if isinstance(node, Apply | PythonCall):
+                return holds(node, test)
+            return isinstance(node, Time) or getattr(node, "name", None) in passing
+
+        for name, node in self.derived:
+            if test(node):
+                passing.add(name)
+        return test
 
     @cached_property
     def variation(self) -> dict[str, Varies]:

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from episim_jax.support.newton import scalar_newton
+
 # Five Gauss-Lobatto points, and the matrix that takes values there to a quartic's coefficients.
 NODES = ((1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2).tolist()
 _QUARTIC = np.linalg.inv(np.vander(NODES, increasing=True)).tolist()
@@ -39,13 +41,11 @@ def summit(values: Sequence[Array], rough: bool) -> tuple[Array, Array]:
     slope = _slope(terms)
     bend = _slope(slope)
 
-    def newton(_: Array, share: Array) -> Array:
+    def stationary(share: Array) -> tuple[Array, Array, Array]:
         curvature = _horner(bend, share)
-        moved = share - _horner(slope, share) / jnp.where(curvature < 0, curvature, -1.0)
-        moved = jnp.where(moved < 0, 0.0, jnp.where(moved > 1, 1.0, moved))
-        return jnp.where(curvature < 0, moved, share)
+        return _horner(slope, share), curvature, curvature < 0
 
-    turning = jax.lax.fori_loop(0, 4, newton, node)
+    turning = scalar_newton(stationary, node, steps=4, within=(0.0, 1.0))
     top = _horner(terms, turning)
     better = top > highest
     if rough:
@@ -66,11 +66,10 @@ def crossing(values: Sequence[Array], highest_at: Array, level: ArrayLike) -> Ar
         is_above = _horner(still, middle) >= 0
         return jnp.where(is_above, middle, ends[0]), jnp.where(is_above, ends[1], middle)
 
-    share = root = jax.lax.fori_loop(0, 50, halve, (above, jnp.ones_like(above)))[1]
+    root = jax.lax.fori_loop(0, 50, halve, (above, jnp.ones_like(above)))[1]
     # Bisection has no derivative. Newton steps that start at the root supply it, and stay there.
     residual = _horner(still, root)
     falls = (values[-1] < level) & (_horner(_slope(still), root) < 0)
-    for _ in range(2):
-        slope = jnp.where(falls, _horner(_slope(terms), share), 1.0)
-        share = share - jnp.where(falls, _horner(terms, share) - residual, 0.0) / slope
-    return share
+    return scalar_newton(
+        lambda x: (_horner(terms, x) - residual, _horner(_slope(terms), x), falls), root
+    )

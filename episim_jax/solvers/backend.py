@@ -31,6 +31,15 @@ class Status(IntEnum):
     UNDEFINED = 6  # The run went well, but an output such as R0 is not a number.
 
 
+class Trough(IntEnum):
+    """Where an infected coordinate has been, beside its absolute tolerance."""
+
+    NEVER_ABOVE = 0
+    ABOVE = 1
+    SUNK = 2
+    RISEN = 3  # Back from below the tolerance, where its size was not followed.
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
@@ -77,9 +86,9 @@ class Values(NamedTuple):
 class Ending(NamedTuple):
     """How each run ended. In a block of one, its last step explains a failure.
 
-    `depth` marks each watched coordinate: 1 once resolved, 2 once sunk below its tolerance since,
-    and 3 once back from there. The last three are a Caputo solver's: the step that it used, its
-    estimate of the relative error, and the last step as a share of the longest stable one.
+    `trough` has a `Trough` for each coordinate. The last three are a Caputo solver's: the step that
+    it used, its estimate of the relative error, and the last step as a share of the longest stable
+    one.
     """
 
     ok: Array
@@ -89,10 +98,14 @@ class Ending(NamedTuple):
     next_t: Array
     y: Array
     next_y: Array
-    depth: Array
+    trough: Array
     step: Array
     error: Array
     strain: Array
+
+    @property
+    def depth(self) -> Array:
+        return self.trough
 
 
 class Solution(NamedTuple):
@@ -158,7 +171,7 @@ def ending_of(status: Array, steps: Array, last: Sequence[Array], **more: PyTree
     """The ending with each field at the block's width. `last` is t, next_t, y and next_y."""
     t, next_t, y, next_y = last
     lanes = jnp.zeros(status.shape, y.dtype)
-    fields = {"depth": jnp.zeros_like(y)}
+    fields = {"trough": jnp.zeros_like(y)}
     fields |= {name: lanes + more.pop(name, 0.0) for name in ("step", "error", "strain")}
     code, count = (jnp.broadcast_to(x, status.shape).astype(jnp.int32) for x in (status, steps))
     ending = Ending(

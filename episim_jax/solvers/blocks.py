@@ -15,8 +15,8 @@ _CPU_BLOCK_BYTES = 2**28
 _WIDEST_ACCELERATOR_BLOCK = 2**16
 # In a wider block, some lane is nearly always in a hard stretch that would slow all the others.
 _WIDEST_SHARING = 256
-# A block with more numbers than this is turned round one time after another, within the cache.
-_TURNED_WHOLE = 2**15
+# A block with more numbers than this is transposed one output time after another, to stay in cache.
+_TRANSPOSED_WHOLE = 2**15
 
 
 def widest_block(
@@ -115,17 +115,17 @@ def over_blocks(
     return jax.lax.fori_loop(0, -(-total // width), add_wanted, results)
 
 
-def _is_turned_whole(shape: tuple[int, ...], width: int) -> bool:
+def _is_transposed_whole(shape: tuple[int, ...], width: int) -> bool:
     return (
         len(shape) < 3
         or not 1 < width <= _WIDEST_SHARING
-        or width * math.prod(shape[1:]) <= _TURNED_WHOLE
+        or width * math.prod(shape[1:]) <= _TRANSPOSED_WHOLE
     )
 
 
 def _into_lanes(runs: Array, start: Array, width: int) -> Array:
     """So many runs from `start`, on the last axis."""
-    if _is_turned_whole(runs.shape, width):
+    if _is_transposed_whole(runs.shape, width):
         return jnp.moveaxis(jax.lax.dynamic_slice_in_dim(runs, start, width), 0, -1)
 
     def add(row: Array, lanes: Array) -> Array:
@@ -138,7 +138,7 @@ def _into_lanes(runs: Array, start: Array, width: int) -> Array:
 
 def _out_of_lanes(runs: Array, start: Array, lanes: Array) -> Array:
     """The runs, with these lanes written over those from `start`."""
-    if _is_turned_whole(runs.shape, lanes.shape[-1]):
+    if _is_transposed_whole(runs.shape, lanes.shape[-1]):
         return jax.lax.dynamic_update_slice_in_dim(runs, jnp.moveaxis(lanes, -1, 0), start, 0)
 
     def add(row: Array, runs: Array) -> Array:

@@ -12,7 +12,7 @@ from episim_jax.model.dynamics import AnyState, Dynamics
 from episim_jax.model.flows import signed_flows
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Structure
-from episim_jax.solvers.backend import Ending
+from episim_jax.solvers.backend import Ending, Trough
 from episim_jax.solvers.times import dates_of
 from episim_jax.support.errors import ModelError, listed, warn
 
@@ -116,10 +116,10 @@ def undefined_rate(model: Model, t: float, y: AnyState) -> str | None:
 
 def warn_of_troughs(model: Model, ending: Ending) -> None:
     """Warn where infection sank below the tolerance and came back, or should have."""
-    depth = np.asarray(ending.depth)
-    if depth.max() < 2:
+    trough = np.asarray(ending.trough)
+    if trough.max() < Trough.SUNK:
         return
-    sunk = np.flatnonzero(depth >= 2)
+    sunk = np.flatnonzero(trough >= Trough.SUNK)
     t, y, dynamics = float(ending.next_t), np.asarray(ending.next_y), Dynamics(model, np)
 
     def slope(seeds: np.ndarray | float) -> np.ndarray:
@@ -128,10 +128,10 @@ def warn_of_troughs(model: Model, ending: Ending) -> None:
         return np.asarray(dynamics.derivative(t, state))[sunk]
 
     with np.errstate(all="ignore"):
-        # What is refilled from outside owes nothing to its size in the trough.
+        # A compartment with an inflow from outside recovers alike from any size in the trough.
         while sunk.size and (refilled := slope(0.0) > 1e-20 * np.abs(y).sum()).any():
             sunk = sunk[~refilled]
-        lost = sunk[depth[sunk] == 3]
+        lost = sunk[trough[sunk] == Trough.RISEN]
         if sunk.size and not lost.size:
             seed, rest = 1e-10 * np.abs(y).sum(), slope(0.0)
             block = np.nan_to_num(

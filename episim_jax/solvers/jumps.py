@@ -7,12 +7,12 @@ interval arithmetic, which cannot miss a pulse however short. Both times carry t
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from episim_jax.expressions import operations
 from episim_jax.expressions.intervals import Interval, IntervalAlgebra
@@ -22,15 +22,12 @@ from episim_jax.expressions.tree import (
     KINKS,
     ROUNDINGS,
     Apply,
-    Element,
     Expression,
-    Name,
     Number,
     PythonCall,
-    Time,
     apply,
 )
-from episim_jax.model.structure import Structure, Varies
+from episim_jax.model.structure import Structure, Test, Varies
 from episim_jax.solvers.lanes import IN_LANES, Lanes
 
 _SEARCH_LIMIT = 2_000
@@ -57,26 +54,21 @@ class Switch(NamedTuple):
 @functools.lru_cache(maxsize=64)
 def switches(structure: Structure) -> tuple[tuple[Switch, ...], tuple[Switch, ...]]:
     """The switches that are linear in time, and the others. Inner ones come first."""
-    linear_names: set[str] = set()
 
-    def linear(node: Expression) -> bool:
-        if isinstance(node, Time) or not structure.varies(node):
-            return True
-        if isinstance(node, Name | Element):
-            return node.name in linear_names
-        if not isinstance(node, Apply) or not all(map(linear, node.args)):
-            return False
+    def keeps_linear(node: Apply | PythonCall, linear: Test) -> bool:
         fixed = [not structure.varies(arg) for arg in node.args]
+        if not isinstance(node, Apply) or not all(
+            f or linear(x) for f, x in zip(fixed, node.args, strict=True)
+        ):
+            return False
         return node.op in ("+", "neg") or {"*": any(fixed), "/": fixed[-1]}.get(node.op, False)
 
-    for name, node in structure.derived:
-        if linear(node):
-            linear_names.add(name)
+    linear = structure.test_of(keeps_linear)
     found: list[Switch] = []
     for node in dict.fromkeys(structure.parts(structure.rates)):
         if isinstance(node, Apply) and structure.varies(node) is Varies.WITH_TIME:
             found += _switches_of(node)
-    is_linear = [not switch.rounds and linear(switch.gap) for switch in found]
+    is_linear = [not s.rounds and (linear(s.gap) or not structure.varies(s.gap)) for s in found]
     return (
         tuple(s for s, straight in zip(found, is_linear, strict=True) if straight),
         tuple(s for s, straight in zip(found, is_linear, strict=True) if not straight),
@@ -174,7 +166,7 @@ class Jumps:
         def unfinished(low: Array, found: Array) -> Array:
             return (found < 0) & (low < stop)
 
-        def advance(state: tuple[Array, ...]) -> Any:
+        def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
             low, width, found, count = state
             high = jnp.minimum(low + width, stop)
             changes = still._changing(low, high)
@@ -202,7 +194,7 @@ class Jumps:
 
     def _changing(self, low: Array, high: Array) -> Array:
         """For each element of each searched switch, whether it may change from `low` to `high`."""
-        known: dict[Expression, Any] = {
+        known: dict[Expression, PyTree] = {
             node: jnp.where(low >= at, after, before)
             for node, (at, before, after) in self.sides.items()
         }
@@ -215,7 +207,7 @@ class Jumps:
                 known[switch.node] = scope(switch.node)
         return _stacked(changing)
 
-    def _bounds(self, low: Array, high: Array, known: dict[Expression, Any]) -> Scope:
+    def _bounds(self, low: Array, high: Array, known: dict[Expression, PyTree]) -> Scope:
         dynamics, structure = self.dynamics, self.dynamics.structure
         hull, interval = _INTERVALS.hull, _INTERVALS.interval
 
@@ -244,18 +236,12 @@ def _stacked(arrays: Sequence[Array]) -> Array:
 @functools.lru_cache(maxsize=64)
 def drifts(structure: Structure) -> bool:
     """Whether a rate changes smoothly with time, so that a long step could miss a bump in it."""
-    smooth: set[str] = set()
 
-    def is_smooth(node: Expression) -> bool:
-        if isinstance(node, Apply | PythonCall):
-            flat = isinstance(node, Apply) and node.op in COMPARISONS | ROUNDINGS
-            return not flat and any(map(is_smooth, node.args))
-        return isinstance(node, Time) or (isinstance(node, Name | Element) and node.name in smooth)
+    def is_smooth(node: Apply | PythonCall, test: Test) -> bool:
+        flat = isinstance(node, Apply) and node.op in COMPARISONS | ROUNDINGS
+        return not flat and any(map(test, node.args))
 
-    for name, node in structure.derived:
-        if is_smooth(node):
-            smooth.add(name)
-    return any(map(is_smooth, structure.rates))
+    return any(map(structure.test_of(is_smooth), structure.rates))
 
 
 def longest_step(structure: Structure, ts: Array) -> Array:

@@ -48,7 +48,7 @@ def along(
     def moved(*point: Array) -> tuple[PyTree, PyTree]:
         return function(problem.with_leaves(moving, point), block._replace(derivatives=True))
 
-    # With lanes in `size`, a leaf that the lanes share takes its share of them.
+    # `size` differs between lanes, so a leaf that they share must now be repeated in each.
     direction = [(change / size).astype(change.dtype) for change in direction]
     point = [jnp.broadcast_to(x, v.shape) for x, v in zip(point, direction, strict=True)]
     values, changes, more = jax.jvp(moved, point, direction, has_aux=True)

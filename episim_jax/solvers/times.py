@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float
 
 from episim_jax.model.structure import Structure
@@ -15,7 +16,7 @@ from episim_jax.support.errors import ModelError
 
 Times = Float[Array, " time"] | Float[np.ndarray, " time"]
 # Numbers, or dates in any form that NumPy reads.
-GivenTimes = Sequence[object] | ArrayLike
+GivenTimes = Sequence[object] | ArrayLike | npt.ArrayLike
 
 
 def checked_times(structure: Structure, times: GivenTimes) -> Times:
@@ -49,7 +50,7 @@ def _days_of(dates: np.ndarray, start: datetime.date | None) -> np.ndarray:
     return (moments - np.datetime64(start, "us")) / np.timedelta64(1, "D")
 
 
-def dates_of(structure: Structure, ts: ArrayLike | Sequence[float]) -> np.ndarray | None:
+def dates_of(structure: Structure, ts: GivenTimes) -> np.ndarray | None:
     """The dates of model times, if the model has a start date."""
     if structure.start is None:
         return None

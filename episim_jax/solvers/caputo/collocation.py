@@ -15,6 +15,7 @@ from episim_jax.solvers import matrices
 from episim_jax.solvers.caputo.history import Memory, first_modes
 from episim_jax.solvers.caputo.mesh import Mesh
 from episim_jax.solvers.caputo.system import CaputoSystem, MeshStep, Scheme
+from episim_jax.support.newton import newton
 
 GRADING = 4
 _MODES = 112
@@ -29,7 +30,6 @@ class _Iterate(NamedTuple):
     ys: Array
     slopes: Array
     change: Array
-    passes: Array
 
 
 def radau_collocation(system: CaputoSystem, length: Array) -> Scheme:
@@ -45,7 +45,7 @@ def radau_collocation(system: CaputoSystem, length: Array) -> Scheme:
         past = jnp.stack([memory.recall(modes, node * (next_t - t)) for node in _NODES])
         times = mesh.inside(t, next_t, jnp.asarray(_NODES))
         scaled = weights * ((next_t - t) ** system.orders)[None, None]
-        solved = _newton(system.derivative, times, past, scaled, y)
+        solved = _stages(system.derivative, times, past, scaled, y)
         modes = memory.absorb(modes, next_t - t, solved.slopes)
         strain = jnp.where(solved.change <= 1, 0.0, jnp.inf).astype(y.dtype)
         return MeshStep(t, next_t, jnp.concatenate([y[None], solved.ys]), strain, (modes, position))
@@ -54,7 +54,7 @@ def radau_collocation(system: CaputoSystem, length: Array) -> Scheme:
     return Scheme((0.0, *_NODES), carried, advance)
 
 
-def _newton(
+def _stages(
     derivative: Callable[[Array, Array], Array], times: Array, past: Array, weights: Array, y: Array
 ) -> _Iterate:
     """Solve slopes = derivative(times, past + weights @ slopes), starting from the state `y`.
@@ -62,40 +62,35 @@ def _newton(
     The unknowns are the slopes, since a stiff rate would magnify any error left in the states.
     Derivatives converge along with the values, so the Jacobian itself is not differentiated.
     """
-    stages, size, *sets = past.shape
-    spread = (1,) * len(sets)
+    stages, size, *lanes = past.shape
+    spread = (1,) * len(lanes)
     slopes_at = jax.vmap(derivative)
     jacobians_at = jax.vmap(lambda t, y: matrices.jacobian(lambda y: derivative(t, y), y))
     tolerance = max(1e-10, 100 * float(jnp.finfo(y.dtype).eps))
 
-    def unsettled(now: _Iterate, most: int) -> Array:
-        return jnp.any(now.change > 1) & (now.passes < most)
-
-    def with_new_jacobian(outer: _Iterate) -> _Iterate:
+    def with_new_jacobian(renewals: Array, outer: _Iterate) -> tuple[_Iterate, Array]:
         jacobians = jax.lax.stop_gradient(jacobians_at(times, outer.ys))
         coupling = jacobians[:, :, None] * jax.lax.stop_gradient(weights)[:, None]
         identity = jnp.eye(stages * size).reshape(stages * size, -1, *spread)
-        inverse = matrices.inverse(identity - coupling.reshape(stages * size, -1, *sets))
+        inverse = matrices.inverse(identity - coupling.reshape(stages * size, -1, *lanes))
 
-        def improve(now: _Iterate) -> _Iterate:
+        def improve(passes: Array, now: _Iterate) -> tuple[_Iterate, Array]:
             # Only the first guess has states that do not follow from its slopes.
-            gap = jnp.where(first & (now.passes == 0), past - now.ys, 0.0)
+            gap = jnp.where((renewals == 0) & (passes == 0), past - now.ys, 0.0)
             residual = slopes_at(times, now.ys) - now.slopes + jnp.sum(jacobians * gap[:, None], 2)
-            update = jnp.sum(inverse * residual.reshape(1, -1, *sets), axis=1)
+            update = jnp.sum(inverse * residual.reshape(1, -1, *lanes), axis=1)
             slopes = now.slopes + update.reshape(past.shape)
             ys = past + jnp.sum(weights * slopes[None], axis=1)
             scale = jnp.abs(ys) + jnp.abs(past)
             scale = scale + 1e-4 * jnp.max(scale, axis=1, keepdims=True) + jnp.finfo(y.dtype).tiny
             change = jnp.max(jnp.abs(ys - now.ys) / scale, axis=(0, 1)) / tolerance
             # Second derivatives need a second pass even where the values are at rest.
-            change = jnp.where(now.passes == 0, jnp.inf, jax.lax.stop_gradient(change))
-            return _Iterate(ys, slopes, change, now.passes + 1)
+            change = jnp.where(passes == 0, jnp.inf, jax.lax.stop_gradient(change))
+            return _Iterate(ys, slopes, change), ~jnp.any(change > 1)
 
-        first = outer.passes == 0
-        fresh = outer._replace(passes=jnp.int32(0))
-        inner = jax.lax.while_loop(lambda now: unsettled(now, _ITERATIONS), improve, fresh)
-        return inner._replace(passes=outer.passes + 1)
+        inner = newton(improve, outer, _ITERATIONS)
+        return inner, ~jnp.any(inner.change > 1)
 
     ys = jnp.broadcast_to(y, past.shape)
-    guess = _Iterate(ys, jnp.zeros_like(ys), jnp.full(sets, jnp.inf, y.dtype), jnp.int32(0))
-    return jax.lax.while_loop(lambda now: unsettled(now, _JACOBIANS), with_new_jacobian, guess)
+    guess = _Iterate(ys, jnp.zeros_like(ys), jnp.full(lanes, jnp.inf, y.dtype))
+    return newton(with_new_jacobian, guess, _JACOBIANS)

@@ -18,14 +18,14 @@ def grunwald_letnikov(system: CaputoSystem, length: Array) -> Scheme:
     """Equal steps of `length` from the start. Stable while rate * length^a is below 2^a."""
     y0, orders, next_jump = system.y0, system.orders, system.next_jump
 
-    def alone(x: Array) -> Array:
-        """A block of one drops its lane, which would keep the modes off vector instructions."""
+    def unlaned(x: Array) -> Array:
+        """Drop a lane axis of length 1, or LLVM would not vectorise the loop over the modes."""
         return x[..., 0] if y0.shape[-1] == 1 else x
 
     count = jax.lax.stop_gradient(system.span / length)
     decays, weights = binomial_modes(orders, count, _MODES)
     decays, weights = per_mode(decays, y0), weights * length ** orders[:, None]
-    decays, weights = alone(decays), alone(weights)
+    decays, weights = unlaned(decays), unlaned(weights)
     reach = (length / 2) ** orders
 
     def advance(last: MeshStep) -> MeshStep:
@@ -34,12 +34,12 @@ def grunwald_letnikov(system: CaputoSystem, length: Array) -> Scheme:
         slope, probe, strain = probed(lambda y: system.derivative(t, y), y, probe, reach)
         if next_jump is not None:
             slope, jump = _across_jumps(system, next_jump, y, slope, jump, next_t, length)
-        modes = decays * modes + weights * materialize(alone(slope))[:, None]
+        modes = decays * modes + weights * materialize(unlaned(slope))[:, None]
         points = jnp.stack([y, summed(modes).reshape(y.shape)])
         return MeshStep(t, next_t, points, strain, (modes, probe, index + 1, jump))
 
     jump = None if next_jump is None else next_jump(system.start)
-    carried = alone(first_modes(y0, _MODES)), first_probe(y0), jnp.int32(0), jump
+    carried = unlaned(first_modes(y0, _MODES)), first_probe(y0), jnp.int32(0), jump
     return Scheme((0.0, 1.0), carried, advance, overshoots=True)
 
 

@@ -17,7 +17,7 @@ class Probe(NamedTuple):
 
 
 def _seed(y: Array) -> Array:
-    # Uneven, since a model that conserves people maps an even vector to little.
+    # The entries differ, since the Jacobian of a closed population nearly annuls a constant vector.
     values = np.cos(2.4 * np.arange(len(y))).reshape(-1, *(1,) * (y.ndim - 1))
     return jnp.broadcast_to(jnp.asarray(values, y.dtype), y.shape)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from episim_jax.compiling.primitives import materialize
+from episim_jax.solvers.backend import Trough
 from episim_jax.solvers.ode.equations import Equations
 
 # A derivative may err by this many times the tolerance of a value.
@@ -40,8 +41,8 @@ class StepController:
         share = highest(shares, width)
         share = jnp.where(share < jnp.inf, share, jnp.inf)
         if self.equations.block.derivatives and not self.equations.fixed:
-            theirs = _derivative_share(width, list(errors), next_y, tolerance, self.rtol)
-            share = larger(share, jax.lax.stop_gradient(theirs))
+            of_tangent = _derivative_share(width, list(errors), next_y, tolerance, self.rtol)
+            share = larger(share, jax.lax.stop_gradient(of_tangent))
         return share
 
     def is_negative(self, y: Array) -> Array:
@@ -65,12 +66,12 @@ class StepController:
         shortest = jnp.maximum(4 * jnp.finfo(t.dtype).eps * jnp.abs(t), 1e-9 * equations.margin)
         return keep, length, ~(length >= shortest)
 
-    def deeper(self, depth: Array, y: Array, part: slice) -> Array:
-        """An ending's `depth` of a part of the state, after one more step."""
+    def next_trough(self, trough: Array, y: Array, part: slice) -> Array:
+        """An ending's `trough` of a part of the state, after one more step."""
         size, floor = jnp.abs(jax.lax.stop_gradient(y[part])), self.floor[part]
-        sunk = jnp.where(depth == 1, 2.0, depth)
-        risen = jnp.where(depth < 2, 1.0, 3.0)
-        return jnp.where(size < floor, sunk, jnp.where(size > 1e3 * floor, risen, depth))
+        sunk = jnp.where(trough == Trough.ABOVE, float(Trough.SUNK), trough)
+        risen = jnp.where(trough < Trough.SUNK, float(Trough.ABOVE), float(Trough.RISEN))
+        return jnp.where(size < floor, sunk, jnp.where(size > 1e3 * floor, risen, trough))
 
 
 def larger(a: Array, b: Array) -> Array:
@@ -116,11 +117,11 @@ def _derivative_share_jvp(
 ) -> tuple[Array, Array]:
     errors, change = jax.lax.stop_gradient(tangents[:2])
     tolerance, rtol = jax.lax.stop_gradient(primals[2:])
-    own = rtol * jnp.abs(change)
+    relative = rtol * jnp.abs(change)
     # A small tangent is held to a tolerance as much smaller, down to the rounding of the state.
-    rounding = jnp.minimum(1e3 * jnp.finfo(own.dtype).eps / jnp.min(rtol), 1.0)
-    size = jnp.clip(highest(own / tolerance, width), rounding, 1.0)
-    floor = (tolerance.reshape(-1, width) * materialize(size)).reshape(own.shape)
+    rounding = jnp.minimum(1e3 * jnp.finfo(relative.dtype).eps / jnp.min(rtol), 1.0)
+    size = jnp.clip(highest(relative / tolerance, width), rounding, 1.0)
+    floor = (tolerance.reshape(-1, width) * materialize(size)).reshape(relative.shape)
     error = jnp.abs(_total(errors))
-    share = highest(jnp.where(error < jnp.inf, error, 0.0) / (floor + own), width)
+    share = highest(jnp.where(error < jnp.inf, error, 0.0) / (floor + relative), width)
     return jnp.where(share < jnp.inf, share / _DERIVATIVE_SLACK, 0.0), jnp.zeros_like(share)

@@ -62,8 +62,8 @@ def solve_with_adjoint(problem: Problem) -> Solution:
     )
     is_watched = jnp.isin(jnp.arange(len(last.y)), jnp.array(watched(structure), int))
     step = last.t, last.next_t, last.y[:, None], last.next_y[:, None]
-    depth = last.depth * is_watched
-    ending = ending_of(status, solution.stats["num_steps"], step, depth=depth[:, None])
+    trough = last.trough * is_watched
+    ending = ending_of(status, solution.stats["num_steps"], step, trough=trough[:, None])
     # A product, not a choice, so that the derivatives of a failed run are NaN as well.
     ys = solution.ys * jnp.where(status == Status.OK, 1.0, jnp.nan)
     kept = jnp.array(structure.indices(problem.record.kept), int)
@@ -111,7 +111,7 @@ class _Method(diffrax.AbstractAdaptiveSolver):
         return y, error, {"y0": y0, "k": stages.k}, None, diffrax.RESULTS.successful
 
 
-class _Progress(NamedTuple):
+class _ControllerState(NamedTuple):
     """The controller's state, with the last step that was tried."""
 
     stop: Array
@@ -123,7 +123,7 @@ class _Progress(NamedTuple):
     next_t: Array
     y: Array
     next_y: Array
-    depth: Array
+    trough: Array
 
 
 class _Controller(diffrax.AbstractAdaptiveStepSizeController):
@@ -148,8 +148,10 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
         length = self.control.first_length()
         stop = equations.next_stop(t)
         next_t, arrives = equations.end_of_step(t, length, stop)
-        zero, depth = jnp.zeros_like(t), (jnp.abs(y0) > self.control.floor).astype(y0.dtype)
-        return next_t[0], _Progress(stop, length, arrives, zero, zero, zero, zero, y0, y0, depth)
+        zero, trough = jnp.zeros_like(t), (jnp.abs(y0) > self.control.floor).astype(y0.dtype)
+        return next_t[0], _ControllerState(
+            stop, length, arrives, zero, zero, zero, zero, y0, y0, trough
+        )
 
     def adapt_step_size(self, *step: PyTree) -> PyTree:  # type: ignore[override]
         t0, t1, y, next_y, _, error, _, before = step
@@ -157,17 +159,17 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
         t, next_t = jnp.reshape(t0, 1), jnp.reshape(t1, 1)
         share = control.error_share(y, next_y, [jnp.zeros_like(y) if error is None else error])
         keep, length, stalled = control.next_length(t, next_t, before.length, before.arrives, share)
-        is_spent = (before.effort + 1 >= equations.options.budget) & (not equations.fixed)
+        is_over_budget = (before.effort + 1 >= equations.options.budget) & (not equations.fixed)
         causes = {Status.NEGATIVE: keep & control.is_negative(next_y), Status.STALLED: stalled}
-        causes[Status.STEP_LIMIT] = is_spent
+        causes[Status.STEP_LIMIT] = is_over_budget
         status = jnp.select(list(causes.values()), [float(cause) for cause in causes], 0.0)
         jumped = keep & before.arrives
         start = jnp.where(keep, equations.resume(next_t, jumped), t)
         stop = jax.lax.cond(jumped[0], lambda: equations.next_stop(start), lambda: before.stop)
         end, arrives = equations.end_of_step(start, length, stop)
-        depth = control.deeper(before.depth, jnp.where(keep, next_y, y), slice(None))
+        trough = control.next_trough(before.trough, jnp.where(keep, next_y, y), slice(None))
         last = jax.lax.stop_gradient((t, next_t, y, next_y))
-        after = _Progress(stop, length, arrives, status, before.effort + 1, *last, depth)
+        after = _ControllerState(stop, length, arrives, status, before.effort + 1, *last, trough)
         result = diffrax.RESULTS.where(
             status[0] == 0, diffrax.RESULTS.successful, diffrax.RESULTS.dt_min_reached
         )

@@ -39,7 +39,10 @@ _Saved = tuple[Array, Array | None]
 
 
 class State(NamedTuple):
-    """Where a block stands. At the end, `t`, `next_t`, `y` and `stages` are of the last step."""
+    """The loop's carry. A clock is one time and step, of one lane or of all.
+
+    At the end, `t`, `next_t`, `y` and `stages` are of the last step.
+    """
 
     # One for the block: the steps tried, the next output, and whether any lane is still running.
     turn: Array
@@ -57,7 +60,7 @@ class State(NamedTuple):
     effort: Array
     y: Array
     stages: PyTree
-    depth: Array
+    trough: Array
     followed: list[Candidate]
     saved: Array | None
 
@@ -123,12 +126,14 @@ class Loop:
         summaries = jnp.array([follower.answer(kept) for follower, kept in pairs], final.dtype)
         states = last.saved.reshape(saved.shape if into else (len(saved), kept, width))
         values = Values(states, equations.by_lane(final), summaries.reshape(-1, width))
-        depth = self.control.deeper(last.depth, final, self.watched)
-        depth = equations.by_lane(jnp.zeros_like(final).at[self.watched].set(depth))
-        is_watched = np.isin(np.arange(len(depth)), watched(equations.structure))[:, None]
+        trough = self.control.next_trough(last.trough, final, self.watched)
+        trough = equations.by_lane(jnp.zeros_like(final).at[self.watched].set(trough))
+        is_watched = np.isin(np.arange(len(trough)), watched(equations.structure))[:, None]
         ends = last.y, self.stepper.within(last.y, last.stages, 1.0)
         step = last.t, last.next_t, *map(equations.by_lane, ends)
-        return Solution(values, ending_of(last.status, last.steps, step, depth=depth * is_watched))
+        return Solution(
+            values, ending_of(last.status, last.steps, step, trough=trough * is_watched)
+        )
 
     def start(self) -> State:
         """The state before any step. It saves nothing until it is given an array for that."""
@@ -149,7 +154,7 @@ class Loop:
             effort=lanes,
             y=y,
             stages=self.stepper.start(t, y),
-            depth=resolved.astype(y.dtype),
+            trough=resolved.astype(y.dtype),
             followed=[follower.start(lanes) for follower in equations.followers],
             saved=None,
         )
@@ -171,7 +176,7 @@ class Loop:
         status = _ended(s.status, keep & control.is_negative(step.y), Status.NEGATIVE)
         status = _ended(status, stalled & (error >= worst), Status.STALLED)
         if not equations.fixed:
-            # The lanes that are left start afresh.
+            # A lane that stalled has cut the shared step to nothing, so the others get a new one.
             length = jnp.where(stalled, 1e-6 * control.span + equations.margin, length)
 
         resumed = equations.resume(next_t, arrives)
@@ -193,7 +198,8 @@ class Loop:
         goes_on = (row < len(self.ts)) & (alive if shares else status == 0)
         moved = counts & goes_on
         followed = self._follow(s, next_t, step.stages, counts)
-        # XLA copies the state unless it sees that all who read it come first.
+        # Always true. It makes the new state depend on the followers, which read the old one:
+        # without that order XLA would copy the state in every step.
         is_read = sum(jnp.abs(kept.turn[0]) for kept in followed) >= 0
         t, y = jnp.where(moved, resumed, s.t), jnp.where(moved & is_read, step.y, s.y)
         stop = s.stop
@@ -214,7 +220,7 @@ class Loop:
             effort=effort,
             y=y,
             stages=step.stages,
-            depth=control.deeper(s.depth, y, self.watched),
+            trough=control.next_trough(s.trough, y, self.watched),
             followed=followed,
             saved=saved,
         )

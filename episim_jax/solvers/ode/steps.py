@@ -133,8 +133,8 @@ class Explicit:
 
             times = (t, next_t) if total.times else ()
             _, pull = jax.vjp(scaled, self.split(row_of(stages.points, i)), times, constants)
-            own = self.combined(i, self.tableau.a.T + np.eye(self.count), rows)
-            parts, *more = pull(self.split(own))
+            cotangent = self.combined(i, self.tableau.a.T + np.eye(self.count), rows)
+            parts, *more = pull(self.split(cotangent))
             return self.put(rows, i, parts), Pulled(total.y, *added(tuple(total[1:]), tuple(more)))
 
         rows, total = self.each_stage(stage, (cotangents, total))
