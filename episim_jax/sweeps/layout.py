@@ -14,6 +14,7 @@ from episim_jax.expressions.labels import name_of
 from episim_jax.expressions.tree import PICK, Apply, Element, Expression, Name
 from episim_jax.model.model import Model
 from episim_jax.outputs.plan import Outputs
+from episim_jax.outputs.summaries import SUMMARIES
 from episim_jax.solvers.times import dates_of
 from episim_jax.sweeps.designs.design import Design
 from episim_jax.sweeps.execution.engine import Chunk, Engine
@@ -132,7 +133,7 @@ def _unit(node: Expression, plan: Outputs) -> str:
     if not isinstance(node, Name | Element):
         return ""
     for quantity in (q for q in plan.quantities if q.name == node.name):
-        if quantity.kind in ("peak_time", "time_below"):
+        if quantity.kind in SUMMARIES and SUMMARIES[quantity.kind].is_time:
             return structure.time_unit
         return "" if quantity.kind == "total" else _unit(quantity.of, plan)
     is_compartment = node.name in structure.compartments and not node.name.startswith("#")

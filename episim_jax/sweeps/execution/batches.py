@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 from episim_jax.compiling.compiled import compiled
 from episim_jax.expressions.tree import Element, Expression, Name
 from episim_jax.model.model import Model
-from episim_jax.outputs.plan import SUMMARIES, Outputs, read_outputs
+from episim_jax.outputs.plan import Outputs, read_outputs
+from episim_jax.outputs.summaries import SUMMARIES
 from episim_jax.outputs.values import over_time, summary_values
 from episim_jax.solvers.backend import Block, Problem, SaveBuffer, Status, Values, backend_of
 from episim_jax.solvers.blocks import one_lane, varied_leaves

@@ -20,12 +20,13 @@ from episim_jax.model.changes import locate, value_of, with_parts
 from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
 from episim_jax.outputs.plan import read_outputs
+from episim_jax.outputs.summaries import SUMMARIES
 from episim_jax.outputs.values import window_times
 from episim_jax.solvers.backend import Block, Problem, Status
 from episim_jax.solvers.blocks import block_of, varied_leaves, widest_block
 from episim_jax.solvers.options import SolveOptions, Solver, checked_options
 from episim_jax.solvers.times import check_step_count, checked_times
-from episim_jax.solvers.tolerances import DEFAULT_RTOL
+from episim_jax.solvers.tolerances import default_rtol
 from episim_jax.support.errors import ModelError
 from episim_jax.support.progress import Advance
 from episim_jax.support.threads import in_background, in_threads, workers
@@ -43,7 +44,6 @@ from episim_jax.sweeps.execution.batches import (
 
 # Samples give the same bits however they are split, if each part starts at a multiple of this.
 ALIGNMENT = 1024
-_FLOAT32_RTOL = 1e-4
 
 
 class Chunk(NamedTuple):
@@ -96,8 +96,7 @@ class Engine:
             raise ModelError(f"rtol is {rtol:g}, but float32 cannot reach below 1e-06.")
         options = checked_options(model.structure, solver, step, rtol, atol)
         if rtol is None and (self.dtype == np.float32 or not model.structure.orders):
-            rtol = _FLOAT32_RTOL if self.dtype == np.float32 else DEFAULT_RTOL
-            options = replace(options, rtol=rtol)
+            options = replace(options, rtol=default_rtol("sweep", self.dtype))
         self.options = options
         if self.plan.needs_run:
             check_step_count(self.times, options.step)
@@ -244,7 +243,8 @@ class Engine:
         if rest:
             self._in_threads(compute, range(0, len(values), width))
         # Never falling below a level is an answer, which time_below gives as NaN.
-        open_ended = {q.name for q in self.plan.quantities if q.kind == "time_below"}
+        with_level = {kind for kind, summary in SUMMARIES.items() if summary.has_level}
+        open_ended = {q.name for q in self.plan.quantities if q.kind in with_level}
         for label, node in nodes.items():
             if not names_in(node) & open_ended:
                 found.status[(found.status == Status.OK) & np.isnan(scalars[label])] = (
