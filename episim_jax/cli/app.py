@@ -9,9 +9,9 @@ from typing import Annotated
 
 import typer
 
-import episim_jax
 from episim_jax.support import interrupts
 from episim_jax.support.errors import EpisimError, SolveError
+from episim_jax.support.version import __version__
 
 # Each is the function `command` in the module of that name.
 COMMANDS = ("report", "models", "show", "simulate", "analyze", "sweep", "data", "fit", "reproduce")
@@ -19,7 +19,7 @@ COMMANDS = ("report", "models", "show", "simulate", "analyze", "sweep", "data", 
 
 def _version(asked: bool) -> None:
     if asked:
-        print(f"episim-jax {episim_jax.__version__}")
+        print(f"episim-jax {__version__}")
         raise typer.Exit
 
 

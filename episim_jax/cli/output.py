@@ -7,7 +7,6 @@ import sys
 import textwrap
 from collections.abc import Mapping
 
-from episim_jax.support.tables import cell as cell
 from episim_jax.support.tables import print_table as print_table
 
 

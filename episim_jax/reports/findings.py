@@ -7,6 +7,7 @@ from episim_jax.analysis.populations import tallies
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.structure import Structure
 from episim_jax.model.terms import transfers
+from episim_jax.outputs.summaries import SUMMARIES
 from episim_jax.reports.content import Finding
 from episim_jax.reports.facts import Facts, attempted
 from episim_jax.reports.levers import Lever
@@ -205,7 +206,7 @@ def peak_size(curve: np.ndarray) -> float:
 def peak_time(facts: Facts, curve: np.ndarray) -> float:
     """When a curve is highest, to no more digits than the report's times resolve."""
     places = -int(np.ceil(np.log10(facts.times[1] - facts.times[0])))
-    time = float(facts.times[curve.argmax()])
+    time = float(SUMMARIES["peak_time"].of_samples(facts.times, curve))
     return round(time, places) or time
 
 

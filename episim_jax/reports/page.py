@@ -6,12 +6,12 @@ from importlib import resources
 import jinja2
 from markupsafe import Markup
 
-import episim_jax
 from episim_jax.model.model import Model
 from episim_jax.reports.content import Block, Finding, Picture, ReportTable, Section
 from episim_jax.reports.figures import rendered
 from episim_jax.support.escaping import printable
 from episim_jax.support.tables import html_table
+from episim_jax.support.version import __version__
 
 _MOST_ROWS = 40
 
@@ -43,7 +43,7 @@ def page(
         findings=findings,
         lead=lead,
         sections=sections,
-        version=episim_jax.__version__,
+        version=__version__,
     )
 
 

@@ -22,6 +22,7 @@ from episim_jax.catalog.published import published_figures
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
 from episim_jax.model.resolution import Place, Vocabulary
+from episim_jax.outputs.summaries import SUMMARIES
 from episim_jax.solvers.simulate import simulate
 from episim_jax.support.errors import DataError, SolveError, listed
 from episim_jax.support.files import FilePath
@@ -142,7 +143,7 @@ def _computed(model: Model, entry: Entry, file: Path | None = None) -> Mapping[s
         case "peak" | "peak-time":
             times = np.linspace(0, model.structure.days or 300, 30_001)
             ys = np.asarray(simulate(model, times).ys)
-            values = ys.max(0) if quantity == "peak" else times[ys.argmax(0)]
+            values = SUMMARIES[quantity.replace("-", "_")].of_samples(times, ys)
             return dict(zip(model.compartments, values, strict=True))
     return {"": _refitted_error(model, entry, file)}
 

@@ -20,6 +20,7 @@ from episim_jax.reports.plot import style
 from episim_jax.reports.plot.runs import total_of
 from episim_jax.reports.wording import moment, number, percent, sentence
 from episim_jax.solvers.simulate import simulate
+from episim_jax.solvers.tolerances import default_rtol
 from episim_jax.support.errors import EpisimError, ModelError, SolveError, listed
 from episim_jax.sweeps.statistics.summary import summarise
 from episim_jax.sweeps.study import Study, infectious_total, plan
@@ -115,7 +116,7 @@ def _study(facts: Facts) -> tuple[Study, str]:
         raise ModelError("the sweep was left out, as no samples were asked for.")
     table, days = structure.settings("sweep"), float(facts.times[-1])
     # Three digits are shown, so the runs need not have eight.
-    rtol = None if {"rtol", "step"} & table.keys() else 1e-4 if structure.orders else 1e-6
+    rtol = default_rtol("Caputo report" if structure.orders else "report")
     study = plan(
         model,
         samples=facts.samples,
@@ -123,7 +124,7 @@ def _study(facts: Facts) -> tuple[Study, str]:
         scenarios=[],
         days=days,
         every=days / _SWEEP_TIMES,
-        rtol=rtol,
+        rtol=None if {"rtol", "step"} & table.keys() else rtol,
     )
     series = infectious_total(model) or _most_changed(facts)
     series = f"sum({series})" if structure.strata and not structure.infected else series
