@@ -8,13 +8,21 @@ import typer
 from episim_jax.cli import data_options as flags
 from episim_jax.cli import options
 from episim_jax.cli.output import note, print_json, print_table
+from episim_jax.support.dates import iso_text
 from episim_jax.support.errors import EpisimError, ModelError
 
 if TYPE_CHECKING:
     from episim_jax.fitting.result import Fit
 
 
-def _option(metavar: str, text: str) -> Any:
+# The flags that are arguments of `fit` just as they stand.
+_PASSED_ON = (
+    *("likelihood", "starts", "origin", "spread", "holdout", "optimizer", "iterations", "seed"),
+    *("solver", "step", "rtol", "atol"),
+)
+
+
+def _option(metavar: str, text: str) -> object:
     return typer.Option(metavar=metavar, help=text)
 
 
@@ -31,7 +39,7 @@ def command(
     ] = None,
     free: Annotated[list[str] | None, _option("A,B", "The values to estimate.")] = None,
     likelihood: Annotated[
-        str | None, _option("NAME", "normal (the default), lognormal, poisson, negative-binomial.")
+        str | None, _option("NAME", "normal, or e.g. lognormal, poisson, negative-binomial.")
     ] = None,
     starts: Annotated[int | None, _option("N", "How many searches to run. Default: 16.")] = None,
     origin: Annotated[
@@ -82,16 +90,17 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Fit a model to case data. The model's [fit] table gives defaults for the flags."""
+    arguments = locals().copy()
     from episim_jax.fitting.fit import fit
-    from episim_jax.fitting.study import check_destination
+    from episim_jax.fitting.saving import check_destination
 
     model = options.chosen_model(source, scenario, changes, infected)
     if out is not None:
         check_destination(out)
     # A column with no expression measures what [fit] says, or else what it is named after.
-    own = model.structure.settings("fit").get("observe")
+    stored = model.structure.settings("fit").get("observe")
     observed = {
-        name: own.get(name, name) if isinstance(own, dict) else name for name in columns or ()
+        name: stored.get(name, name) if isinstance(stored, dict) else name for name in columns or ()
     }
     observed |= options.pairs(observe, "--observe", "COLUMN=EXPRESSION")
     result = fit(
@@ -99,29 +108,10 @@ def command(
         file,
         observed or None,
         options.names(",".join(free)) if free else None,
-        likelihood=likelihood,
-        starts=starts,
-        origin=origin,
         bounds=_bounds(bounds),
         weights=options.pairs(weights, "--weights", "COLUMN=WEIGHT"),
-        spread=spread,
-        holdout=holdout,
-        optimizer=optimizer,
-        iterations=iterations,
-        seed=seed,
-        solver=solver,
-        step=step,
-        rtol=rtol,
-        atol=atol,
-        time=time,
-        where=flags.conditions(where),
-        start=start,
-        end=end,
-        sheet=sheet,
-        date_order=date_order,
-        decimal=decimal,
-        encoding=encoding,
-        repeats=repeats,
+        **{name: arguments[name] for name in _PASSED_ON},
+        **flags.reading(arguments),
     )
     content = _content(result, intervals, forecast)
     if as_json:
@@ -147,8 +137,6 @@ def _bounds(items: list[str] | None) -> dict[str, list[str | None]]:
 
 
 def _content(result: "Fit", intervals: bool, days: float | None) -> dict[str, Any]:
-    from episim_jax.formats.cases.checks import when
-
     warnings, r0 = list(result.warnings), None
     try:
         r0 = result.r0
@@ -170,7 +158,7 @@ def _content(result: "Fit", intervals: bool, days: float | None) -> dict[str, An
         content["holdout"] = result.score()
     if days is not None:
         ahead = result.forecast(days).iloc[len(result.times) - result.holdout :]
-        times = list(map(when, ahead.index)) if ahead.index.dtype.kind == "M" else ahead.index
+        times = list(map(iso_text, ahead.index)) if ahead.index.dtype.kind == "M" else ahead.index
         series = {name: ahead[name].to_dict("list") for name in result.observe}
         content["forecast"] = {"time": times, "series": series}
     return content
@@ -178,7 +166,7 @@ def _content(result: "Fit", intervals: bool, days: float | None) -> dict[str, An
 
 def _print(result: "Fit", content: dict[str, Any]) -> None:
     intervals, metrics = content.get("intervals", {}), result.metrics
-    rows: list[tuple[Any, ...]] = [(k, v, result.stderr[k]) for k, v in result.estimates.items()]
+    rows: list[tuple[object, ...]] = [(k, v, result.stderr[k]) for k, v in result.estimates.items()]
     rows = [(*row, *intervals.get(row[0], ())) for row in rows]
     if content["r0"] is not None:
         rows.append(("R0", content["r0"], None, *intervals.get("r0", ())))
@@ -186,7 +174,7 @@ def _print(result: "Fit", content: dict[str, Any]) -> None:
     title = f"{result.model.name}: {result.likelihood} fit to {metrics['points']} points"
     print_table(columns, rows, title)
 
-    noise = "size" if result.likelihood == "negative-binomial" else "standard deviation"
+    noise = result._objective.likelihood.spread_name
     misses = ((result.observed - result.fitted).where(result.residuals.notna()) ** 2).mean() ** 0.5
     print_table(
         ("column", "set against", "RMSE", *([f"noise: {noise}"] if result.spread else [])),

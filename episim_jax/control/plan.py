@@ -3,7 +3,7 @@
 import html
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -158,8 +158,8 @@ def optimal_control(
     return Control(model_at(best.z), ts, schedule, best.cost, converged, feasible, steps)
 
 
-def _checked_names(model: Model, parameter: str | Sequence[str]) -> tuple[str, ...]:
-    given = parameter if isinstance(parameter, list | tuple) else [parameter]
+def _checked_names(model: Model, parameter: object) -> tuple[str, ...]:
+    given: Sequence[Any] = parameter if isinstance(parameter, list | tuple) else [parameter]
     names = tuple(locate(model, label)[0] for label in given)
     if not names or len(set(names)) < len(names):
         raise ModelError("parameter must name one parameter, or several different ones.")

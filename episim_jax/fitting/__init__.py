@@ -1,1 +1,1 @@
-"""Likelihoods, optimisers, uncertainty, posteriors and control."""
+"""From data to parameters: observations, the search, uncertainty and forecasts."""

@@ -3,41 +3,37 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 
 from episim_jax.fitting.search.objective import Objective, Point
-from episim_jax.fitting.search.starts import Outcome
 from episim_jax.fitting.uncertainty.information import Information
 
-
-def caveats(outcome: Outcome, known: Information) -> list[str]:
-    """Every warning about a fit. That it has not converged comes first."""
-    objective, (point, converged) = outcome.objective, outcome.best
-    unfinished = (
-        "the fit has not converged, so these are not the best values. Fit again from the fitted "
-        "model, allow more iterations or starts, or free fewer values. If runs fail near these "
-        'values, bound them or use the solver "rodas5p".'
-    )
-    return [
-        *([] if converged else [unfinished]),
-        *_about_values(objective, point, known),
-        *objective.data.notes,
-        *_about_series(objective, point),
-    ]
+NOT_CONVERGED = (
+    "the fit has not converged, so these are not the best values. Fit again from the fitted "
+    "model, allow more iterations or starts, or free fewer values. If runs fail near these "
+    'values, bound them or use the solver "rodas5p".'
+)
 
 
-def _about_values(objective: Objective, point: Point, known: Information) -> Iterator[str]:
+def caveats(objective: Objective, point: Point, information: Information) -> list[str]:
+    """The warnings about the values, the data and the residuals, in that order."""
+    values = _about_values(objective, point, information)
+    return [*values, *objective.data.notes, *_about_series(objective, point)]
+
+
+def _about_values(objective: Objective, point: Point, information: Information) -> Iterator[str]:
     unknowns = objective.unknowns
     labels, x = unknowns.labels, unknowns.values(point.z)
-    for group in known.tangled:
+    for group in information.confounded:
         *others, last = (f'"{labels[k]}"' for k in group)
         yield (
             f"{', '.join(others)} and {last} cannot be told apart by these data: a change in one "
             "is made up for by the rest, so only their combination is known. Fix one from other "
             "knowledge, or add data."
         )
-    tangled = {k for group in known.tangled for k in group}
+    confounded = {k for group in information.confounded for k in group}
     for k, label in enumerate(labels):
-        if known.idle[k]:
+        if information.no_effect[k]:
             yield (
                 f'"{label}" has no effect on the observed series near {x[k]:.4g}, so it was not '
                 "estimated. Fix it, start it elsewhere, or observe something that it moves."
@@ -46,14 +42,13 @@ def _about_values(objective: Objective, point: Point, known: Information) -> Ite
             side = "lower" if x[k] == unknowns.low[k] else "upper"
             orders = objective.predictor.model.structure.orders
             is_order = any(label in ("order", getattr(node, "name", "")) for _, node in orders)
-            meaning = "These data do not call for a fractional order. " * bool(
-                is_order and x[k] == 1
-            )
+            ordinary = is_order and x[k] == 1
+            meaning = "These data do not call for a fractional order. " if ordinary else ""
             yield (
                 f'"{label}" is on its {side} bound of {x[k]:g}. {meaning}Its standard error is '
                 "only a rough guide there: use its profile interval."
             )
-        elif k not in tangled and unknowns.low[k] >= 0 and known.stderr[k] > x[k]:
+        elif k not in confounded and unknowns.low[k] >= 0 and information.stderr[k] > x[k]:
             yield (
                 f'the data say little about "{label}": its standard error exceeds its value. '
                 "Use its profile interval."
@@ -61,8 +56,6 @@ def _about_values(objective: Objective, point: Point, known: Information) -> Ite
 
 
 def _about_series(objective: Objective, point: Point) -> Iterator[str]:
-    from scipy.special import chdtrc
-
     likelihood, data = objective.likelihood, objective.data
     residuals = likelihood.residuals(objective.y, point.mu, point.spread)
     for column, (name, part) in enumerate(zip(data.observe, objective.columns, strict=True)):
@@ -80,7 +73,7 @@ def _about_series(objective: Objective, point: Point) -> Iterator[str]:
                 "give an earlier origin."
             )
             continue
-        if (unreached := np.flatnonzero((mu <= objective.faintest[column]) & (y > 0))).size:
+        if (unreached := np.flatnonzero((mu <= objective.floor[column]) & (y > 0))).size:
             yield (
                 f"{data.place(column, rows[unreached[0]])} is {y[unreached[0]]:g}, where the model "
                 "gives 0 and so rules it out. That distorts the likelihood and the spread. Move "
@@ -89,27 +82,28 @@ def _about_series(objective: Objective, point: Point) -> Iterator[str]:
             continue
         if np.abs(y - mu).max() < 1e-4 * np.abs(y).max():
             continue
-        if len(y) > 3 and np.mean((y - mu) ** 2) > y.var() > 0 and _runs(residuals[part]):
+        correlation = _autocorrelation(residuals[part])
+        if correlation and len(y) > 3 and np.mean((y - mu) ** 2) > y.var() > 0:
             yield (
                 f'the model fits "{name}" worse than a flat line does. Check what is observed, its '
                 "units, the origin and the initial values."
             )
-        elif correlation := _runs(residuals[part]):
+        elif correlation:
             totals = " Fit new counts rather than totals." * counts_up
             yield (
                 f'the residuals of "{name}" run in streaks (correlation {correlation:.2f} between '
                 f"neighbours), so standard errors, intervals and bands are too narrow.{totals}"
             )
-        left = max(len(y) * (1 - len(point.z) / len(objective.y)), 1.0)
-        scatter = residuals[part] @ residuals[part]
-        if not likelihood.spread_name and scatter > 2 * left and chdtrc(left, scatter) < 1e-3:
+        freedom = max(len(y) * (1 - len(point.z) / len(objective.y)), 1.0)
+        scatter, fixed_noise = residuals[part] @ residuals[part], not likelihood.spread_name
+        if fixed_noise and scatter > 2 * freedom and scipy.special.chdtrc(freedom, scatter) < 1e-3:
             yield (
-                f'"{name}" scatters {scatter / left:.3g} times as much as Poisson counts do, so '
+                f'"{name}" scatters {scatter / freedom:.3g} times as much as Poisson counts do, so '
                 'standard errors are too small. Use the likelihood "negative-binomial".'
             )
 
 
-def _runs(residuals: np.ndarray) -> float:
+def _autocorrelation(residuals: np.ndarray) -> float:
     """The correlation of neighbouring residuals, or 0 where it is slight or could be chance."""
     correlation = float(residuals[1:] @ residuals[:-1] / (residuals @ residuals))
     return correlation if correlation > max(0.4, 3 / np.sqrt(len(residuals))) else 0.0

@@ -1,27 +1,21 @@
 """`compare`: which of several fits to the same data is best, once complexity is paid for."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from episim_jax.fitting.forecasting.metrics import errors
-from episim_jax.fitting.observations.likelihoods import likelihood_named
 from episim_jax.fitting.result import Fit
 from episim_jax.support.errors import DataError, ModelError, warn
 
-if TYPE_CHECKING:
-    import pandas as pd
 
-
-def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> "pd.DataFrame":
+def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
     """A row for each fit, the lowest AIC first.
 
     The columns are `parameters`, `rmse`, `nll`, `aic`, `bic`, `delta_aic`, the Akaike `weight`,
     and `holdout_rmse` if rows were held out. A fit within 2 of the best is about as good.
     """
-    import pandas as pd
-
     named = _named(fits)
     (first_name, first), *_ = named.items()
     rows = {}
@@ -61,7 +55,7 @@ def _check_comparable(first_name: str, first: Fit, name: str, fit: Fit) -> None:
             f"{fit.metrics['points']} points), so their likelihoods cannot be compared. Fit the "
             "same columns and rows."
         )
-    if likelihood_named(first.likelihood).counts != likelihood_named(fit.likelihood).counts:
+    if first._objective.likelihood.counts != fit._objective.likelihood.counts:
         y = fit._objective.y
         # A density is comparable with a probability only where the values are spaced 1 apart.
         if not np.array_equal(y, np.rint(y)):

@@ -1,42 +1,45 @@
 """`fit`: the values with which a model best explains a table of cases."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from datetime import date
+
+from numpy.typing import ArrayLike
 
 from episim_jax.fitting.observations.data import observations
+from episim_jax.fitting.observations.tables import CaseTable
 from episim_jax.fitting.result import Fit
 from episim_jax.fitting.search.objective import Objective
 from episim_jax.fitting.search.prediction import Predictor
 from episim_jax.fitting.search.starts import search
 from episim_jax.fitting.search.unknowns import freed
-from episim_jax.fitting.settings import request
+from episim_jax.fitting.settings import Optimizer, checked_settings
 from episim_jax.model.model import Model
-from episim_jax.solvers.options import checked_options
+from episim_jax.solvers.options import Solver, checked_options
 from episim_jax.solvers.simulate import check_model
 from episim_jax.support.errors import warn
 
 
 def fit(
     model: Model,
-    table: Any = None,
+    table: CaseTable | None = None,
     observe: Mapping[str, str] | None = None,
     free: Sequence[str] | None = None,
     *,
     likelihood: str | None = None,
     starts: int | None = None,
-    origin: Any = None,
-    bounds: Mapping[str, Any] | None = None,
-    weights: Mapping[str, Any] | None = None,
+    origin: str | float | date | None = None,
+    bounds: Mapping[str, Sequence[float | str | None]] | None = None,
+    weights: Mapping[str, ArrayLike] | None = None,
     spread: str | None = None,
     holdout: int | None = None,
-    optimizer: Any = None,
+    optimizer: "Optimizer | None" = None,
     iterations: int | None = None,
     seed: int | None = None,
-    solver: Any = None,
+    solver: Solver = None,
     step: float | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    **reading: Any,
+    **reading: object,
 ) -> Fit:
     """Estimate some of a model's values by maximum likelihood. Read the result's `warnings`.
 
@@ -65,14 +68,14 @@ def fit(
     """
     given = {key: value for key, value in locals().items() if key not in ("model", "table")}
     check_model(model)
-    asked = request(model, table, given, given.pop("reading"))
-    outputs = tuple(asked.observe.values())
-    model, unknowns = freed(model, asked.free, asked.bounds, outputs)
-    data = observations(model.structure, asked, len(unknowns.labels))
-    options = checked_options(model.structure, **asked.solving)
+    settings = checked_settings(model, table, given, given.pop("reading"))
+    outputs = tuple(settings.observe.values())
+    model, unknowns = freed(model, settings.free, settings.bounds, outputs)
+    data = observations(model.structure, settings, len(unknowns.labels))
+    options = checked_options(model.structure, **settings.solving)
     predictor = Predictor(model, unknowns.labels, outputs, options, options.step is None)
-    outcome = search(Objective(predictor, unknowns, data, asked.likelihood, asked.shared), asked)
-    result = Fit(outcome, asked)
+    objective = Objective(predictor, unknowns, data, settings.likelihood, settings.shared)
+    result = Fit(*search(objective, settings), settings)
     if not result.converged:
         warn(result.warnings[0])
     return result

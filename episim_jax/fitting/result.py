@@ -2,26 +2,26 @@
 
 import html
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
-from episim_jax.fitting.caveats import caveats
+from episim_jax.fitting.caveats import NOT_CONVERGED, caveats
 from episim_jax.fitting.forecasting import bootstrap
-from episim_jax.fitting.forecasting.metrics import criteria, errors
-from episim_jax.fitting.observations.clock import spoken, stamp_of
-from episim_jax.fitting.observations.tables import read_table
-from episim_jax.fitting.search.starts import Outcome
+from episim_jax.fitting.forecasting.metrics import band, errors, scores
+from episim_jax.fitting.observations.tables import CaseTable, read_table
+from episim_jax.fitting.observations.time_axis import spoken, stamp_of
+from episim_jax.fitting.saving import check_destination, with_fit_table
+from episim_jax.fitting.search.objective import Objective
+from episim_jax.fitting.search.optimizers import Descent
 from episim_jax.fitting.settings import FitSettings, check_level, whole
-from episim_jax.fitting.study import check_destination, study
 from episim_jax.fitting.uncertainty import profiles
 from episim_jax.fitting.uncertainty.information import Information, cutoff, information
+from episim_jax.formats.models.model_file import write_model
 from episim_jax.model.model import Model
 from episim_jax.support.errors import DataError, ModelError, warn
 from episim_jax.support.files import FilePath
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _MOST_FORECAST_ROWS = 20_000
 
@@ -45,16 +45,16 @@ class Fit:
     times: np.ndarray
     holdout: int
 
-    def __init__(self, outcome: Outcome, asked: FitSettings) -> None:
-        self._outcome, self._asked = outcome, asked
-        self._objective, self._point = outcome.objective, outcome.best.point
+    def __init__(self, objective: Objective, best: Descent, settings: FitSettings) -> None:
+        self._objective, self._point, self._settings = objective, best.point, settings
         self._ensembles: dict[int, bootstrap.Ensemble] = {}
         self._profiles: dict[tuple[str, float, int], profiles.Profile] = {}
-        unknowns, self._data = self._objective.unknowns, self._objective.data
+        unknowns, self._data = objective.unknowns, objective.data
         values = unknowns.values(self._point.z).tolist()
         self.estimates = dict(zip(unknowns.labels, values, strict=True))
-        self.converged, self.likelihood = outcome.best.converged, asked.likelihood.name
-        self.observe, self.times, self.holdout = asked.observe, self._data.times, asked.holdout
+        self.converged, self.likelihood = best.converged, settings.likelihood.name
+        self.observe, self.holdout = settings.observe, settings.holdout
+        self.times = self._data.times
 
     @cached_property
     def model(self) -> Model:
@@ -73,7 +73,7 @@ class Fit:
     @cached_property
     def spread(self) -> dict[str, float]:
         """The noise of each column: a standard deviation, or a negative binomial's size."""
-        parts = self._objective.columns if self._asked.likelihood.spread_name else []
+        parts = self._objective.columns if self._settings.likelihood.spread_name else []
         spreads = (float(self._point.spread[part.start]) for part in parts)
         return dict(zip(self.observe, spreads, strict=False))
 
@@ -81,15 +81,22 @@ class Fit:
     def metrics(self) -> dict[str, float]:
         """rmse, mae, mse, mre, mape, sse, nll, aic, bic, parameters and points."""
         objective, point = self._objective, self._point
-        spreads = len(objective.groups) if objective.likelihood.spread_name else 0
         measures = errors(objective.y, point.series[objective.cells])
-        measures["sse"] = measures["mse"] * len(objective.y)
-        return measures | criteria(point.loss, len(point.z) + spreads, len(objective.y))
+        parameters, points = len(point.z) + len(objective.spread_cells), len(objective.y)
+        return measures | {
+            "sse": measures["mse"] * points,
+            "nll": point.loss,
+            "aic": 2 * point.loss + 2 * parameters,
+            "bic": 2 * point.loss + parameters * float(np.log(points)),
+            "parameters": parameters,
+            "points": points,
+        }
 
     @cached_property
     def warnings(self) -> list[str]:
         """The reasons to doubt this fit."""
-        return caveats(self._outcome, self._information)
+        found = caveats(self._objective, self._point, self._information)
+        return found if self.converged else [NOT_CONVERGED, *found]
 
     @cached_property
     def r0(self) -> float | None:
@@ -99,17 +106,17 @@ class Fit:
         return float(r0(self.model)) if self.model.infected else None
 
     @property
-    def observed(self) -> "pd.DataFrame":
+    def observed(self) -> pd.DataFrame:
         """The data, with a column for each observed series and NaN where one is missing."""
         return self._frame(self._data.values)
 
     @property
-    def fitted(self) -> "pd.DataFrame":
+    def fitted(self) -> pd.DataFrame:
         """What the fitted model gives for each cell of `observed`."""
         return self._frame(np.where(self._data.defined(self.times), self._point.series, np.nan))
 
     @property
-    def residuals(self) -> "pd.DataFrame":
+    def residuals(self) -> pd.DataFrame:
         """Observed less fitted in standard deviations of the noise, for the cells fitted."""
         objective, point = self._objective, self._point
         values = np.full(self._data.values.shape, np.nan)
@@ -117,12 +124,8 @@ class Fit:
         values[objective.cells] = plain * np.sqrt(objective.weights)
         return self._frame(values)
 
-    def _frame(self, values: np.ndarray) -> "pd.DataFrame":
-        import pandas as pd
-
-        return pd.DataFrame(
-            values.T.copy(), self._data.clock.row_index(self.times), list(self.observe)
-        )
+    def _frame(self, values: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(values.T.copy(), self._data.axis.row_index(self.times), [*self.observe])
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
         """The profile-likelihood interval of a free name, or of `r0`.
@@ -131,13 +134,11 @@ class Fit:
         """
         return self._profile(name, level, 0).interval
 
-    def profile(self, name: str, level: float = 0.95) -> "pd.DataFrame":
+    def profile(self, name: str, level: float = 0.95) -> pd.DataFrame:
         """The least `deviance` at each `value` of a free name or of `r0`, across its interval.
 
         The interval is where the deviance is under `cutoff`.
         """
-        import pandas as pd
-
         values, deviance, _ = self._profile(name, level, 10)
         limit = cutoff(self._objective, level) ** 2
         return pd.DataFrame({"value": values, "deviance": deviance, "cutoff": limit})
@@ -155,38 +156,42 @@ class Fit:
             quantity = profiles.free_value(objective, objective.unknowns.position(name))
         covariance, limit = self._information.covariance, cutoff(objective, level)
         found = profiles.profile(objective, self._point, covariance, quantity, limit, points)
-        if found.deviance.min() < -0.05 - 2 * self._point.noise and self._point.noise < 0.1:
+        error = self._point.loss_error
+        if found.deviance.min() < -0.05 - 2 * error and error < 0.1:
             better = found.values[found.deviance.argmin()]
             warn(f'the profile found a better fit, with "{name}" at {better:.4g}. Use more starts.')
         return self._profiles.setdefault(key, found)
 
     def forecast(
-        self, days: float = 0, *, times: Any = None, level: float = 0.95, draws: int = 200
-    ) -> "pd.DataFrame":
+        self,
+        days: float = 0,
+        *,
+        times: ArrayLike | None = None,
+        level: float = 0.95,
+        draws: int = 200,
+    ) -> pd.DataFrame:
         """Each series with its bands, at the rows of the data and for `days` beyond them.
 
         `forecast(14)["cases"]` has the columns `fitted`; `low` and `high`, which allow for
         uncertainty in the estimates; and `noisy_low` and `noisy_high`, which add the noise of
         observation. `times` takes other dates or numbers, of the kind that the data have.
         """
-        import pandas as pd
-
-        clock = self._data.clock
+        axis = self._data.axis
         if times is not None:
             ts = self._model_times(np.array([stamp_of(t, "a time") for t in np.atleast_1d(times)]))
         elif not isinstance(days, int | float | np.number) or not 0 <= days <= 1e5:
             raise ModelError(f"days must be a number from 0 to 100,000, not {days!r:.60}.")
         else:
-            ts = np.append(self.times, clock.following(self.times[-1], days) if days else [])
+            ts = np.append(self.times, axis.following(self.times[-1], days) if days else [])
         drawn = self._paths(ts, level, draws)
-        bands = [*bootstrap.ends(drawn.curves, level), *bootstrap.ends(drawn.noisy, level)]
+        bands = [*band(drawn.curves, level), *band(drawn.noisy, level)]
         parts = ["fitted", "low", "high", "noisy_low", "noisy_high"]
         values = np.stack([drawn.fitted, *bands], axis=1).reshape(-1, len(ts))
         columns = pd.MultiIndex.from_product([list(self.observe), parts])
-        return pd.DataFrame(values.T, clock.row_index(ts), columns)
+        return pd.DataFrame(values.T, axis.row_index(ts), columns)
 
     def score(
-        self, table: Any = None, *, level: float = 0.95, draws: int = 200
+        self, table: CaseTable | None = None, *, level: float = 0.95, draws: int = 200
     ) -> dict[str, float]:
         """How well the fit foretold the rows held out, or those of another table.
 
@@ -204,36 +209,32 @@ class Fit:
         drawn = self._paths(ts, level, draws)
         if not (cells := np.isfinite(y + drawn.fitted)).any():
             raise DataError("the rows to score hold no values.")
-        return bootstrap.scores(y[cells], drawn.fitted[cells], drawn.noisy[:, cells], level)
+        return scores(y[cells], drawn.fitted[cells], drawn.noisy[:, cells], level)
 
     def _model_times(self, stamps: np.ndarray) -> np.ndarray:
-        clock = self._data.clock
-        if not stamps.size or stamps.dtype.kind != ("M" if clock.dated else "f"):
-            raise DataError(f"give {'dates' if clock.dated else 'numbers'}, as the data have.")
-        if (first := stamps.min()) < clock.origin:
-            raise DataError(f"{spoken(first)} is before time 0, which is {spoken(clock.origin)}.")
-        return clock.times(stamps)
+        axis = self._data.axis
+        if not stamps.size or stamps.dtype.kind != ("M" if axis.dated else "f"):
+            raise DataError(f"give {'dates' if axis.dated else 'numbers'}, as the data have.")
+        if (first := stamps.min()) < axis.origin:
+            raise DataError(f"{spoken(first)} is before time 0, which is {spoken(axis.origin)}.")
+        return axis.times(stamps)
 
     def _paths(self, ts: np.ndarray, level: float, draws: int) -> bootstrap.Paths:
         check_level(level)
         whole("the number of times", len(ts), 1, _MOST_FORECAST_ROWS)
-        objective, seed = self._objective, self._asked.seed
+        objective, seed = self._objective, self._settings.seed
         if whole("draws", draws, 2, 100_000) not in self._ensembles:
-            known = self._information
-            self._ensembles[draws] = bootstrap.ensemble(objective, self._point, known, draws, seed)
+            flat = self._information.unidentified
+            self._ensembles[draws] = bootstrap.ensemble(objective, self._point, flat, draws, seed)
         return bootstrap.paths(objective, self._point, self._ensembles[draws], ts, seed)
 
     def save(self, path: FilePath) -> None:
         """Write the fitted model as TOML, with the data and settings of this fit under [fit]."""
-        from episim_jax.formats.models.model_file import write_model
-
         check_destination(path)
-        write_model(study(self.model, self._objective, self._asked), path)
+        write_model(with_fit_table(self.model, self._objective, self._settings), path)
 
-    def to_pandas(self) -> "pd.DataFrame":
+    def to_pandas(self) -> pd.DataFrame:
         """A row for each free name, with its `estimate` and `stderr`."""
-        import pandas as pd
-
         return pd.DataFrame({"estimate": self.estimates, "stderr": self.stderr})
 
     def _headline(self) -> str:
@@ -252,7 +253,7 @@ class Fit:
         return as_html(self._headline(), self.to_pandas(), self.warnings)
 
 
-def as_html(headline: str, table: "pd.DataFrame", warnings: list[str]) -> str:
+def as_html(headline: str, table: pd.DataFrame, warnings: list[str]) -> str:
     """A result as a notebook shows it."""
     notes = "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in warnings)
     return f"<p>{html.escape(headline)}</p>{table.to_html(float_format='{:.6g}'.format)}{notes}"

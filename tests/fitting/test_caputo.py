@@ -37,7 +37,10 @@ def test_a_block_of_trials_has_the_values_and_jacobians_of_single_runs(
     predictor, grid = predictor_of(model, tuple(values), outputs, solver, step, times)
     xs = np.array(list(values.values())) * np.random.default_rng(0).uniform(0.8, 1.2, (7, 3))
     xs[1, -1], xs[4, -1] = 1.0, 1.5
-    block, singles = predictor.many(xs, grid)[0], np.array([predictor(x, grid)[0] for x in xs])
+    block, singles = (
+        predictor.many(xs, grid)[0],
+        np.concatenate([predictor.many(x[None], grid)[0] for x in xs]),
+    )
     assert np.isnan(block).any(axis=(1, 2, 3)).tolist() == [k == 4 for k in range(7)]
     np.testing.assert_allclose(block, singles, rtol=1e-8, atol=1e-11)
 

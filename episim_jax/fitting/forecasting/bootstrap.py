@@ -1,15 +1,13 @@
-"""Bands and scores, from refits to data simulated at the best fit (a parametric bootstrap)."""
+"""Draws behind the bands, from refits to data simulated at the best fit (parametric bootstrap)."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from episim_jax.fitting.forecasting.metrics import errors, ranked_probability_score
 from episim_jax.fitting.search.objective import Objective, Point
 from episim_jax.fitting.search.optimizers import levenberg_marquardt
-from episim_jax.fitting.search.starts import in_threads
-from episim_jax.fitting.uncertainty.information import Information
 from episim_jax.support.errors import SolveError, warn
+from episim_jax.support.threads import in_threads
 
 _NOISE_DRAWS = 20
 
@@ -30,11 +28,11 @@ class Paths(NamedTuple):
 
 
 def ensemble(
-    objective: Objective, best: Point, known: Information, draws: int, seed: int
+    objective: Objective, best: Point, unidentified: np.ndarray, draws: int, seed: int
 ) -> Ensemble:
     """Refits, which unlike normal draws keep within the bounds and follow a curved valley."""
     likelihood, box, count = objective.likelihood, objective.box, len(objective.y)
-    left = count - len(best.z)
+    freedom = count - len(best.z)
     firsts = [part.start for part in objective.columns]
 
     def refit(random: np.random.Generator) -> tuple[np.ndarray, np.ndarray] | None:
@@ -42,18 +40,18 @@ def ensemble(
         for part in objective.groups if likelihood.spread_name else ():
             # The spread is itself uncertain, and its estimate is too small by the values fitted.
             points = part.stop - part.start
-            excess = points / random.chisquare(max(points * left / count, 1.0))
+            excess = points / random.chisquare(max(points * freedom / count, 1.0))
             spread[part] *= 1 / excess if likelihood.counts else np.sqrt(excess)
         scatter = spread if likelihood.counts else spread / np.sqrt(objective.weights)
-        other = objective.but(y=likelihood.draw(random, best.mu, scatter))
+        other = objective.replace(y=likelihood.draw(random, best.mu, scatter))
         with np.errstate(all="ignore"):
             start = other.assess(best.z, best.series, best.jacobian, best.steps)
-        if known.flat.any():
+        if unidentified.any():
             # Nothing would move a refit along a flat valley, so each starts elsewhere on it.
-            start = other(np.clip(best.z + known.flat * random.normal(0, 0.5, len(best.z)), *box))
+            start = other(np.clip(best.z + unidentified * random.normal(0, 0.5, len(best.z)), *box))
         point = levenberg_marquardt(other, start, box, 40, 1e-2).point
-        sound = np.isfinite(point.loss)
-        return (objective.unknowns.values(point.z), spread[firsts]) if sound else None
+        solved = np.isfinite(point.loss)
+        return (objective.unknowns.values(point.z), spread[firsts]) if solved else None
 
     found = [pair for pair in in_threads(refit, np.random.default_rng(seed).spawn(draws)) if pair]
     if len(found) < max(draws / 2, 1):
@@ -71,12 +69,12 @@ def series_at(objective: Objective, values: np.ndarray, times: np.ndarray) -> np
     predictor = predictor.with_options(budget=min(predictor.options.budget * longer, 1e6))
     width = (size - 1) // len(objective.grid.rows)
     pieces = np.array_split(times, -(-len(times) // width))
-    grids = [predictor.grid(piece, data.clock.windows(piece), size) for piece in pieces]
-    predictor = predictor.settled(values[0], max(grids, key=lambda grid: grid.ts[-1]))
+    grids = [predictor.grid(piece, data.axis.windows(piece), size) for piece in pieces]
+    predictor = predictor.with_step_for(values[0], max(grids, key=lambda grid: grid.ts[-1]))
 
     def run(x: np.ndarray) -> np.ndarray:
         parts = zip(pieces, grids, strict=True)
-        return np.hstack([predictor(x, grid)[0][0, :, : len(piece)] for piece, grid in parts])
+        return np.hstack([predictor.series(x, grid)[:, : len(piece)] for piece, grid in parts])
 
     series = np.array(in_threads(run, values))
     if np.isnan(series[0][data.defined(times)]).any():
@@ -89,33 +87,17 @@ def paths(
 ) -> Paths:
     """What the model might give at these times, and what might be observed."""
     likelihood = objective.likelihood
-    series = series_at(
-        objective, np.vstack([objective.unknowns.values(best.z), draws.values]), times
-    )
+    values = np.vstack([objective.unknowns.values(best.z), draws.values])
+    series = series_at(objective, values, times)
     fitted, curves = series[0], series[1:]
-    sound = (np.isfinite(curves) | np.isnan(fitted)).all(axis=(1, 2))
-    if not sound.any():
+    solved = (np.isfinite(curves) | np.isnan(fitted)).all(axis=(1, 2))
+    if not solved.any():
         raise SolveError("every draw fails before the last of these times. Forecast less far.")
-    if not sound.all():
-        warn(f"{(~sound).sum()} of {len(sound)} draws failed, and the bands leave them out.")
-    curves, spreads = curves[sound], draws.spreads[sound, :, None]
-    mu = np.maximum(np.nan_to_num(curves), objective.faintest[:, None])
+    if not solved.all():
+        warn(f"{(~solved).sum()} of {len(solved)} draws failed, and the bands leave them out.")
+    curves, spreads = curves[solved], draws.spreads[solved, :, None]
+    mu = np.maximum(np.nan_to_num(curves), objective.floor[:, None])
     random = np.random.default_rng([seed, 1])
     repeats = max(1, min(_NOISE_DRAWS, 20_000_000 // mu.size))
     noisy = np.concatenate([likelihood.draw(random, mu, spreads) for _ in range(repeats)])
     return Paths(fitted, curves, np.where(np.isnan(fitted), np.nan, noisy))
-
-
-def ends(draws: np.ndarray, level: float) -> np.ndarray:
-    """The lower and upper ends of the middle `level` of the draws."""
-    return np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
-
-
-def scores(y: np.ndarray, fitted: np.ndarray, noisy: np.ndarray, level: float) -> dict[str, float]:
-    """How well values were foretold. `noisy` is [draw, value]."""
-    low, high = ends(noisy, level)
-    return errors(y, fitted) | {
-        "crps": float(ranked_probability_score(y, noisy).mean()),
-        "coverage": float(np.mean((low <= y) & (y <= high))),
-        "points": len(y),
-    }

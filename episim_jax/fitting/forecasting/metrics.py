@@ -20,19 +20,23 @@ def errors(y: np.ndarray, mu: np.ndarray) -> dict[str, float]:
     }
 
 
-def criteria(loss: float, parameters: int, points: int) -> dict[str, float]:
-    """The negative log-likelihood, and the information criteria that follow from it."""
-    return {
-        "nll": loss,
-        "aic": 2 * loss + 2 * parameters,
-        "bic": 2 * loss + parameters * float(np.log(points)),
-        "parameters": parameters,
-        "points": points,
-    }
-
-
 def ranked_probability_score(y: np.ndarray, draws: np.ndarray) -> np.ndarray:
     """The CRPS of each value under its column of `draws` (Gneiting and Raftery, 2007)."""
     count = len(draws)
     ranks = (2 * np.arange(count) - count + 1) / count**2
     return np.abs(draws - y).mean(axis=0) - ranks @ np.sort(draws, axis=0)
+
+
+def band(draws: np.ndarray, level: float) -> np.ndarray:
+    """The lower and upper ends of the middle `level` of the draws."""
+    return np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+
+
+def scores(y: np.ndarray, fitted: np.ndarray, noisy: np.ndarray, level: float) -> dict[str, float]:
+    """How well values were foretold. `noisy` is [draw, value]."""
+    low, high = band(noisy, level)
+    return errors(y, fitted) | {
+        "crps": float(ranked_probability_score(y, noisy).mean()),
+        "coverage": float(np.mean((low <= y) & (y <= high))),
+        "points": len(y),
+    }

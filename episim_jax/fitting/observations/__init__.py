@@ -1,1 +1,1 @@
-"""The data of a fit on the model's clock, and how they scatter."""
+"""The data of a fit in the model's time, and how they scatter."""

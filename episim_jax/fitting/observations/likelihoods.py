@@ -1,40 +1,57 @@
 """How observations scatter about the model's prediction.
 
-Every function takes flat arrays with one entry for each observation: the data `y`, the prediction
-`mu` and the `spread`, which is a standard deviation or the size of a negative binomial. The last
-two may have a row for each of several predictions.
+Every method takes flat arrays with one entry for each observation: the data `y`, the prediction
+`mu` and the `spread`. The last two may have a row for each of several predictions.
+A new likelihood is a subclass of `Likelihood`, and an entry in `LIKELIHOODS`.
 """
 
 import abc
-from typing import Any
+from types import ModuleType
 
+import jax
 import numpy as np
+import scipy
 
 from episim_jax.support.errors import ModelError, hint
 
 Vector = np.ndarray
+Traceable = np.ndarray | jax.Array
 
 # Scatter below this share of a series is the solver's error, and no longer the data's.
 RESOLUTION = 1e-7
 
 
 class Likelihood(abc.ABC):
-    """`counts` tells probabilities from densities. `spread_name` is empty if there is no spread."""
+    """A distribution of observations, given the model's prediction.
+
+    One of `counts` gives probabilities, and its spread is a size: the larger, the less noise. Any
+    other gives densities, and its spread is a scale. `spread_name` is empty if there is no spread.
+    `support` says which values it allows, for the message about one that it `rules_out`.
+    """
 
     name: str
-    spread_name = ""
+    aliases: tuple[str, ...] = ()
     counts = False
+    spread_name = support = ""
 
-    def faintest(self, y: Vector) -> float:
+    def rules_out(self, y: Vector) -> Vector:
+        """Which of these values could never be observed."""
+        return np.zeros(y.shape, dtype=bool)
+
+    def floor(self, y: Vector) -> float:
         """The least prediction for a series, which keeps the loss finite when infection ends."""
-        return 1e-10
+        return -np.inf
+
+    def typical_spread(self, y: Vector) -> float:
+        """The mean of the default prior on a scale, or on the reciprocal of a size."""
+        return 1.0
 
     def best_spread(self, y: Vector, mu: Vector, weights: Vector) -> Vector:
         """The spread of greatest likelihood, for each row of `mu`."""
         return np.ones(mu.shape[:-1])
 
     @abc.abstractmethod
-    def losses(self, y: Any, mu: Any, spread: Any, xp: Any = np) -> Any:
+    def losses(self, y: Vector, mu: Traceable, spread: Traceable, xp: ModuleType = np) -> Traceable:
         """The negative log-likelihood of each observation, in NumPy or JAX."""
 
     @abc.abstractmethod
@@ -56,16 +73,16 @@ class Likelihood(abc.ABC):
 
 
 class Normal(Likelihood):
-    name, spread_name = "normal", "sigma"
+    name, aliases, spread_name = "normal", ("gaussian",), "standard deviation"
 
-    def faintest(self, y: Vector) -> float:
-        return -np.inf
+    def typical_spread(self, y: Vector) -> float:
+        return np.abs(y).max() or 1.0
 
     def best_spread(self, y: Vector, mu: Vector, weights: Vector) -> Vector:
         least = RESOLUTION**2 * (weights @ (y * y)) or 1e-100
         return np.sqrt(np.maximum(np.vecdot((y - mu) ** 2, weights), least) / weights.sum())
 
-    def losses(self, y: Any, mu: Any, spread: Any, xp: Any = np) -> Any:
+    def losses(self, y: Vector, mu: Traceable, spread: Traceable, xp: ModuleType = np) -> Traceable:
         return ((y - mu) / spread) ** 2 / 2 + xp.log(spread * np.sqrt(2 * np.pi))
 
     def variance(self, mu: Vector, spread: Vector) -> Vector:
@@ -78,16 +95,20 @@ class Normal(Likelihood):
 class LogNormal(Likelihood):
     """The prediction is the median, and the spread is that of the logarithm."""
 
-    name, spread_name = "lognormal", "sigma"
+    name, spread_name = "lognormal", "standard deviation"
+    support = "a log-normal value must be above 0"
 
-    def faintest(self, y: Vector) -> float:
+    def rules_out(self, y: Vector) -> Vector:
+        return y <= 0
+
+    def floor(self, y: Vector) -> float:
         return 1e-10 * y.min()
 
     def best_spread(self, y: Vector, mu: Vector, weights: Vector) -> Vector:
         scatter = np.vecdot(np.log(y / mu) ** 2, weights) / weights.sum()
         return np.maximum(np.sqrt(scatter), RESOLUTION)
 
-    def losses(self, y: Any, mu: Any, spread: Any, xp: Any = np) -> Any:
+    def losses(self, y: Vector, mu: Traceable, spread: Traceable, xp: ModuleType = np) -> Traceable:
         return (xp.log(y / mu) / spread) ** 2 / 2 + xp.log(y * spread * np.sqrt(2 * np.pi))
 
     def variance(self, mu: Vector, spread: Vector) -> Vector:
@@ -105,9 +126,15 @@ class LogNormal(Likelihood):
 
 
 class Poisson(Likelihood):
-    name, counts = "poisson", True
+    name, counts, support = "poisson", True, "a count cannot be negative"
 
-    def losses(self, y: Any, mu: Any, spread: Any, xp: Any = np) -> Any:
+    def rules_out(self, y: Vector) -> Vector:
+        return y < 0
+
+    def floor(self, y: Vector) -> float:
+        return 1e-10
+
+    def losses(self, y: Vector, mu: Traceable, spread: Traceable, xp: ModuleType = np) -> Traceable:
         return mu - y * xp.log(mu) + _log_gamma(y + 1, xp)
 
     def variance(self, mu: Vector, spread: Vector) -> Vector:
@@ -128,19 +155,13 @@ class Poisson(Likelihood):
 class NegativeBinomial(Poisson):
     """The variance is `mu + mu**2 / size`."""
 
-    name, spread_name = "negative-binomial", "size"
-
-    @staticmethod
-    def largest_size(y: Vector) -> float:
-        """A size that these counts cannot tell from Poisson noise."""
-        return 1e3 * max(y.max(), 1e3)
+    name, aliases, spread_name = "negative-binomial", ("negbin", "negbinom", "nbinom"), "size"
 
     def best_spread(self, y: Vector, mu: Vector, weights: Vector) -> Vector:
         return np.apply_along_axis(lambda row: self._best_size(y, row, weights), -1, mu)
 
     def _best_size(self, y: Vector, mu: Vector, weights: Vector) -> float:
-        from scipy.optimize import brentq
-        from scipy.special import digamma
+        digamma, root = scipy.special.digamma, scipy.optimize.brentq
 
         def score(log_size: float) -> float:
             size = np.exp(log_size)
@@ -148,16 +169,16 @@ class NegativeBinomial(Poisson):
             return size * (weights @ terms)
 
         # Rounding swamps the score at a vast size, but its sign there is that of the scatter
-        # beyond Poisson's.
-        largest, scatter = self.largest_size(y), weights @ ((y - mu) ** 2 - y)
+        # beyond Poisson's. At `largest`, these counts cannot be told from Poisson counts.
+        largest, scatter = 1e3 * max(y.max(), 1e3), weights @ ((y - mu) ** 2 - y)
         for high in np.arange(3.0, np.log(largest), 3.0):
             if score(high) < 0:
-                return np.exp(brentq(score, -9.0, high, xtol=1e-8) if score(-9.0) > 0 else -9.0)
+                return np.exp(root(score, -9.0, high, xtol=1e-8) if score(-9.0) > 0 else -9.0)
             if scatter <= 0 and high > 10:
                 break
         return largest
 
-    def losses(self, y: Any, mu: Any, spread: Any, xp: Any = np) -> Any:
+    def losses(self, y: Vector, mu: Traceable, spread: Traceable, xp: ModuleType = np) -> Traceable:
         ways = _log_gamma(y + spread, xp) - _log_gamma(spread, xp) - _log_gamma(y + 1, xp)
         return (spread + y) * xp.log1p(mu / spread) - y * (xp.log(mu) - xp.log(spread)) - ways
 
@@ -168,28 +189,17 @@ class NegativeBinomial(Poisson):
         return super().draw(random, random.gamma(spread, mu / spread), spread)
 
 
-def _log_gamma(x: Any, xp: Any) -> Any:
-    if xp is np:
-        from scipy.special import gammaln
-
-        return gammaln(x)
-    from jax.scipy.special import gammaln as traced_gammaln
-
-    return traced_gammaln(x)
+def _log_gamma(x: Traceable, xp: ModuleType) -> Traceable:
+    return scipy.special.gammaln(x) if xp is np else jax.lax.lgamma(xp.asarray(x, dtype=float))
 
 
-_LIKELIHOODS = {kind.name: kind for kind in (Normal(), LogNormal(), Poisson(), NegativeBinomial())}
-_SPELLINGS = {name.replace("-", ""): name for name in _LIKELIHOODS} | {
-    "gaussian": Normal.name,
-    "negbin": NegativeBinomial.name,
-    "negbinom": NegativeBinomial.name,
-    "nbinom": NegativeBinomial.name,
-}
+LIKELIHOODS = (Normal(), LogNormal(), Poisson(), NegativeBinomial())
 
 
 def likelihood_named(name: object) -> Likelihood:
     """A likelihood by its name, whatever the case, hyphens or underscores."""
     letters = "".join(filter(str.isalnum, str(name).casefold()))
-    if letters not in _SPELLINGS:
-        raise ModelError(f'"{name}" is not a likelihood. {hint(name, _LIKELIHOODS)}')
-    return _LIKELIHOODS[_SPELLINGS[letters]]
+    for likelihood in LIKELIHOODS:
+        if letters in (likelihood.name.replace("-", ""), *likelihood.aliases):
+            return likelihood
+    raise ModelError(f'"{name}" is not a likelihood. {hint(name, (k.name for k in LIKELIHOODS))}')

@@ -2,11 +2,16 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 
+from episim_jax.formats.cases import read_cases, select_cases
 from episim_jax.support.errors import DataError
+from episim_jax.support.files import FilePath
+
+CaseTable: TypeAlias = FilePath | pd.DataFrame | pd.Series | Mapping[str, Sequence[object]]
 
 
 class Rows(NamedTuple):
@@ -18,12 +23,8 @@ class Rows(NamedTuple):
     facts: Mapping[str, Any]
 
 
-def read_table(table: Any, columns: Sequence[Any], reading: Mapping[str, Any]) -> Rows:
+def read_table(table: CaseTable, columns: Sequence[str], reading: Mapping[str, Any]) -> Rows:
     """The values of `columns`, NaN where missing. `reading` has the options of `read_cases`."""
-    import pandas as pd
-
-    from episim_jax.formats.cases import read_cases, select_cases
-
     names = [str(column) for column in columns]
     if isinstance(table, Mapping):
         try:
@@ -32,21 +33,20 @@ def read_table(table: Any, columns: Sequence[Any], reading: Mapping[str, Any]) -
             raise DataError("the data need a list for each column, all of one length.") from None
     elif isinstance(table, pd.Series):
         table = table.to_frame(names[0] if table.name is None else table.name)
+    frame: pd.DataFrame = table
     if isinstance(table, str | os.PathLike):
-        table = read_cases(table, dict.fromkeys(names), **reading)
+        frame = read_cases(table, dict.fromkeys(names), **reading)
     elif reading or not _is_tidy(table, names):
         options = {key: value for key, value in reading.items() if key not in ("sheet", "encoding")}
-        table = select_cases(table, dict.fromkeys(names), **options)
-    index, known = table.index, table.columns.tolist()
+        frame = select_cases(table, dict.fromkeys(names), **options)
+    index, known = frame.index, frame.columns.tolist()
     stamps = index.to_numpy(dtype="datetime64[us]" if index.dtype.kind == "M" else float)
-    values = table.to_numpy(dtype=float).T[[known.index(name) for name in names]]
-    return Rows(stamps, values, str(index.name), table.attrs)
+    values = frame.to_numpy(dtype=float).T[[known.index(name) for name in names]]
+    return Rows(stamps, values, str(index.name), frame.attrs)
 
 
-def _is_tidy(table: Any, names: list[str]) -> bool:
+def _is_tidy(table: object, names: list[str]) -> bool:
     """Whether a table leaves nothing to read, which spares a repeated fit the cost of reading."""
-    import pandas as pd
-
     if not isinstance(table, pd.DataFrame) or table.empty:
         return False
     index = table.index

@@ -1,29 +1,31 @@
 """The negative log-likelihood of the free values, with the spreads at their best."""
 
 import copy
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from episim_jax.fitting.observations.data import Observations
-from episim_jax.fitting.observations.likelihoods import Likelihood
+from episim_jax.fitting.observations.likelihoods import Likelihood, Traceable
 from episim_jax.fitting.search.prediction import Predictor
-from episim_jax.fitting.search.unknowns import Unknowns
+from episim_jax.fitting.search.unknowns import Box, Unknowns
 
 
 class Point(NamedTuple):
     """The loss at `z` with its derivatives there. The loss is infinite if the run failed.
 
-    `noise` is how much of the loss could be the solver's error. `mu`, `spread` and the columns of
-    `jacobian` have an entry for each observation used, and `series` is [column, row].
+    `loss_error` is how much of the loss could be the solver's error. `mu`, `spread` and the columns
+    of `jacobian` have an entry for each observation used, and `series` is [column, row].
     """
 
     z: np.ndarray
     loss: float
     gradient: np.ndarray
     curvature: np.ndarray
-    noise: float = 0.0
+    loss_error: float = 0.0
     mu: np.ndarray = np.empty(0)
     spread: np.ndarray = np.empty(0)
     jacobian: np.ndarray = np.empty(0)
@@ -35,7 +37,8 @@ class Objective:
     """A function from a point of the search to its `Point`.
 
     The observations used lie in flat arrays, column after column. `columns` has the slice of each
-    column, and `groups` that of each spread.
+    column, and `groups` that of each spread; `spread_cells` has one entry from each estimated one.
+    An `offset` is added to data and predictions alike, so that both have a logarithm.
     """
 
     def __init__(
@@ -48,27 +51,28 @@ class Objective:
     ) -> None:
         self.predictor, self.unknowns, self.data = predictor, unknowns, data
         self.likelihood = likelihood
-        self.grid = predictor.grid(data.times, data.clock.windows(data.times))
+        self.grid = predictor.grid(data.times, data.axis.windows(data.times))
         used = data.used
         self.cells = np.nonzero(used)
         self.y, self.weights = data.values[used], data.weights[used] / data.weights[used].mean()
         ends = np.cumsum(used.sum(axis=1))
         self.columns = [slice(a, b) for a, b in zip([0, *ends], ends, strict=False)]
         self.groups = [slice(0, len(self.y))] if shared else self.columns
-        self.faintest = np.array([likelihood.faintest(self.y[part]) for part in self.columns])
+        self.floor = np.array([likelihood.floor(self.y[part]) for part in self.columns])
+        self.spread_cells = [part.start for part in self.groups if likelihood.spread_name]
+        self._floors = self.floor[self.cells[0]]
         self.offset: np.ndarray | None = None
 
-    def but(self, **changes: Any) -> "Objective":
+    def replace(self, **changes: object) -> "Objective":
         """A copy with other attributes."""
         other = copy.copy(self)
         vars(other).update(changes)
         return other
 
     @property
-    def box(self) -> tuple[np.ndarray, np.ndarray]:
+    def box(self) -> Box:
         """The bounds of the search."""
-        unknowns = self.unknowns
-        return unknowns.coordinates(unknowns.low), unknowns.coordinates(unknowns.high)
+        return self.unknowns.box
 
     def sample(self) -> np.ndarray:
         """The values used and their weights, in an order that does not depend on the columns'."""
@@ -82,8 +86,8 @@ class Objective:
         """The point at each row of `zs`, solved as one batch."""
         with np.errstate(all="ignore"):
             points = self._assessed(zs, *self._derivatives(zs))
-            for k, (z, loss, *_) in enumerate(points):
-                if loss == np.inf and ((z <= self.box[0]) | (z >= self.box[1])).any():
+            for k, z in enumerate(zs):
+                if points[k].loss == np.inf and ((z <= self.box[0]) | (z >= self.box[1])).any():
                     # A rate such as theta ** alpha has no derivative at 0, but has one just inside.
                     inside = np.clip(z[None], self.box[0] + 1e-9, self.box[1] - 1e-9)
                     (points[k],) = self._assessed(z[None], *self._derivatives(inside))
@@ -95,7 +99,7 @@ class Objective:
         if self.predictor.model.structure.switches_on_state:
             jacobians = np.stack([self._difference(zs, k) for k in range(zs.shape[1])], axis=1)
         else:
-            jacobians = self._used(stacked)[:, 1:] * self.unknowns.stretch(zs)[..., None]
+            jacobians = self._used(stacked)[:, 1:] * self.unknowns.dx_dz(zs)[..., None]
         return stacked[:, 0, :, : len(self.data.times)].copy(), jacobians, steps
 
     def _used(self, series: np.ndarray) -> np.ndarray:
@@ -119,7 +123,7 @@ class Objective:
     ) -> list[Point]:
         likelihood, y, weights, mu = self.likelihood, self.y, self.weights, self._used(series)
         solved = np.isfinite(mu).all(axis=1)
-        mu = np.maximum(np.where(solved[:, None], mu, 1.0), self.faintest[self.cells[0]])
+        mu = np.maximum(np.where(solved[:, None], mu, 1.0), self._floors)
         if self.offset is not None:
             y, mu = y + self.offset, np.maximum(mu, 0.0) + self.offset
         spread = np.empty_like(mu)
@@ -131,22 +135,21 @@ class Objective:
         gradients = np.vecdot(jacobians, slope[:, None])
         curvatures = (jacobians * (weights * bend)[:, None]) @ jacobians.mT
         solved &= np.isfinite(losses + curvatures.sum(axis=(1, 2)) + gradients.sum(axis=1))
-        noises = self.predictor.rtol * np.vecdot(np.abs(slope), np.abs(mu))
-        fields = zs, losses.tolist(), gradients, curvatures, noises.tolist(), mu, spread, jacobians
+        errors = self.predictor.rtol * np.vecdot(np.abs(slope), np.abs(mu))
+        fields = zs, losses.tolist(), gradients, curvatures, errors.tolist(), mu, spread, jacobians
         points = map(Point, *fields, series, steps.tolist())
-        return [point if ok else _failed(point) for point, ok in zip(points, solved, strict=True)]
+        return [p if ok else _failed(p) for p, ok in zip(points, solved.tolist(), strict=True)]
 
-    def traced_losses(self, x: Any, spread: Any) -> Any:
-        """The weighted loss of each observation at the values `x`, in JAX."""
-        mu = self.predictor.traced(x, self.grid)[self.cells]
-        mu = jnp.maximum(mu, self.faintest[self.cells[0]])
-        return self.weights * self.likelihood.losses(self.y, mu, spread, jnp)
+    def losses(self, series: Traceable, spreads: Traceable, xp: ModuleType = np) -> Traceable:
+        """The weighted loss of each observation, given each group's spread if there is any."""
+        group = np.searchsorted(self.spread_cells, np.arange(len(self.y)), side="right") - 1
+        spread = spreads[group] if self.spread_cells else np.ones(1)
+        mu = xp.maximum(series[self.cells], self._floors)
+        return self.weights * self.likelihood.losses(self.y, mu, spread, xp)
 
-    def traced_loss(self, z: Any, spread: Any) -> Any:
-        """The loss at a point of the search, in JAX, with the spreads held."""
-        unknowns = self.unknowns
-        x = jnp.clip(unknowns.scale * jnp.sinh(z), unknowns.low, unknowns.high)
-        return self.traced_losses(x, spread).sum()
+    def traced_loss(self, x: Array, spreads: Array) -> Array:
+        """The loss at the values `x` with these spreads, under any JAX transformation."""
+        return jnp.sum(self.losses(self.predictor.traced(x, self.grid), spreads, jnp))
 
 
 def _failed(point: Point) -> Point:

@@ -1,5 +1,6 @@
 """A model's observed series and their Jacobian, as a function of the free values."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,13 +12,11 @@ from episim_jax.fitting.search.programs import OutputGrid, series_of, with_jacob
 from episim_jax.model.changes import locate
 from episim_jax.model.model import Model
 from episim_jax.outputs.plan import Outputs, read_outputs
-from episim_jax.solvers.backend import Problem
 from episim_jax.solvers.jumps import timing_names
 from episim_jax.solvers.options import SolveOptions
 from episim_jax.solvers.simulate import run, with_step_chosen
 from episim_jax.solvers.times import check_output_size, check_step_count
 from episim_jax.solvers.tolerances import DEFAULT_RTOL
-from episim_jax.solvers.transforms.primitive import solve
 
 # Times are padded to a multiple of this, so that tables of like length share a program.
 _PADDING = 32
@@ -29,8 +28,8 @@ _BATCH_VALUES = 2**16
 class Predictor(NamedTuple):
     """A model's `outputs` as a function of the values of `labels`.
 
-    A trial that turns out stiff goes to the stiff method if it `retries`, and otherwise fails.
-    `starts_stiff` says that the run at the model's own values needs that method.
+    It `chooses_step` for a Caputo model unless the user gave one. A trial that turns out stiff is
+    solved again by the stiff method if it `retries_stiff`, and otherwise fails.
     """
 
     model: Model
@@ -38,8 +37,7 @@ class Predictor(NamedTuple):
     outputs: tuple[str, ...]
     options: SolveOptions
     chooses_step: bool
-    retries: bool = True
-    starts_stiff: bool = False
+    retries_stiff: bool = True
 
     @property
     def plan(self) -> Outputs:
@@ -56,7 +54,7 @@ class Predictor(NamedTuple):
         """The predictor with other solver options."""
         return self._replace(options=replace(self.options, **changes))
 
-    def at(self, x: Any) -> Model:
+    def at(self, x: Sequence[float] | np.ndarray | Array) -> Model:
         """The model with these values."""
         return self.model.replace({label: x[k] for k, label in enumerate(self.labels)})
 
@@ -72,49 +70,45 @@ class Predictor(NamedTuple):
         rows[:, : len(times)] = np.searchsorted(ts, wanted)
         return OutputGrid(np.append(ts, np.full(size - len(ts), ts[-1])), rows)
 
-    def settled(self, x: np.ndarray, grid: OutputGrid) -> "Predictor":
-        """For a Caputo model, with a step short enough at `x` as well. It then keeps that step."""
+    def with_step_for(self, x: np.ndarray, grid: OutputGrid) -> "Predictor":
+        """For a Caputo model, with a fixed step that is short enough at the values `x` too."""
         if not self.model.structure.orders or not self.chooses_step:
             return self
         model = self.plan.counting(self.at(x))
         chosen = with_step_chosen(model, grid.ts, replace(self.options, step=None))
         step = min(chosen.step, self.options.step or np.inf)
-        return (
-            self if step == self.options.step else self._replace(options=replace(chosen, step=step))
-        )
-
-    def __call__(self, x: np.ndarray, grid: OutputGrid) -> tuple[np.ndarray, int]:
-        """The series and then their derivatives, NaN if the run failed, and the steps it took."""
-        stacked, steps = self.many(x[None], grid)
-        return stacked[0], int(steps[0])
+        unchanged = step == self.options.step
+        return self if unchanged else self._replace(options=replace(chosen, step=step))
 
     def many(self, xs: np.ndarray, grid: OutputGrid) -> tuple[np.ndarray, np.ndarray]:
-        """The same for each row of `xs`, none spoiling another."""
+        """For each row of `xs`, the series and then their derivatives, and the steps taken.
+
+        A run that fails gives NaN, and spoils no other.
+        """
         options = replace(self.options, rtol=self.rtol)
-        stacked, steps, is_stiff = self._solved(xs, grid, options)
-        if options.may_switch and self.retries and is_stiff.any():
-            stacked[is_stiff], steps[is_stiff], _ = self._solved(
-                xs[is_stiff], grid, options.stiff()
-            )
+        stacked, steps, stiff = self._solved(xs, grid, options)
+        if self.retries_stiff and options.may_switch and stiff.any():
+            stacked[stiff], steps[stiff], _ = self._solved(xs[stiff], grid, options.stiff())
         return stacked, steps
+
+    def series(self, x: np.ndarray, grid: OutputGrid) -> Float[np.ndarray, "series time"]:
+        """The series alone, at one set of values."""
+        return self.many(x[None], grid)[0][0, 0]
 
     def _solved(
         self, xs: np.ndarray, grid: OutputGrid, options: SolveOptions
     ) -> tuple[np.ndarray, ...]:
-        size, shape = len(self.labels), (len(self.outputs), grid.rows.shape[1])
-        most = min(max(_BATCH_VALUES // (size * shape[0] * shape[1]), 1), _BATCH)
+        size, cells = len(self.labels), len(self.outputs) * grid.rows.shape[1]
+        most = min(max(_BATCH_VALUES // (size * cells), 1), _BATCH)
         static = {"labels": self.labels, "outputs": self.outputs}
-        batches, found = range(0, len(xs), most), []
+        found = []
         # Every batch is handed over before any is awaited, so the solver never waits for Python.
-        for start in batches:
-            batch = xs[np.minimum(np.arange(start, start + most), len(xs) - 1)]
+        for start in range(0, len(xs), most):
+            batch = xs.take(range(start, start + most), axis=0, mode="clip")
             count = min(most, len(xs) - start)
             found.append(with_jacobians(batch, count, self.model, grid, options, **static))
-        stacked, counts = np.empty((len(xs), 1 + size, *shape)), np.empty((len(xs), 2), int)
-        for start, results in zip(batches, found, strict=True):
-            for whole, part in zip((stacked, counts), results, strict=True):
-                whole[start : start + most] = np.asarray(part)[: len(xs) - start]
-        return stacked, counts[:, 0], counts[:, 1] > 0
+        stacked, endings = (np.concatenate(parts)[: len(xs)] for parts in zip(*found, strict=True))
+        return stacked.astype(float, copy=False), endings[:, 0], endings[:, 1] > 0
 
     def sets_switches(self) -> np.ndarray:
         """For each label, whether its value decides when a rate jumps or bends."""
@@ -125,7 +119,7 @@ class Predictor(NamedTuple):
         """The series, for use under any JAX transformation."""
         plan, options = self.plan, replace(self.options, rtol=self.rtol)
         model = plan.counting(self.at(x))
-        states = solve(Problem(model, grid.ts, options, plan.record))[0].values.states
+        states = run(model, grid.ts, options, plan.record)[0].values.states
         return series_of(plan, self.outputs, model, grid, states)
 
     def explain(self, x: np.ndarray, grid: OutputGrid) -> None:

@@ -1,10 +1,10 @@
 """The search for the best fit, from the model's values and from others around them."""
 
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, NoReturn
+from collections.abc import Callable
+from typing import NoReturn
 
 import numpy as np
+import scipy
 
 from episim_jax.fitting.observations.likelihoods import LogNormal
 from episim_jax.fitting.search.objective import Objective, Point
@@ -18,93 +18,81 @@ from episim_jax.fitting.search.optimizers import (
 from episim_jax.fitting.settings import FitSettings
 from episim_jax.support import limits
 from episim_jax.support.errors import SolveError
-from episim_jax.support.threads import workers
+from episim_jax.support.threads import in_threads, workers
 
-ITERATIONS = 300
+_ITERATIONS = 300
 _OPTAX_ITERATIONS = 5_000
 # Further starts only have to tell the valleys apart. The best of them is then polished.
 _ROUGH_RTOL = 1e-5
 _ROUGH_GAIN = 1e-3
 _BATCH_VALUES = 2**18
-# These optimisers take all their starts through each round of trials together.
-_TOGETHER = ("auto", "lm")
 # Further starts lie mostly within a factor of 10, and then of 1,000 if the fit is still poor.
-_REACHES = (1.3, 3.9)
+_LOG_SCATTERS = (1.3, 3.9)
 
 
-class Outcome(NamedTuple):
-    """The best descent, and the objective as the search tuned it."""
-
-    objective: Objective
-    best: Descent
-
-
-def in_threads(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """`work` on each item, with a thread for each core: compiled code frees the interpreter."""
-    pool = ThreadPoolExecutor(len(workers()))
-    try:
-        return list(pool.map(work, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def search(objective: Objective, asked: FitSettings) -> Outcome:
-    """The best fit that `asked.starts` descents find."""
-    objective, first = _tuned(objective, asked)
-    descend = _method(objective, asked)
+def search(objective: Objective, settings: FitSettings) -> tuple[Objective, Descent]:
+    """The objective as the search tuned it, and the best of `settings.starts` descents."""
+    objective, first, starts_stiff = _tuned(objective)
+    objective, first = _scaled(objective, first)
+    rough = _rough(objective, starts_stiff)
+    descend = _method(objective, settings)
     best, centres = descend(first), [first.z]
-    if (lifted := _lifted(objective, first)) is not None:
-        centres.append(lifted.z)
-        best = _better(best, descend(lifted))
-    if _is_poor(objective, best.point) and asked.optimizer == "auto" and not asked.iterations:
-        best = _better(best, descend(objective(_by_ratios(objective, first.z[None])[0])))
-    for reach in _REACHES if asked.starts > 1 else ():
-        starts = _spread_out(objective, centres, asked.starts - 1, asked.seed, reach)
-        for end in _rough_ends(objective, asked, descend, starts)[:2]:
+    if (raised := _raised_start(objective, first)) is not None:
+        centres.append(raised.z)
+        best = _better(best, descend(raised))
+    if _is_poor(objective, best.point) and settings.optimizer == "auto" and not settings.iterations:
+        best = _better(best, descend(objective(_by_ratios(rough, first.z[None])[0])))
+    for scatter in _LOG_SCATTERS if settings.starts > 1 else ():
+        starts = _further_starts(objective, centres, settings.starts - 1, settings.seed, scatter)
+        for end in _rough_ends(rough, settings, starts, lambda z: descend(objective(z)))[:2]:
             if end.loss < best.point.loss - _ROUGH_GAIN or _may_be_exact(end, best.point):
                 best = _better(best, descend(objective(end.z)))
         if not _is_poor(objective, best.point):
             break
     if not np.isfinite(best.point.loss):
         _fail(objective, first)
-    finer = objective.predictor.settled(objective.unknowns.values(best.point.z), objective.grid)
+    estimates = objective.unknowns.values(best.point.z)
+    finer = objective.predictor.with_step_for(estimates, objective.grid)
     if finer is not objective.predictor:
-        objective = objective.but(predictor=finer)
-        best = _method(objective, asked)(objective(best.point.z))
-    return Outcome(objective, best)
+        objective = objective.replace(predictor=finer)
+        best = _method(objective, settings)(objective(best.point.z))
+    return objective, best
 
 
-def _tuned(objective: Objective, asked: FitSettings) -> tuple[Objective, Point]:
-    """The objective with its step and step budget, and with scales for values that start at 0."""
+def _tuned(objective: Objective) -> tuple[Objective, Point, bool]:
+    """The objective with its step and step budget, its first point, and whether that is stiff."""
     unknowns = objective.unknowns
-    objective = objective.but(predictor=objective.predictor.settled(unknowns.start, objective.grid))
+    predictor = objective.predictor.with_step_for(unknowns.start, objective.grid)
     start = unknowns.coordinates(unknowns.start)
-    # Further starts that turn out stiff are dropped, unless the model's own values are stiff too.
-    plain = objective.but(predictor=objective.predictor._replace(retries=False))
-    first = plain(start)
-    if not np.isfinite(first.loss) and objective.predictor.options.may_switch:
-        objective = objective.but(predictor=objective.predictor._replace(starts_stiff=True))
-        first = objective(start)
+    first = objective.replace(predictor=predictor._replace(retries_stiff=False))(start)
+    if is_stiff := not np.isfinite(first.loss) and predictor.options.may_switch:
+        first = objective.replace(predictor=predictor)(start)
     steps = first.steps if np.isfinite(first.loss) else 0
     budget = min(max(5_000, 20 * steps, 10 * len(objective.grid.ts)), limits.ADAPTIVE_STEPS)
-    objective = objective.but(predictor=objective.predictor.with_options(budget=float(budget)))
+    predictor = predictor.with_options(budget=float(budget))
+    return objective.replace(predictor=predictor), first, is_stiff
+
+
+def _scaled(objective: Objective, first: Point) -> tuple[Objective, Point]:
+    """The objective and its first point, in coordinates that suit the values that start at 0."""
+    unknowns = objective.unknowns
     if unknowns.start.all() or not np.isfinite(first.loss):
         return objective, first
     # The typical size of such a value is what would move a series by its own size.
-    slopes = first.jacobian / unknowns.stretch(first.z)[:, None]
+    slopes = first.jacobian / unknowns.dx_dz(first.z)[:, None]
     with np.errstate(all="ignore"):
-        reaches = [
+        sizes = [
             np.linalg.norm(objective.y[part]) / np.linalg.norm(slopes[:, part], axis=1)
             for part in objective.columns
         ]
-    reach = np.min([np.where(reach > 0, reach, np.inf) for reach in reaches], axis=0)
-    reach = np.minimum(np.where(np.isfinite(reach), reach, 1.0), unknowns.high - unknowns.low)
-    unknowns = unknowns.sized(np.where(unknowns.start == 0, reach, np.abs(unknowns.start)))
-    objective = objective.but(unknowns=unknowns)
+    size = np.min([np.where(size > 0, size, np.inf) for size in sizes], axis=0)
+    size = np.minimum(np.where(np.isfinite(size), size, 1.0), unknowns.high - unknowns.low)
+    unknowns = unknowns.sized(np.where(unknowns.start == 0, size, np.abs(unknowns.start)))
+    objective = objective.replace(unknowns=unknowns)
     return objective, objective(unknowns.coordinates(unknowns.start))
 
 
-def _lifted(objective: Objective, first: Point) -> Point | None:
+def _raised_start(objective: Objective, first: Point) -> Point | None:
     """The start with one value raised by orders of magnitude, if that explains much of the data.
 
     Relative steps barely move a value that starts too small to matter. The others then take over
@@ -115,7 +103,7 @@ def _lifted(objective: Objective, first: Point) -> Point | None:
         steps = -first.gradient / np.diag(first.curvature)
         promises = -first.gradient * steps / 2
     x = unknowns.values(first.z)
-    raised = np.minimum(x + steps * unknowns.stretch(first.z), unknowns.high)
+    raised = np.minimum(x + steps * unknowns.dx_dz(first.z), unknowns.high)
     for k in np.flatnonzero((raised > 20 * (np.abs(x) + unknowns.scale)) & (promises > 2)):
         trial = objective(unknowns.coordinates(np.where(np.arange(len(x)) == k, raised, x)))
         if first.loss - trial.loss > promises[k] / 2:
@@ -123,17 +111,17 @@ def _lifted(objective: Objective, first: Point) -> Point | None:
     return min(trials, key=lambda trial: trial.loss, default=None)
 
 
-def _method(objective: Objective, asked: FitSettings) -> Callable[[Point], Descent]:
-    optimizer, iterations, box = asked.optimizer, asked.iterations or ITERATIONS, objective.box
+def _method(objective: Objective, settings: FitSettings) -> Callable[[Point], Descent]:
+    optimizer, box = settings.optimizer, objective.box
+    iterations = settings.iterations or _ITERATIONS
     if not isinstance(optimizer, str):
-        descend = optax_descent(objective, optimizer)
-        return lambda point: descend(point, asked.iterations or _OPTAX_ITERATIONS)
+        return optax_descent(objective, optimizer, settings.iterations or _OPTAX_ITERATIONS)
     if optimizer == "lbfgs":
         return lambda point: lbfgs(objective, point, box, iterations)
 
     def gauss_newton_first(point: Point) -> Descent:
         descent = levenberg_marquardt(objective, point, box, iterations)
-        if descent.converged or optimizer == "lm" or asked.iterations:
+        if descent.converged or optimizer == "lm" or settings.iterations:
             return descent
         descent = lbfgs(objective, descent.point, box, iterations)
         return levenberg_marquardt(objective, descent.point, box, iterations)
@@ -143,7 +131,7 @@ def _method(objective: Objective, asked: FitSettings) -> Callable[[Point], Desce
 
 def _better(best: Descent, other: Descent) -> Descent:
     """The earlier descent keeps a tie, so a flat valley leaves the values near the model's."""
-    margin = 0.0 if other.converged and not best.converged else 1e-4 + other.point.noise
+    margin = 0.0 if other.converged and not best.converged else 1e-4 + other.point.loss_error
     return other if other.point.loss < best.point.loss - margin else best
 
 
@@ -158,7 +146,7 @@ def _is_poor(objective: Objective, point: Point) -> bool:
 def _may_be_exact(end: Point, best: Point) -> bool:
     """Whether a rough descent was stopped by the solver's error, and might go much further."""
     far = np.abs(end.z - best.z).max() > 0.01
-    return bool(far and end.noise > 1 and best.noise < 1)
+    return bool(far and end.loss_error > 1 and best.loss_error < 1)
 
 
 def _by_ratios(objective: Objective, zs: np.ndarray) -> np.ndarray:
@@ -173,52 +161,49 @@ def _by_ratios(objective: Objective, zs: np.ndarray) -> np.ndarray:
     for part in objective.columns:
         values = objective.y[part]
         offset[part] = values[values > 0].min() if values.any() else 1.0
-    ratios = _rough(objective).but(likelihood=LogNormal(), offset=offset, groups=objective.columns)
+    ratios = objective.replace(likelihood=LogNormal(), offset=offset, groups=objective.columns)
     ends = descend_together(ratios.many, ratios.many(zs), ratios.box, 30, 0.1)
     return np.array([end.point.z for end in ends])
 
 
-def _rough(objective: Objective) -> Objective:
-    predictor = objective.predictor._replace(retries=objective.predictor.starts_stiff)
-    if predictor.options.step or predictor.model.structure.switches_on_state:
-        return objective.but(predictor=predictor)
-    return objective.but(predictor=predictor.with_options(rtol=max(predictor.rtol, _ROUGH_RTOL)))
+def _rough(objective: Objective, retries_stiff: bool) -> Objective:
+    """The objective for further starts. Stiff ones are dropped, unless the first was stiff too."""
+    predictor = objective.predictor._replace(retries_stiff=retries_stiff)
+    if not predictor.options.step and not predictor.model.structure.switches_on_state:
+        predictor = predictor.with_options(rtol=max(predictor.rtol, _ROUGH_RTOL))
+    return objective.replace(predictor=predictor)
 
 
 def _rough_ends(
-    objective: Objective,
-    asked: FitSettings,
-    descend: Callable[[Point], Descent],
-    starts: np.ndarray,
+    rough: Objective, settings: FitSettings, starts: np.ndarray, descend: Callable[..., Descent]
 ) -> list[Point]:
-    """Where a descent from each start ends, the best first."""
-    rough, iterations = _rough(objective), asked.iterations or 100
+    """Where each start ends, the best first. `descend` serves optimisers that cannot batch."""
+    iterations = settings.iterations or 100
 
     def run(numbers: np.ndarray) -> list[Point]:
         zs, third = starts[numbers], numbers % 3 == 2
-        if asked.optimizer in _TOGETHER:
-            zs[third] = _by_ratios(objective, zs[third])
+        if settings.optimizer in ("auto", "lm"):
+            zs[third] = _by_ratios(rough, zs[third])
             ends = descend_together(rough.many, rough.many(zs), rough.box, iterations, _ROUGH_GAIN)
         else:
-            ends = [descend(objective(z)) for z in zs]
+            ends = list(map(descend, zs))
+        # Without their series and Jacobians, many thousands of ends still fit in memory.
         return [Point(*end.point[:5]) for end in ends]
 
-    held = len(starts) * starts.shape[1] * len(objective.y)
-    count = min(max(len(workers()), held // _BATCH_VALUES), len(starts))
+    entries = len(starts) * starts.shape[1] * len(rough.y)
+    count = min(max(len(workers()), entries // _BATCH_VALUES), len(starts))
     batches = in_threads(run, np.array_split(np.arange(len(starts)), count))
     return sorted((end for batch in batches for end in batch), key=lambda end: end.loss)
 
 
-def _spread_out(
-    objective: Objective, centres: list[np.ndarray], count: int, seed: int, reach: float
+def _further_starts(
+    objective: Objective, centres: list[np.ndarray], count: int, seed: int, scatter: float
 ) -> np.ndarray:
-    """A Latin hypercube of starts, whose logarithms scatter by `reach` about one of `centres`.
+    """A Latin hypercube of starts, normal about one of `centres` with the deviation `scatter`.
 
     Every other start spans the whole range of a value that has one: its two bounds, or the time
     that the data cover if it sets a switch.
     """
-    from scipy.special import ndtri
-
     unknowns = objective.unknowns
     random, size = np.random.default_rng(seed), len(unknowns.labels)
     ranks = random.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
@@ -227,7 +212,8 @@ def _spread_out(
     centre = np.array(centres)[np.arange(count) // 2 % len(centres)]
     # A value that starts at 0 is tried around its typical size.
     centre = np.where((centre == 0) & (low == 0), np.minimum(3.0, high), centre)
-    z = centre + reach * ndtri(shares)
+    z = centre + scatter * scipy.special.ndtri(shares)
+    # A start beyond a bound is reflected back inside.
     z = np.where(z > high, np.minimum(2 * high, 1e3) - z, z)
     z = np.clip(np.where(z < low, np.maximum(2 * low, -1e3) - z, z), low, high)
 

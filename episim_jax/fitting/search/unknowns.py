@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from episim_jax.expressions.labels import name_of
 from episim_jax.expressions.parser import NAME, normal_name
 from episim_jax.expressions.tree import Name, names_in
 from episim_jax.model import values
@@ -16,11 +18,14 @@ from episim_jax.model.model import Model
 from episim_jax.model.resolution import Place
 from episim_jax.support.errors import ModelError, hint
 
+Box = tuple[np.ndarray, np.ndarray]
+
 # Below this order a Caputo model barely moves after its first instant.
 _LEAST_ORDER = 0.05
 
 
-class Unknowns(NamedTuple):
+@dataclass(frozen=True)
+class Unknowns:
     """The free values. The search runs over `z = asinh(x / scale)`.
 
     That is the logarithm of `x` where it is large, so steps are relative and units do not matter.
@@ -37,18 +42,23 @@ class Unknowns(NamedTuple):
         """The point of the search at which the values are `x`."""
         return np.arcsinh(x / self.scale)
 
+    @cached_property
+    def box(self) -> Box:
+        """The bounds, in the coordinates of the search."""
+        return self.coordinates(self.low), self.coordinates(self.high)
+
     def values(self, z: np.ndarray) -> np.ndarray:
         """The values at a point of the search. At a bound they are that bound exactly."""
-        x = np.where(z <= self.coordinates(self.low), self.low, self.scale * np.sinh(z))
-        return np.where(z >= self.coordinates(self.high), self.high, x)
+        x = np.where(z <= self.box[0], self.low, self.scale * np.sinh(z))
+        return np.where(z >= self.box[1], self.high, x)
 
-    def stretch(self, z: np.ndarray) -> np.ndarray:
-        """dx/dz."""
+    def dx_dz(self, z: np.ndarray) -> np.ndarray:
+        """The slope of each value in its coordinate."""
         return self.scale * np.cosh(z)
 
     def sized(self, typical: np.ndarray) -> "Unknowns":
         """With coordinates that suit values of this size."""
-        return self._replace(scale=typical * np.where(self.low < 0, 1.0, 0.01))
+        return replace(self, scale=typical * np.where(self.low < 0, 1.0, 0.01))
 
     def position(self, label: str) -> int:
         """Where a free value stands."""
@@ -58,14 +68,14 @@ class Unknowns(NamedTuple):
 
 
 def freed(
-    model: Model, free: Sequence[str], bounds: Mapping[str, Any], outputs: Sequence[str]
+    model: Model, free: Sequence[str], bounds: Mapping[str, object], outputs: Sequence[str]
 ) -> tuple[Model, Unknowns]:
     """The unknowns, and the model with a leaf for each: some may be rules, or new to it."""
     model = _with_new_names(model, free, bounds, outputs)
     found: dict[tuple[str, int], str] = {}
     for given in free:
         name, position = locate(model, given)
-        labels = model.structure.labels_of(name, _shape(model, name))
+        labels = model.structure.labels_of(name)
         for k in range(len(labels)) if position is None else [position]:
             if (name, k) in found:
                 raise ModelError(f'free lists "{labels[k]}" twice.')
@@ -73,14 +83,14 @@ def freed(
     for name in dict.fromkeys(name for name, _ in found):
         if name not in model.parameters and name not in model.initial:
             dynamics = Dynamics(model, np)
-            parts = dynamics.split(dynamics.initial_state())
-            value = parts[model.structure.compartments.index(name)]
+            value = dynamics.split(dynamics.initial_state())[model.structure.rank[name]]
             model = model.replace({name: np.maximum(value, 0) if _unsigned(model, name) else value})
 
     leaves = model.parameters | model.initial
     start = np.array([np.asarray(leaves[name]).flat[k] for name, k in found], dtype=float)
     ends = {key: _usual_bounds(model, key[0], x) for key, x in zip(found, start, strict=True)}
-    for given in sorted(bounds, key=lambda label: "[" in label):
+    # An element's bounds come last, to override those of its name.
+    for given in sorted(bounds, key=lambda label: label != name_of(label)):
         name, position = locate(model, given)
         keys = [key for key in found if key[0] == name and position in (None, key[1])]
         if not keys:
@@ -92,17 +102,12 @@ def freed(
     return model, unknowns.sized(np.where(start == 0, 1.0, np.abs(start)))
 
 
-def _shape(model: Model, name: str) -> tuple[int, ...]:
-    structure = model.structure
-    return model.parameters[name].shape if name in model.parameters else structure.compartment_shape
-
-
 def _unsigned(model: Model, name: str) -> bool:
     return name in model.structure.compartments and name not in model.structure.signed
 
 
 def _with_new_names(
-    model: Model, free: Sequence[str], bounds: Mapping[str, Any], outputs: Sequence[str]
+    model: Model, free: Sequence[str], bounds: Mapping[str, object], outputs: Sequence[str]
 ) -> Model:
     """The model with an order, and the fractions that only the observed expressions name."""
     structure = model.structure
@@ -123,7 +128,7 @@ def _with_new_names(
     return rebuilt(model, parameters=parameters | added) if added else model
 
 
-def _pair(model: Model, label: str, entry: Any) -> tuple[float, float]:
+def _pair(model: Model, label: str, entry: object) -> tuple[float, float]:
     if isinstance(entry, list | tuple | np.ndarray) and np.ndim(np.array(entry, dtype=object)) == 1:
         entry = list(entry)
         for k, open_end in enumerate((-np.inf, np.inf)[: len(entry)]):

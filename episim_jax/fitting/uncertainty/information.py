@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from episim_jax.fitting.search.objective import Objective, Point
 
@@ -13,14 +14,14 @@ _CANCELS = 1e-4
 class Information(NamedTuple):
     """`covariance` is in the coordinates of the search, and leaves out directions with no effect.
 
-    `idle` marks the values that move nothing, and `flat` all of which the data say nothing.
-    `tangled` lists the groups of values that can stand in for each other.
+    `no_effect` marks the values that move nothing, and `unidentified` all of which the data say
+    nothing. `confounded` lists the groups of values that can stand in for each other.
     """
 
     covariance: np.ndarray
-    idle: np.ndarray
-    flat: np.ndarray
-    tangled: list[list[int]]
+    no_effect: np.ndarray
+    unidentified: np.ndarray
+    confounded: list[list[int]]
     stderr: np.ndarray
 
 
@@ -33,28 +34,29 @@ def information(objective: Objective, point: Point) -> Information:
         precision *= (count - size) / count
     scaled = point.jacobian * np.sqrt(precision)
     norms = np.linalg.norm(scaled, axis=1)
-    idle = ~(norms > 1e-14 * np.linalg.norm(point.mu * np.sqrt(precision)))
-    norms = np.where(idle, np.inf, norms)
+    no_effect = ~(norms > 1e-14 * np.linalg.norm(point.mu * np.sqrt(precision)))
+    norms = np.where(no_effect, np.inf, norms)
     axes, sizes, _ = np.linalg.svd(scaled / norms[:, None], full_matrices=False)
     null = sizes < _CANCELS
+    # The variance inflation factors lie on this matrix's diagonal.
     inflation = (axes[:, ~null] / sizes[~null] ** 2) @ axes[:, ~null].T
-    # A value is lost to a flat direction if that would dominate its variance.
-    lost = (axes[:, null] ** 2 / np.maximum(sizes[null], 1e-3 * _CANCELS) ** 2).sum(axis=1)
-    flat = idle | (lost > np.diag(inflation))
     minor = (axes[:, null] / np.maximum(sizes[null], 1e-3 * _CANCELS) ** 2) @ axes[:, null].T
+    # A value is unidentified if the directions with no effect would dominate its variance.
+    unidentified = no_effect | (np.diag(minor) > np.diag(inflation))
     covariance = inflation / np.outer(norms, norms)
     variance = np.diag(inflation + minor) / norms**2
-    stderr = np.where(flat, np.inf, np.sqrt(variance) * unknowns.stretch(point.z))
+    stderr = np.where(unidentified, np.inf, np.sqrt(variance) * unknowns.dx_dz(point.z))
 
     sizes = np.abs(unknowns.values(point.z))
-    groups = _tangled(inflation + minor, ~idle & (stderr > 0.5 * sizes))
-    groups = [[k for k in group if not idle[k] and stderr[k] > 0.2 * sizes[k]] for group in groups]
-    return Information(covariance, idle, flat, [group for group in groups if group[1:]], stderr)
+    groups = _confounded(inflation + minor, ~no_effect & (stderr > 0.5 * sizes))
+    doubtful = ~no_effect & (stderr > 0.2 * sizes)
+    groups = [[k for k in group if doubtful[k]] for group in groups]
+    return Information(covariance, no_effect, unidentified, [g for g in groups if g[1:]], stderr)
 
 
-def _tangled(inflation: np.ndarray, vague: np.ndarray) -> list[list[int]]:
+def _confounded(inflation: np.ndarray, vague: np.ndarray) -> list[list[int]]:
     """The groups in which a vague value would be well known if only the others were."""
-    groups: list[set[int]] = []
+    linked = np.zeros(inflation.shape, dtype=bool)
     for k in np.flatnonzero(vague & (np.diag(inflation) > 50)):
         group, left = {int(k)}, inflation
         # Fix whichever value explains most, until that has cut the standard error fivefold.
@@ -63,9 +65,11 @@ def _tangled(inflation: np.ndarray, vague: np.ndarray) -> list[list[int]]:
             explained[list(group)] = -1.0
             group.add(other := int(explained.argmax()))
             left = left - np.outer(left[other], left[other]) / max(left[other, other], 1e-300)
-        joined = group.union(*(known for known in groups if known & group))
-        groups = [known for known in groups if not known & group] + [joined]
-    return [sorted(group) for group in groups]
+        linked[k, list(group)] = True
+    if not linked.any():
+        return []
+    count, component = scipy.sparse.csgraph.connected_components(linked, directed=False)
+    return [np.flatnonzero(component == k).tolist() for k in range(count)]
 
 
 def cutoff(objective: Objective, level: float) -> float:
@@ -73,10 +77,9 @@ def cutoff(objective: Objective, level: float) -> float:
 
     Where a spread is estimated it is that of the F test, which is exact for a linear model.
     """
-    from scipy.special import ndtri, stdtrit
-
     if not objective.likelihood.spread_name:
-        return float(ndtri((1 + level) / 2))
+        return float(scipy.special.ndtri((1 + level) / 2))
     count = len(objective.y)
-    left = count - len(objective.unknowns.labels)
-    return float(np.sqrt(count * np.log1p(stdtrit(left, (1 + level) / 2) ** 2 / left)))
+    freedom = count - len(objective.unknowns.labels)
+    t = scipy.special.stdtrit(freedom, (1 + level) / 2)
+    return float(np.sqrt(count * np.log1p(t**2 / freedom)))

@@ -3,22 +3,21 @@
 import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from episim_jax.expressions.labels import name_of
 from episim_jax.fitting.fit import fit
+from episim_jax.fitting.observations.tables import CaseTable
 from episim_jax.fitting.result import Fit, as_html
 from episim_jax.fitting.search.objective import Objective
-from episim_jax.fitting.search.starts import in_threads
 from episim_jax.fitting.settings import check_level, whole
-from episim_jax.fitting.uncertainty.priors import Site, is_spread, sites
-from episim_jax.fitting.uncertainty.sampler import sample
+from episim_jax.fitting.uncertainty.profiles import r0_and_gradient
 from episim_jax.model.model import Model
 from episim_jax.support.errors import ModelError, SolveError, listed, require, warn
-
-if TYPE_CHECKING:
-    import pandas as pd
+from episim_jax.support.threads import in_threads
 
 # The limits that Vehtari and others (2021) advise.
 _WORST_RHAT = 1.01
@@ -40,10 +39,8 @@ class Posterior:
     _statistics: dict[str, np.ndarray] = field(repr=False)
     _objective: Objective = field(repr=False)
 
-    def to_pandas(self, level: float = 0.95) -> "pd.DataFrame":
+    def to_pandas(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each name: `mean`, `sd`, the interval from `low` to `high`, `rhat`, `ess`."""
-        import pandas as pd
-
         check_level(level)
         tails = (1 - level) / 2, (1 + level) / 2
         rows = {
@@ -53,7 +50,7 @@ class Posterior:
         columns = ["mean", "sd", "low", "high", "rhat", "ess"]
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self) -> object:
         """The draws for ArviZ, with the sampler's statistics and the pointwise log-likelihood."""
         arviz = require("arviz", "bayes")
         groups = {
@@ -70,14 +67,10 @@ class Posterior:
     def _log_likelihood(self) -> np.ndarray:
         objective = self._objective
         size, columns = len(objective.unknowns.labels), list(self.samples.values())
-        lengths = [part.stop - part.start for part in objective.groups]
 
         def pointwise(draw: np.ndarray) -> np.ndarray:
-            mu = objective.predictor(draw[:size], objective.grid)[0][0][objective.cells]
-            mu, spread = np.maximum(mu, objective.faintest[objective.cells[0]]), np.ones(1)
-            if objective.likelihood.spread_name:
-                spread = np.repeat(draw[size : size + len(lengths)], lengths)
-            return -objective.weights * objective.likelihood.losses(objective.y, mu, spread)
+            series = objective.predictor.series(draw[:size], objective.grid)
+            return -np.asarray(objective.losses(series, draw[size:]))
 
         draws = np.stack([column.reshape(-1) for column in columns], axis=1)
         return np.reshape(in_threads(pointwise, draws), (*columns[0].shape, -1))
@@ -96,9 +89,9 @@ class Posterior:
 
 def posterior(
     model: Model | Fit,
-    table: Any = None,
+    table: CaseTable | None = None,
     *,
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[str, object] | None = None,
     draws: int = 1000,
     warmup: int = 500,
     chains: int = 4,
@@ -118,6 +111,9 @@ def posterior(
         target_accept: Raise it towards 1 if there are divergences.
     """
     require("numpyro", "bayes")
+    from episim_jax.fitting.uncertainty.priors import sites
+    from episim_jax.fitting.uncertainty.sampler import sample
+
     if not isinstance(priors := priors or {}, Mapping):
         raise ModelError('priors must be given by name, as in {"beta": Normal(2, 1)}.')
     sizes = {
@@ -129,7 +125,7 @@ def posterior(
     if not isinstance(target_accept, float) or not 0 < target_accept < 1:
         raise ModelError(f"target_accept must lie between 0 and 1, not {target_accept!r:.60}.")
     if not isinstance(model, Fit):
-        if names := [key for key in priors if not is_spread(key)]:
+        if names := [key for key in priors if name_of(key.removeprefix("1/")) != "spread"]:
             settings.setdefault("free", names)
         model = fit(model, table, seed=seed, **settings)
     elif table is not None or settings:
@@ -138,15 +134,7 @@ def posterior(
     if objective.predictor.model.structure.switches_on_state:
         warn("a rate jumps at a level of the state, so the sampler's gradients are approximate.")
     found = sites(objective, model._point, priors)
-    drawn = sample(objective, found, model.stderr, target_accept=target_accept, **sizes)
-    return _result(objective, found, *drawn)
-
-
-def _result(
-    objective: Objective, found: list[Site], drawn: np.ndarray, statistics: dict[str, np.ndarray]
-) -> Posterior:
-    from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
-
+    drawn, statistics = sample(objective, found, model.stderr, target_accept=target_accept, **sizes)
     if not np.ptp(drawn, axis=1).any():
         raise SolveError("no chain ever moved. Check that the priors allow the best fit.")
     samples = {
@@ -156,13 +144,18 @@ def _result(
     if objective.predictor.model.infected and "r0" not in samples:
         with contextlib.suppress(ModelError):
             samples["r0"] = _r0(objective, samples)
-    varying = {name: x for name, x in samples.items() if np.ptp(x) > 0}
-    rhat = dict.fromkeys(samples, np.nan) | {
-        k: float(split_gelman_rubin(x)) for k, x in varying.items()
-    }
-    ess = dict.fromkeys(samples, np.nan) | {
-        k: float(effective_sample_size(x)) for k, x in varying.items()
-    }
+    return _diagnosed(objective, samples, statistics)
+
+
+def _diagnosed(
+    objective: Objective, samples: dict[str, np.ndarray], statistics: dict[str, np.ndarray]
+) -> Posterior:
+    from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+    rhat, ess = (
+        {name: float(measure(x)) if np.ptp(x) > 0 else np.nan for name, x in samples.items()}
+        for measure in (split_gelman_rubin, effective_sample_size)
+    )
     divergences, chains = int(statistics["diverging"].sum()), len(statistics["diverging"])
     warnings = []
     if divergences:
@@ -182,8 +175,6 @@ def _result(
 
 
 def _r0(objective: Objective, samples: dict[str, np.ndarray]) -> np.ndarray:
-    from episim_jax.fitting.uncertainty.profiles import r0_and_gradient
-
     model, labels = objective.predictor.model, objective.unknowns.labels
     draws = np.stack([samples[label] for label in labels], axis=-1)
     values = [r0_and_gradient(x, model, labels=labels)[0] for x in draws.reshape(-1, len(labels))]

@@ -1,11 +1,12 @@
 """The joint density of a fit: the user's priors, cut to the bounds, and the likelihood."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpyro.distributions import Distribution, Exponential
 
 from episim_jax.expressions.labels import name_of
 from episim_jax.fitting.search.objective import Objective, Point
@@ -16,30 +17,25 @@ class Site(NamedTuple):
     """One sampled number. A `prior` of None is flat. A spread may be sampled as its reciprocal."""
 
     name: str
-    prior: Any
+    prior: Distribution | None
     low: float
     high: float
     start: float
     reciprocal: bool = False
 
 
-def is_spread(key: str) -> bool:
-    """Whether a key of `priors` is about the noise."""
-    return name_of(key.removeprefix("1/")) == "spread"
-
-
-def sites(objective: Objective, best: Point, priors: Mapping[str, Any]) -> list[Site]:
+def sites(objective: Objective, best: Point, priors: Mapping[str, object]) -> list[Site]:
     """A site for each free value, then one for each spread."""
-    from numpyro import distributions
-
     unknowns, likelihood, found, read = objective.unknowns, objective.likelihood, [], set()
 
-    def site(name: str, keys: list[str], usual: Any, low: float, high: float, start: float) -> Site:
+    def site(
+        name: str, keys: list[str], usual: object, low: float, high: float, start: float
+    ) -> Site:
         key = next((key for key in keys if key in priors), None)
         prior = usual if key is None else priors[key]
         read.update(keys)
         if key is not None:
-            if not isinstance(prior, distributions.Distribution) or prior.shape() != ():
+            if not isinstance(prior, Distribution) or prior.shape() != ():
                 raise ModelError(
                     f'the prior of "{key}" must be a NumPyro distribution of one number, such as '
                     f"Normal(2, 1), not {prior!r:.60}."
@@ -61,11 +57,10 @@ def sites(objective: Objective, best: Point, priors: Mapping[str, Any]) -> list[
     for column, part in groups if likelihood.spread_name else ():
         keys, start = [f"spread[{column}]", "spread"], best.spread[part.start]
         name = keys[alone]
-        given = [key for own in keys for key in (own, f"1/{own}") if key in priors]
+        given = [key for plain in keys for key in (plain, f"1/{plain}") if key in priors]
         if given[0].startswith("1/") if given else likelihood.counts:
             keys, start = [f"1/{key}" for key in keys], max(1 / start, 1e-3 * likelihood.counts)
-        width = np.abs(objective.y[part]).max() if likelihood.name == "normal" else 1.0
-        usual = distributions.Exponential(1.0 / (width or 1.0))
+        usual = Exponential(1 / likelihood.typical_spread(objective.y[part]))
         spread = site(name, keys, usual, 0.0, np.inf, start)
         found.append(spread._replace(reciprocal=keys[0].startswith("1/")))
     for key in priors:
@@ -81,7 +76,5 @@ def log_density(objective: Objective, found: list[Site], values: Array) -> Array
     pairs = list(zip(found, values, strict=True))
     prior = sum(site.prior.log_prob(value) for site, value in pairs if site.prior is not None)
     spreads = [1 / value if site.reciprocal else value for site, value in pairs[size:]]
-    lengths = [part.stop - part.start for part in objective.groups]
-    spread = jnp.stack(spreads)[np.repeat(np.arange(len(lengths)), lengths)] if spreads else 1.0
-    density = prior - objective.traced_losses(values[:size], spread).sum()
+    density = prior - objective.traced_loss(values[:size], jnp.array(spreads))
     return jnp.where(jnp.isnan(density), -jnp.inf, density)

@@ -1,10 +1,11 @@
 """Profile likelihoods: the best fit for each value of one quantity, such as a parameter or R0."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from episim_jax.compiling.compiled import compiled
 from episim_jax.fitting.search.objective import Objective, Point
@@ -33,7 +34,9 @@ class Profile(NamedTuple):
     interval: tuple[float, float]
 
 
-class _Stop(NamedTuple):
+class _Refit(NamedTuple):
+    """The best fit `z` with the quantity's measure `at` one value, and the deviance's `root`."""
+
     at: float
     deviance: float
     z: np.ndarray
@@ -51,11 +54,11 @@ def free_value(objective: Objective, k: int) -> Profiled:
 
 
 @compiled
-def r0_and_gradient(x: Any, model: Model, *, labels: tuple[str, ...]) -> tuple[Any, Any]:
+def r0_and_gradient(x: np.ndarray, model: Model, *, labels: tuple[str, ...]) -> tuple[Array, Array]:
     """R0 with `labels` set to `x`, and its gradient in them."""
     from episim_jax.analysis.reproduction.numbers import r0
 
-    def at(x: Any) -> Any:
+    def at(x: Array) -> Array:
         return r0(model.replace({label: x[k] for k, label in enumerate(labels)}))
 
     return jax.value_and_grad(at)(x)
@@ -70,7 +73,7 @@ def reproduction_number(objective: Objective) -> Profiled:
         z = np.clip(z, low + 1e-9, high - 1e-9)
         parts = r0_and_gradient(unknowns.values(z), model, labels=unknowns.labels)
         value, gradient = map(np.asarray, parts)
-        slope = gradient * unknowns.stretch(z) / np.hypot(value, _R0_SCALE)
+        slope = gradient * unknowns.dx_dz(z) / np.hypot(value, _R0_SCALE)
         return float(np.arcsinh(value / _R0_SCALE)), slope
 
     return Profiled(measure, _R0_SCALE, 0.0, np.inf)
@@ -87,32 +90,38 @@ def profile(
     """Walk out both ways until the root deviance meets `cutoff`, then fill in `points` a side."""
     centre, gradient = quantity.measure(best.z)
     first = float(np.clip(cutoff * np.sqrt(max(gradient @ covariance @ gradient, 0.0)), 1e-9, 0.5))
-    stops, ends = [_Stop(centre, 0.0, best.z)], []
+    visited, ends = [_Refit(centre, 0.0, best.z)], []
     for side, limit in ((-1, quantity.low), (1, quantity.high)):
-        walk = _Walk(objective, best, quantity, stops[0], side)
-        end = walk.to_cutoff(first, cutoff, float(np.arcsinh(limit / quantity.scale)))
+        walk = _Walk(objective, best, quantity, visited[0], side)
+        edge = float(np.arcsinh(limit / quantity.scale))
+        end = walk.to_cutoff(first, cutoff, edge)
         ends.append(limit if end is None else float(quantity.scale * np.sinh(end)))
         if points:
-            walk.fill(end, points, float(np.arcsinh(limit / quantity.scale)))
-        stops += walk.stops[1:]
-    at, deviance = np.array(sorted((stop.at, stop.deviance) for stop in stops)).T
+            walk.fill(end, points, edge)
+        visited += walk.visited[1:]
+    at, deviance = np.array(sorted((stop.at, stop.deviance) for stop in visited)).T
     return Profile(quantity.scale * np.sinh(at), deviance, (float(ends[0]), float(ends[1])))
 
 
 class _Walk:
     """One side of a profile.
 
-    The quantity is tied to each target by a stiff spring. Wherever the fit then settles is exactly
-    on the profile, so the same walk serves a free value and any function of them.
+    A quadratic penalty holds the quantity near each target. Wherever the fit then settles is
+    exactly on the profile, so the same walk serves a free value and any function of them.
     """
 
     def __init__(
-        self, objective: Objective, best: Point, quantity: Profiled, centre: _Stop, side: int
+        self,
+        objective: Objective,
+        best: Point,
+        quantity: Profiled,
+        centre: _Refit,
+        side: int,
     ) -> None:
         self.objective, self.best, self.quantity = objective, best, quantity
-        self.centre, self.side, self.stops = centre.at, side, [centre]
+        self.centre, self.side, self.visited = centre.at, side, [centre]
 
-    def settle(self, target: float, slack: float, near: _Stop) -> _Stop | None:
+    def settle(self, target: float, slack: float, near: _Refit) -> _Refit | None:
         """The best fit with the quantity within about `slack` of `target`."""
 
         def tied(z: np.ndarray) -> Point:
@@ -131,12 +140,12 @@ class _Walk:
             return None
         at = self.quantity.measure(point.z)[0]
         loss = point.loss - ((at - target) / slack) ** 2 / 2
-        self.stops.append(_Stop(at, 2 * (loss - self.best.loss), point.z))
-        return self.stops[-1]
+        self.visited.append(_Refit(at, 2 * (loss - self.best.loss), point.z))
+        return self.visited[-1]
 
     def to_cutoff(self, stride: float, cutoff: float, limit: float) -> float | None:
         """Where the root deviance meets the cutoff, or None if it does not before the limit."""
-        inner, side = self.stops[0], self.side
+        inner, side = self.visited[0], self.side
         for _ in range(60):
             if side * (limit - inner.at) < 1e-9 or abs(inner.at - self.centre) > _FARTHEST:
                 return None
@@ -147,8 +156,8 @@ class _Walk:
                 return self._between(inner, outer, cutoff)
             if side * (outer.at - inner.at) < 1e-3 * stride:
                 # Bounds on the free values hold the quantity here, or runs fail beyond.
-                held = (outer.z <= self.objective.box[0]) | (outer.z >= self.objective.box[1])
-                if held.any() or not self.quantity.measure(outer.z)[1].any():
+                on_bound = (outer.z <= self.objective.box[0]) | (outer.z >= self.objective.box[1])
+                if on_bound.any() or not self.quantity.measure(outer.z)[1].any():
                     return outer.at if side * (limit - outer.at) > 1e-5 else None
                 return None
             rise = (outer.root - inner.root) / abs(outer.at - inner.at)
@@ -156,7 +165,7 @@ class _Walk:
             inner, stride = outer, min(max(reach, stride / 10), 4 * stride, 1.5)
         return np.nan
 
-    def _between(self, inner: _Stop, outer: _Stop, cutoff: float) -> float:
+    def _between(self, inner: _Refit, outer: _Refit, cutoff: float) -> float:
         for turn in range(20):
             share = (cutoff - inner.root) / (outer.root - inner.root)
             guess = inner.at + share * (outer.at - inner.at)
@@ -167,19 +176,16 @@ class _Walk:
             slack = abs(outer.at - self.centre) / 100
             pull = self.side * slack**2 * cutoff * (outer.root - inner.root)
             stop = self.settle(target + pull / abs(outer.at - inner.at), slack, inner)
-            if (
-                stop is None
-                or not self.side * inner.at < self.side * stop.at < self.side * outer.at
-            ):
+            if stop is None or not (stop.at - inner.at) * (outer.at - stop.at) > 0:
                 break
             inner, outer = (inner, stop) if stop.root >= cutoff else (stop, outer)
         return guess
 
     def fill(self, end: float | None, points: int, limit: float) -> None:
-        """Add evenly spaced stops, to a little past the end of the interval."""
-        span = self.stops[-1].at - self.centre
+        """Add evenly spaced points, to a little past the end of the interval."""
+        span = self.visited[-1].at - self.centre
         span = 1.25 * (end - self.centre) if end is not None and np.isfinite(end) else span
         span = self.side * min(abs(span), abs(limit - self.centre))
         for target in self.centre + np.linspace(0, span, points + 1)[1:] if span else ():
-            near = min(self.stops, key=lambda stop: abs(stop.at - target))
+            near = min(self.visited, key=lambda stop: abs(stop.at - target))
             self.settle(target, abs(span) / 100, near)

@@ -1,17 +1,20 @@
 """Chains of NumPyro's No-U-Turn sampler, from one compiled program and on every core."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
+from numpyro.distributions import biject_to, constraints
+from numpyro.distributions.transforms import Transform
+from numpyro.infer.hmc import HMCState, hmc
+from numpyro.infer.util import ParamInfo
 
 from episim_jax.compiling.xla import compile_lowered
 from episim_jax.fitting.search.objective import Objective
-from episim_jax.fitting.search.starts import in_threads
 from episim_jax.fitting.uncertainty.priors import Site, log_density
+from episim_jax.support.threads import in_threads
 
 # A chain's first state claims this energy, so that its first move is always taken. Computing the
 # true one would put a second copy of the solver in the program.
@@ -30,31 +33,28 @@ def sample(
     seed: int,
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The draws as [chain, draw, site], and the sampler's statistics under ArviZ's names."""
-    from numpyro.infer.hmc import hmc
-    from numpyro.infer.util import ParamInfo
-
-    frames = [_frame(site, stderr.get(site.name, np.inf)) for site in sites]
-    centre, scale = np.array(frames).T
+    bijections = [_bijection(site) for site in sites]
+    errors = [stderr.get(site.name, np.inf) for site in sites]
+    centre, scale = np.array(list(map(_standardised, sites, errors))).T
 
     def bounded(position: Array) -> tuple[Array, Array]:
-        pairs = [
-            _bounded(site, u) for site, u in zip(sites, centre + scale * position, strict=True)
-        ]
-        values, log_slopes = map(jnp.stack, zip(*pairs, strict=True))
-        return values, log_slopes.sum()
+        """The value of each site, and the log of the Jacobian determinant."""
+        pairs = list(zip(bijections, centre + scale * position, strict=True))
+        log_slopes = [to_value.log_abs_det_jacobian(u, to_value(u)) for to_value, u in pairs]
+        return jnp.stack([to_value(u) for to_value, u in pairs]), jnp.stack(log_slopes).sum()
 
     def potential(position: Array) -> Array:
         values, log_slope = bounded(position)
         return -log_density(objective, sites, values) - log_slope
 
-    def chain(number: Any) -> tuple[Array, dict[str, Array]]:
+    def chain(number: Array) -> tuple[Array, dict[str, Array]]:
         begin, move = hmc(potential, algo="NUTS")
         scatter, key = jax.random.split(jax.random.fold_in(jax.random.key(seed), number))
         start = jax.random.uniform(scatter, (len(sites),), minval=-1.0, maxval=1.0)
         first = ParamInfo(start, jnp.full((), _UNKNOWN_ENERGY, start.dtype), jnp.zeros_like(start))
         tuning = {"step_size": 0.1, "dense_mass": True, "target_accept_prob": target_accept}
 
-        def draw(state: Any, _: None) -> tuple[Any, Any]:
+        def draw(state: HMCState, _: None) -> tuple[HMCState, PyTree]:
             state = move(state)
             found = {"diverging": state.diverging, "energy": state.energy}
             return state, (bounded(state.z)[0], found | {"n_steps": state.num_steps})
@@ -69,24 +69,23 @@ def sample(
     return jax.tree.map(lambda *parts: np.stack(parts), *runs)
 
 
-def _frame(site: Site, stderr: float) -> tuple[float, float]:
-    """The best fit and about one standard error, in the coordinate that `_bounded` takes."""
+def _standardised(site: Site, stderr: float) -> tuple[float, float]:
+    """The best fit and about one standard error, before the site's bijection."""
     width = site.high - site.low
     error = min(stderr, 0.2 * (abs(site.start) or min(width, 1.0)), 0.2 * width)
     x = np.clip(site.start, site.low + error / 2, site.high - error / 2)
     above, below = x - site.low, site.high - x
     if np.isinf(above) and np.isinf(below):
         return x, error
-    centre = np.log(above if np.isfinite(above) else 1) - np.log(below if np.isfinite(below) else 1)
+    centre = np.log(above / below if np.isfinite(width) else min(above, below))
     return centre, min(error / above + error / below, 1.0)
 
 
-def _bounded(site: Site, u: Array) -> tuple[Array, Array]:
-    """The value within a site's bounds that any number stands for, and the log of its slope."""
-    if np.isfinite(width := site.high - site.low):
-        return site.low + width * jax.nn.sigmoid(u), jax.nn.log_sigmoid(u) + jax.nn.log_sigmoid(-u)
-    if np.isfinite(site.low):
-        return site.low + jnp.exp(u), u
-    if np.isfinite(site.high):
-        return site.high - jnp.exp(-u), -u
-    return u, jnp.zeros_like(u)
+def _bijection(site: Site) -> Transform:
+    """From all numbers to those within a site's bounds."""
+    if site.high == np.inf:
+        unbounded = site.low == -np.inf
+        return biject_to(constraints.real if unbounded else constraints.greater_than(site.low))
+    if site.low == -np.inf:
+        return biject_to(constraints.less_than(site.high))
+    return biject_to(constraints.interval(site.low, site.high))

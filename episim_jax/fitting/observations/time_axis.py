@@ -1,27 +1,32 @@
 """From a table's dates or numbers to model time, and back."""
 
-import datetime
+import contextlib
 import numbers
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from episim_jax.model.structure import Structure
+from episim_jax.support.dates import parse_date
 from episim_jax.support.errors import DataError, ModelError, listed
+
+# A row's date or number.
+Stamp = np.datetime64 | float
 
 _DAY = np.timedelta64(86_400_000_000, "us")
 _DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 
 
-class Clock(NamedTuple):
+class TimeAxis(NamedTuple):
     """`origin` is the date or number of time 0, and `unit` the length of one unit of time.
 
     `interval` is the time that a row reports on: a number, `month`, or None if it is unclear.
     `numbered_in` names the unit of numbered rows, where that is not the model's.
     """
 
-    origin: Any
-    unit: Any
+    origin: Stamp
+    unit: np.timedelta64 | float
     numbered_in: str = ""
     interval: float | str | None = None
 
@@ -43,13 +48,11 @@ class Clock(NamedTuple):
         """The date or number of each model time."""
         if not self.dated:
             return self.origin + times * self.unit
-        seconds = np.rint(times * (self.unit / np.timedelta64(1, "s")))
+        seconds = np.rint(times * np.divide(self.unit, np.timedelta64(1, "s")))
         return self.origin + seconds.astype("timedelta64[s]")
 
-    def row_index(self, times: np.ndarray) -> Any:
+    def row_index(self, times: np.ndarray) -> pd.Index:
         """A pandas index of these model times."""
-        import pandas as pd
-
         return pd.Index(self.stamps(times), name=self.time_name)
 
     def windows(self, times: np.ndarray) -> np.ndarray:
@@ -63,55 +66,50 @@ class Clock(NamedTuple):
         if self.interval != "month":
             gap = float(self.interval or 1.0)
             return last + gap * np.arange(1, np.ceil(span / gap - 1e-9) + 1)
-        months = range(1, int(np.ceil(span * (self.unit / _DAY) / 31)) + 1)
+        months = range(1, int(np.ceil(span * np.divide(self.unit, _DAY) / 31)) + 1)
         row = self.row_index(np.array([last]))
         return self.times(np.concatenate([_months_on(row, count) for count in months]))
 
 
-def _months_on(dates: Any, count: int) -> np.ndarray:
-    import pandas as pd
-
+def _months_on(dates: pd.Index, count: int) -> np.ndarray:
     ends, others = dates + pd.offsets.MonthEnd(count), dates + pd.DateOffset(months=count)
     return np.where(dates.is_month_end.all(), ends, others).astype("datetime64[us]")
 
 
-def spoken(stamp: Any) -> str:
+def spoken(stamp: Stamp) -> str:
     """A row's date or number, as a message gives it."""
     if isinstance(stamp, np.datetime64):
         return str(np.datetime_as_string(stamp, unit="auto"))
     return f"time {stamp:g}"
 
 
-def stamp_of(entry: Any, name: str) -> Any:
+def stamp_of(entry: object, name: str) -> Stamp:
     """A number or a date that the user gave."""
     if isinstance(entry, numbers.Real | str) and not isinstance(entry, bool):
-        try:
+        with contextlib.suppress(ValueError):
             if np.isfinite(number := float(entry)):
                 return number
-        except ValueError:
-            pass
-    try:
-        moment = datetime.datetime.fromisoformat(str(entry))
-    except ValueError:
+    if (moment := parse_date(entry)) is None:
         raise ModelError(
             f"{name} must be a number or a date such as 2020-03-01, not {entry!r:.60}."
-        ) from None
-    return np.datetime64(moment.replace(tzinfo=None), "us")
+        )
+    return np.datetime64(moment, "us")
 
 
-def clock_of(
-    structure: Structure, stamps: np.ndarray, time_name: str, origin: Any, own_origin: Any
-) -> Clock:
-    """The clock for rows in rising order. `own_origin` is that of the model's [fit] table."""
+def time_axis_of(
+    structure: Structure, stamps: np.ndarray, time_name: str, given: object, model_origin: object
+) -> TimeAxis:
+    """The axis of rows in rising order. A `given` origin overrides that of the [fit] table."""
     dated = stamps.dtype.kind == "M"
     start = np.datetime64(structure.start, "us") if dated and structure.start else None
-    if origin is not None:
-        origin = stamp_of(origin, "origin")
+    origin: Stamp | None = None
+    if given is not None:
+        origin = stamp_of(given, "origin")
         if isinstance(origin, np.datetime64) != dated:
             kind = "dated, so give the date" if dated else "numbered, so give the number"
             raise DataError(f"the origin is {spoken(origin)}, but the rows are {kind} of time 0.")
-    elif own_origin is not None:
-        origin = stamp_of(own_origin, '"origin" under [fit]')
+    elif model_origin is not None:
+        origin = stamp_of(model_origin, '"origin" under [fit]')
         origin = origin if isinstance(origin, np.datetime64) == dated else None
     if origin is None:
         origin = stamps[0] if start is None else start
@@ -120,18 +118,18 @@ def clock_of(
             f"the origin is {spoken(origin)}, but the model's rates follow a calendar that starts "
             f'on {structure.start}. Leave the origin out, or change "start" in the model.'
         )
-    clock = Clock(origin, _unit(structure) if dated else 1.0)
+    axis = TimeAxis(origin, _unit(structure) if dated else 1.0)
     ours, theirs = (
         name.strip().casefold().removesuffix("s") for name in (structure.time_unit, time_name)
     )
     if not dated and ours != theirs and {ours, theirs} <= _DAYS_IN.keys():
-        clock = Clock(origin, _DAYS_IN[ours] / _DAYS_IN[theirs], theirs)
+        axis = TimeAxis(origin, _DAYS_IN[ours] / _DAYS_IN[theirs], theirs)
     if stamps[0] < origin:
         raise DataError(
             f"the row at {spoken(stamps[0])} comes before time 0, which is {spoken(origin)}. "
             "Leave such rows out with --from (start= in Python), or give an earlier origin."
         )
-    return clock._replace(interval=_interval(clock, stamps))
+    return axis._replace(interval=_interval(axis, stamps))
 
 
 def _unit(structure: Structure) -> np.timedelta64:
@@ -144,12 +142,12 @@ def _unit(structure: Structure) -> np.timedelta64:
     return np.timedelta64(round(days * 86_400_000_000), "us")
 
 
-def _interval(clock: Clock, stamps: np.ndarray) -> float | str | None:
+def _interval(axis: TimeAxis, stamps: np.ndarray) -> float | str | None:
     """The spacing of rows that are regular but for absent ones."""
-    gaps = np.diff(clock.times(stamps))
+    gaps = np.diff(axis.times(stamps))
     if not gaps.size:
         return None
-    if clock.dated and 28 <= np.diff(stamps).min() / _DAY <= 31:
+    if axis.dated and 28 <= np.diff(stamps).min() / _DAY <= 31:
         days = stamps.astype("datetime64[D]")
         for shifted in (days, days + 1):
             if len(set((shifted - shifted.astype("datetime64[M]")).tolist())) == 1:

@@ -1,7 +1,6 @@
 """A fitted model whose [fit] table repeats the fit, data included."""
 
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -23,36 +22,36 @@ def check_destination(path: FilePath) -> None:
         raise ModelError(f"{path}: cannot be written: there is no folder {folder}.")
 
 
-def study(fitted: Model, objective: Objective, asked: FitSettings) -> Model:
-    """`fitted` as a whole study, which needs no other file."""
+def with_fit_table(fitted: Model, objective: Objective, settings: FitSettings) -> Model:
+    """`fitted` with the settings and data of its fit, so that it needs no other file."""
     data, unknowns, structure = objective.data, objective.unknowns, fitted.structure
-    origin = _plain(np.array([data.clock.origin]))[0]
+    origin = _plain(np.array([data.axis.origin]))[0]
     columns = {str(name): row.tolist() for name, row in zip(data.observe, data.values, strict=True)}
-    time = data.clock.time_name
+    time = data.axis.time_name
     while time in columns:
         time = f"row {time}"
-    weights: dict[str, Any] = {}
+    weights: dict[str, object] = {}
     for name, row in zip(list(columns), np.nan_to_num(data.weights), strict=True):
         if np.ptp(row):
-            weights[name] = f"weight of {name}"
-            columns[weights[name]] = row.tolist()
+            weights[name] = heading = f"weight of {name}"
+            columns[heading] = row.tolist()
         elif row[0] != 1:
             weights[name] = row[0]
     ends = zip(unknowns.labels, unknowns.low.tolist(), unknowns.high.tolist(), strict=True)
-    settings = {
+    table = {
         "observe": {str(name): text for name, text in data.observe.items()},
-        "free": list(asked.free),
-        "likelihood": asked.likelihood.name,
+        "free": list(settings.free),
+        "likelihood": settings.likelihood.name,
         "origin": origin,
-        "bounds": {label: [low, high] for label, low, high in ends} if asked.bounds else None,
+        "bounds": {label: [low, high] for label, low, high in ends} if settings.bounds else None,
         "weights": weights or None,
-        "spread": "shared" if asked.shared else None,
-        "holdout": asked.holdout or None,
-        "time": None if time == data.clock.time_name else time,
-        **{k: v for k, v in asked.solving.items() if isinstance(v, str | float | int)},
-        "data": {time: _plain(data.clock.stamps(data.times)), **columns},
+        "spread": "shared" if settings.shared else None,
+        "holdout": settings.holdout or None,
+        "time": None if time == data.axis.time_name else time,
+        **{k: v for k, v in settings.solving.items() if isinstance(v, str | float | int)},
+        "data": {time: _plain(data.axis.stamps(data.times)), **columns},
     }
-    changed: dict[str, Any] = {"fit": {k: v for k, v in settings.items() if v is not None}}
+    changed: dict[str, object] = {"fit": {k: v for k, v in table.items() if v is not None}}
     for section, leaves in (("parameters", fitted.parameters), ("compartments", fitted.initial)):
         changed[section] = entries = definition(fitted).get(section, {})
         for name, value in jax.device_get(leaves).items():
@@ -63,11 +62,11 @@ def study(fitted: Model, objective: Objective, asked: FitSettings) -> Model:
                 entries[name]["bounds"] = [min(low, value.min()), max(high, value.max())]
             if note.assumed and set(structure.labels_of(name)) <= set(unknowns.labels):
                 entries[name]["assumed"] = False
-    if data.clock.dated and structure.time_unit == "day" and len(origin) == len("2020-03-01"):
+    if data.axis.dated and structure.time_unit == "day" and len(str(origin)) == len("2020-03-01"):
         changed["start"] = origin
     return rebuilt(fitted, **changed)
 
 
-def _plain(stamps: np.ndarray) -> list[Any]:
+def _plain(stamps: np.ndarray) -> list[str | float]:
     dated = stamps.dtype.kind == "M"
     return (np.datetime_as_string(stamps, unit="auto") if dated else stamps).tolist()
