@@ -7,9 +7,10 @@ import typer
 
 from episim_jax.cli import data_options as flags
 from episim_jax.cli import options
-from episim_jax.cli.output import note, print_json, print_table
+from episim_jax.cli.output import note, print_json
 from episim_jax.support.dates import iso_text
 from episim_jax.support.errors import EpisimError, ModelError
+from episim_jax.support.tables import print_table
 
 if TYPE_CHECKING:
     from episim_jax.fitting.result import Fit

@@ -18,7 +18,8 @@ from episim_jax.model import values
 from episim_jax.model.model import Model
 from episim_jax.model.resolution import Place
 from episim_jax.model.structure import Structure
-from episim_jax.outputs.plan import SUMMARIES, Outputs, read_outputs
+from episim_jax.outputs.plan import Outputs, read_outputs
+from episim_jax.outputs.summaries import SUMMARIES
 from episim_jax.solvers.options import SolveOptions
 from episim_jax.support.errors import ModelError
 

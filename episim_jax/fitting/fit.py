@@ -10,6 +10,7 @@ from episim_jax.fitting.observations.tables import CaseTable
 from episim_jax.fitting.result import Fit
 from episim_jax.fitting.search.objective import Objective
 from episim_jax.fitting.search.prediction import Predictor
+from episim_jax.fitting.search.programs import PackedModel
 from episim_jax.fitting.search.starts import search
 from episim_jax.fitting.search.unknowns import freed
 from episim_jax.fitting.settings import Optimizer, checked_settings
@@ -73,7 +74,8 @@ def fit(
     model, unknowns = freed(model, settings.free, settings.bounds, outputs)
     data = observations(model.structure, settings, len(unknowns.labels))
     options = checked_options(model.structure, **settings.solving)
-    predictor = Predictor(model, unknowns.labels, outputs, options, options.step is None)
+    packed = PackedModel.of(model)
+    predictor = Predictor(model, packed, unknowns.labels, outputs, options, options.step is None)
     objective = Objective(predictor, unknowns, data, settings.likelihood, settings.shared)
     result = Fit(*search(objective, settings), settings)
     if not result.converged:

@@ -11,8 +11,8 @@ from tests.solvers.caputo.cases import linear
 
 
 def predictor_of(model, labels, outputs, solver, step, times):
-    solving = SolveOptions(solver, step)
-    predictor = prediction.Predictor(model, labels, outputs, solving, False)
+    solving, packed = SolveOptions(solver, step), prediction.PackedModel.of(model)
+    predictor = prediction.Predictor(model, packed, labels, outputs, solving, False)
     return predictor, predictor.grid(times, np.ones_like(times))
 
 

@@ -5,6 +5,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import episim_jax as epi
+from episim_jax.fitting.observations.likelihoods import LIKELIHOODS
 from tests.builders import sir
 from tests.outbreaks import DAYS, IN_BED, RATES, in_bed, outbreak
 
@@ -276,3 +277,17 @@ def test_the_indonesian_order_is_on_its_bound(data):
     )
     assert fit.metrics["rmse"] == pytest.approx(4260, abs=10) and fit.estimates["alpha"] == 1
     assert said(fit, '"alpha"', "bound")
+
+
+@pytest.mark.parametrize("likelihood", LIKELIHOODS, ids=lambda likelihood: likelihood.name)
+def test_each_likelihood_agrees_with_its_own_draws(likelihood):
+    mu, spread, weights = np.full(20_000, 30.0), np.full(20_000, 0.5), np.ones(20_000)
+    y = likelihood.draw(np.random.default_rng(0), mu, spread)
+    slopes, _ = likelihood.slopes(y, mu, spread)
+    above, below = (likelihood.losses(y, mu + change, spread) for change in (1e-5, -1e-5))
+    np.testing.assert_allclose(slopes, (above - below) / 2e-5, rtol=1e-5, atol=1e-7)
+    # The Fisher information is the variance of the score.
+    assert np.mean(slopes**2 * likelihood.variance(mu, spread)) == pytest.approx(1, rel=0.08)
+    if likelihood.spread_name:
+        assert likelihood.best_spread(y, mu[None], weights)[0] == pytest.approx(0.5, rel=0.03)
+    assert not likelihood.rules_out(y).any()

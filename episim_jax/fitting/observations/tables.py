@@ -33,12 +33,13 @@ def read_table(table: CaseTable, columns: Sequence[str], reading: Mapping[str, A
             raise DataError("the data need a list for each column, all of one length.") from None
     elif isinstance(table, pd.Series):
         table = table.to_frame(names[0] if table.name is None else table.name)
+    unique = list(dict.fromkeys(names))
     frame: pd.DataFrame = table
     if isinstance(table, str | os.PathLike):
-        frame = read_cases(table, dict.fromkeys(names), **reading)
+        frame = read_cases(table, unique, **reading)
     elif reading or not _is_tidy(table, names):
         options = {key: value for key, value in reading.items() if key not in ("sheet", "encoding")}
-        frame = select_cases(table, dict.fromkeys(names), **options)
+        frame = select_cases(table, unique, **options)
     index, known = frame.index, frame.columns.tolist()
     stamps = index.to_numpy(dtype="datetime64[us]" if index.dtype.kind == "M" else float)
     values = frame.to_numpy(dtype=float).T[[known.index(name) for name in names]]

@@ -1,14 +1,14 @@
 """A model's observed series and their Jacobian, as a function of the free values."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from episim_jax.fitting.search.programs import OutputGrid, series_of, with_jacobians
+from episim_jax.fitting.search.programs import OutputGrid, PackedModel, series_of, with_jacobians
 from episim_jax.model.changes import locate
 from episim_jax.model.model import Model
 from episim_jax.outputs.plan import Outputs, read_outputs
@@ -16,7 +16,7 @@ from episim_jax.solvers.jumps import timing_names
 from episim_jax.solvers.options import SolveOptions
 from episim_jax.solvers.simulate import run, with_step_chosen
 from episim_jax.solvers.times import check_output_size, check_step_count
-from episim_jax.solvers.tolerances import DEFAULT_RTOL
+from episim_jax.solvers.tolerances import default_rtol
 
 # Times are padded to a multiple of this, so that tables of like length share a program.
 _PADDING = 32
@@ -25,7 +25,8 @@ _BATCH = 8
 _BATCH_VALUES = 2**16
 
 
-class Predictor(NamedTuple):
+@dataclass(frozen=True)
+class Predictor:
     """A model's `outputs` as a function of the values of `labels`.
 
     It `chooses_step` for a Caputo model unless the user gave one. A trial that turns out stiff is
@@ -33,6 +34,7 @@ class Predictor(NamedTuple):
     """
 
     model: Model
+    packed: PackedModel
     labels: tuple[str, ...]
     outputs: tuple[str, ...]
     options: SolveOptions
@@ -44,15 +46,14 @@ class Predictor(NamedTuple):
         """The outputs, taken apart."""
         return read_outputs(self.model.structure, self.outputs)
 
-    @property
+    @cached_property
     def rtol(self) -> float:
         """The relative error of a step."""
-        usual = DEFAULT_RTOL if jax.dtypes.canonicalize_dtype(float) == np.float64 else 1e-5
-        return self.options.rtol or usual
+        return self.options.rtol or default_rtol("fit")
 
     def with_options(self, **changes: Any) -> "Predictor":
         """The predictor with other solver options."""
-        return self._replace(options=replace(self.options, **changes))
+        return replace(self, options=replace(self.options, **changes))
 
     def at(self, x: Sequence[float] | np.ndarray | Array) -> Model:
         """The model with these values."""
@@ -78,7 +79,7 @@ class Predictor(NamedTuple):
         chosen = with_step_chosen(model, grid.ts, replace(self.options, step=None))
         step = min(chosen.step, self.options.step or np.inf)
         unchanged = step == self.options.step
-        return self if unchanged else self._replace(options=replace(chosen, step=step))
+        return self if unchanged else replace(self, options=replace(chosen, step=step))
 
     def many(self, xs: np.ndarray, grid: OutputGrid) -> tuple[np.ndarray, np.ndarray]:
         """For each row of `xs`, the series and then their derivatives, and the steps taken.
@@ -106,7 +107,7 @@ class Predictor(NamedTuple):
         for start in range(0, len(xs), most):
             batch = xs.take(range(start, start + most), axis=0, mode="clip")
             count = min(most, len(xs) - start)
-            found.append(with_jacobians(batch, count, self.model, grid, options, **static))
+            found.append(with_jacobians(batch, count, self.packed, grid, options, **static))
         stacked, endings = (np.concatenate(parts)[: len(xs)] for parts in zip(*found, strict=True))
         return stacked.astype(float, copy=False), endings[:, 0], endings[:, 1] > 0
 

@@ -4,6 +4,8 @@ Each derivative of each trial takes a lane, so that even a single trial fills ve
 """
 
 import functools
+import math
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -11,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from episim_jax.compiling.compiled import compiled
+from episim_jax.compiling.compiled import Hints, compiled
 from episim_jax.model.model import Model
 from episim_jax.outputs.plan import Outputs, read_outputs
 from episim_jax.outputs.values import over_time
@@ -32,6 +34,33 @@ class OutputGrid(NamedTuple):
     rows: np.ndarray
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PackedModel:
+    """A model's leaves as one vector. Handing dozens to each call would take as long as a solve."""
+
+    numbers: Array
+    tree: jax.tree_util.PyTreeDef = field(metadata={"static": True})
+    layout: tuple[tuple[tuple[int, ...], np.dtype], ...] = field(metadata={"static": True})
+
+    @staticmethod
+    def of(model: Model) -> "PackedModel":
+        """This model, packed."""
+        leaves, tree = jax.tree.flatten(model)
+        leaves = list(map(np.asarray, leaves))
+        numbers = jax.device_put(np.concatenate(leaves, axis=None))
+        return PackedModel(numbers, tree, tuple((x.shape, x.dtype) for x in leaves))
+
+    def unpacked(self) -> Model:
+        """The model again."""
+        parts = jnp.split(self.numbers, np.cumsum([math.prod(shape) for shape, _ in self.layout]))
+        pairs = zip(parts, self.layout, strict=False)
+        return self.tree.unflatten(x.reshape(shape).astype(kind) for x, (shape, kind) in pairs)
+
+    def _compile_hints(self) -> Hints:
+        return self.tree.unflatten(self.layout)._compile_hints()
+
+
 def series_of(
     plan: Outputs, outputs: tuple[str, ...], model: Model, grid: OutputGrid, states: Array
 ) -> Float[Array, "series time"]:
@@ -44,7 +73,7 @@ def series_of(
 def with_jacobians(
     xs: Float[np.ndarray, "trial label"],
     count: int,
-    model: Model,
+    packed: PackedModel,
     grid: OutputGrid,
     options: SolveOptions,
     *,
@@ -55,6 +84,7 @@ def with_jacobians(
 
     Those are NaN if the run failed. Beside them are the steps, and whether that was their limit.
     """
+    model = packed.unpacked()
     plan = read_outputs(model.structure, outputs)
     shared = Problem(plan.counting(model), jnp.asarray(grid.ts), options, plan.record)
     (moving, vary), device = varied_leaves(shared, labels), jax.local_devices()[0]

@@ -1,6 +1,7 @@
 """The search for the best fit, from the model's values and from others around them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NoReturn
 
 import numpy as np
@@ -16,6 +17,7 @@ from episim_jax.fitting.search.optimizers import (
     optax_descent,
 )
 from episim_jax.fitting.settings import FitSettings
+from episim_jax.solvers.tolerances import default_rtol
 from episim_jax.support import limits
 from episim_jax.support.errors import SolveError
 from episim_jax.support.threads import in_threads, workers
@@ -23,7 +25,6 @@ from episim_jax.support.threads import in_threads, workers
 _ITERATIONS = 300
 _OPTAX_ITERATIONS = 5_000
 # Further starts only have to tell the valleys apart. The best of them is then polished.
-_ROUGH_RTOL = 1e-5
 _ROUGH_GAIN = 1e-3
 _BATCH_VALUES = 2**18
 # Further starts lie mostly within a factor of 10, and then of 1,000 if the fit is still poor.
@@ -64,7 +65,7 @@ def _tuned(objective: Objective) -> tuple[Objective, Point, bool]:
     unknowns = objective.unknowns
     predictor = objective.predictor.with_step_for(unknowns.start, objective.grid)
     start = unknowns.coordinates(unknowns.start)
-    first = objective.replace(predictor=predictor._replace(retries_stiff=False))(start)
+    first = objective.replace(predictor=replace(predictor, retries_stiff=False))(start)
     if is_stiff := not np.isfinite(first.loss) and predictor.options.may_switch:
         first = objective.replace(predictor=predictor)(start)
     steps = first.steps if np.isfinite(first.loss) else 0
@@ -168,9 +169,9 @@ def _by_ratios(objective: Objective, zs: np.ndarray) -> np.ndarray:
 
 def _rough(objective: Objective, retries_stiff: bool) -> Objective:
     """The objective for further starts. Stiff ones are dropped, unless the first was stiff too."""
-    predictor = objective.predictor._replace(retries_stiff=retries_stiff)
+    predictor = replace(objective.predictor, retries_stiff=retries_stiff)
     if not predictor.options.step and not predictor.model.structure.switches_on_state:
-        predictor = predictor.with_options(rtol=max(predictor.rtol, _ROUGH_RTOL))
+        predictor = predictor.with_options(rtol=max(predictor.rtol, default_rtol("rough fit")))
     return objective.replace(predictor=predictor)
 
 
