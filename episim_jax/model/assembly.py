@@ -15,6 +15,7 @@ from episim_jax.expressions.parser import normal_name
 from episim_jax.expressions.tree import Expression, Name, PythonCall, apply, names_in, walk
 from episim_jax.model import values
 from episim_jax.model.axes import Table
+from episim_jax.model.emptiness import emptiness_tests
 from episim_jax.model.flows import Flow
 from episim_jax.model.functions import PythonRate, argument_names, result_shape
 from episim_jax.model.instants import refuse_instants
@@ -79,6 +80,7 @@ class Assembly:
             disease_free=self._constants("disease_free", self.sections["disease_free"], structure),
             orders=self._constants("order", order, structure),
             shapes=tuple(self.shapes.items()),
+            emptiness_tests=emptiness_tests(structure),
             notes=tuple((name, note) for name, note in self.notes.items() if note != Note()),
         )
 

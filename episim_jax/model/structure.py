@@ -80,6 +80,7 @@ class Structure:
     days: float | None = None
     notes: tuple[tuple[str, Note], ...] = ()
     study: str = "{}"
+    emptiness_tests: tuple[Expression, ...] = ()
 
     @cached_property
     def fingerprint(self) -> str:
@@ -225,6 +226,7 @@ class Structure:
             isinstance(part, Apply)
             and part.op in {*COMPARISONS, *ROUNDINGS, "%"}
             and self.varies(part) is Varies.WITH_STATE
+            and part not in self.emptiness_tests
             for part in self.parts(self.rates)
         )
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from episim_jax.expressions.tree import Expression
-from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.guarded import Guarded
 from episim_jax.model.model import Model
 from episim_jax.outputs.plan import Outputs
 from episim_jax.outputs.summaries import SUMMARIES, EndOfRun
@@ -48,7 +48,7 @@ def over_time(
     states: Float[Array, "solved kept"],
 ) -> list[Float[Array, " time"]]:
     """Each expression at the output times, from the recorded states of the counting model."""
-    dynamics, structure, kept = Dynamics(model), plan.structure, plan.record.kept
+    dynamics, structure, kept = Guarded(model), plan.structure, plan.record.kept
     absent = jnp.zeros(structure.compartment_shape)
 
     def at(t: Array, windows: Array) -> list[Array]:
@@ -69,7 +69,7 @@ def summary_values(
 ) -> dict[str, Array]:
     """Each summary of a run by its quantity's name. `recorded` is a solution's `Values`."""
     states, final, followed = recorded
-    dynamics, counts = Dynamics(model), plan.summaries_of_counts
+    dynamics, counts = Guarded(model), plan.summaries_of_counts
     series = over_time(plan, [quantity.of for quantity in counts], model, ts, rows, states)
     sampled = dict(zip(counts, series, strict=True))
     answers = dict(zip(plan.record.followed, followed, strict=True))

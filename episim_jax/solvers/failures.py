@@ -2,6 +2,7 @@
 
 from typing import NoReturn
 
+import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -14,7 +15,7 @@ from episim_jax.model.model import Model
 from episim_jax.model.structure import Structure
 from episim_jax.solvers.backend import Ending, Trough
 from episim_jax.solvers.times import dates_of
-from episim_jax.support.errors import ModelError, listed, warn
+from episim_jax.support.errors import ModelError, SolveError, listed, warn
 
 
 def moment(structure: Structure, t: float | Array) -> str:
@@ -25,12 +26,24 @@ def moment(structure: Structure, t: float | Array) -> str:
 
 
 def refuse_input(model: Model) -> NoReturn:
-    """Name the value that `eqx.tree_at` or an optimiser put in past the usual checks."""
+    """Say why a run could not start, as when an optimiser has put in a value that cannot be."""
     for name, value in (model.parameters | model.initial).items():
         if not np.isfinite(value).all():
             raise ModelError(f'"{name}" is {value}, but must be a finite number.')
-    check_values(model)
-    raise ModelError("a weight of a Python rate is not a finite number.")
+    try:
+        check_values(model)
+    except ModelError as error:
+        advice = "If an optimiser moved it there, train only the values that you mean to fit."
+        raise ModelError(f"{error.cause} {advice}", error.key) from None
+    if not all(np.isfinite(weight).all() for weight in jax.tree.leaves(model.functions)):
+        raise ModelError("a weight of a Python rate is not a finite number.")
+    if jax.dtypes.canonicalize_dtype(float) == np.float32:
+        raise SolveError(
+            "float32 is too coarse for this run's times, and would lose part of a short period "
+            "between two switches or misplace the outputs. Count time from the start of the run, "
+            "or unset JAX_ENABLE_X64 to compute in float64."
+        )
+    raise ModelError("the times fall or are not finite, or the step is not positive.")
 
 
 def slope_at(model: Model, t: float, y: AnyState) -> np.ndarray:

@@ -108,8 +108,9 @@ class Jumps:
     """A model's switches in a block of runs that end at `end`. Steps keep `margin` clear of each.
 
     Each switch acts a few margins early, by its own amount. Two that fall on the same day are
-    thereby met one after the other, and each gets its own share of the gradient. `lanes` is 1 if
-    every run of the block jumps at the same times.
+    thereby met one after the other, and each gets its own share of the gradient. So many are
+    `staggered`; `exact` has the times without that. `lanes` is 1 if every run of the block jumps at
+    the same times.
     """
 
     def __init__(self, dynamics: Lanes, end: Array, margin: Array) -> None:
@@ -117,6 +118,7 @@ class Jumps:
         linear, self.searched = switches(dynamics.structure)
         self.sides: dict[Expression, tuple[Array, Array, Array]] = {}
         times = [jnp.asarray(table.times)[:, None] for _, table in dynamics.structure.tables]
+        exact = list(times)
         rank, zero = 1 + len(self.searched), jnp.zeros_like(margin)
         for switch in linear:
             gap, slope = self._gap(switch, zero)
@@ -125,11 +127,13 @@ class Jumps:
             moves, rank = slope != 0, rank + count
             time = jnp.where(moves, -gap / jnp.where(moves, slope, 1.0) - lead, jnp.inf)
             times.append(time)
+            exact.append(time + lead)
             if switch.node.op in COMPARISONS:
                 test = operations.JAX[switch.node.op]
                 before = test(jnp.where(moves, -slope, gap), 0.0)
                 self.sides[switch.node] = time, before, test(slope, 0.0)
-        self.times = _stacked([*times, zero + jnp.inf])
+        self.times, self.exact = (_stacked([*x, zero + jnp.inf]) for x in (times, exact))
+        self.staggered = rank - 1
         gaps = (dynamics.clock(zero)(switch.gap) for switch in self.searched)
         self.lanes = max(x.shape[-1] for x in (self.times, *gaps))
 
@@ -166,7 +170,7 @@ class Jumps:
         def unfinished(low: Array, found: Array) -> Array:
             return (found < 0) & (low < stop)
 
-        def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def advance(state: tuple[Array, ...]) -> PyTree:
             low, width, found, count = state
             high = jnp.minimum(low + width, stop)
             changes = still._changing(low, high)

@@ -8,7 +8,6 @@ import functools
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +16,11 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from episim_jax.expressions import operations
 from episim_jax.expressions.scope import Scope
-from episim_jax.expressions.tree import Apply, Element, Expression, PythonCall
+from episim_jax.expressions.tree import Apply, Expression, PythonCall
 from episim_jax.model.dynamics import AnyState, Dynamics
+from episim_jax.model.guarded import GUARDED, GuardedScope
 from episim_jax.model.parts import ModelParts
-from episim_jax.model.structure import Structure
 from episim_jax.solvers.matrices import product
-
-_SINGULAR = {"/", "**", "log", "log10", "sqrt", "exp", "tan", "asin", "acos", "acosh", "atanh"}
-_ELEMENTWISE = {*_SINGULAR, *operations.FUNCTIONS, "+", "*", "neg"} - {"sum", "floor", "ceil"}
 
 
 def per_lane(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -62,7 +58,7 @@ def _matmul(left: Array, right: Array) -> Array:
 
 
 IN_LANES: operations.Operations = {
-    **operations.JAX,
+    **GUARDED,
     "@": _matmul,
     "min": _extreme(jnp.minimum, jnp.min),
     "max": _extreme(jnp.maximum, jnp.max),
@@ -71,62 +67,19 @@ IN_LANES: operations.Operations = {
 
 
 @dataclass
-class _LaneScope(Scope):
-    """Keeps the branch that is not taken out of a reverse derivative, and makes each call once.
+class _LaneScope(GuardedScope):
+    """Works out each Python rate and each matrix product once."""
 
-    In `I / N if N > 0 else 0`, that branch would add 0 times infinity to the gradient in `N`. So
-    what it reads counts as constant wherever it is not taken.
-    """
+    trailing = 1
+    calls: dict[Expression, Array] = field(default_factory=dict, init=False)
 
-    structure: Structure = field(kw_only=True)
-    calls: dict[Expression, ArrayLike] = field(default_factory=dict, init=False)
-
-    def __call__(self, node: Expression) -> Any:
-        if isinstance(node, PythonCall) or (isinstance(node, Apply) and node.op == "@"):
-            # A flow's rate is read at both its ends, and XLA does not merge two equal loops.
-            if node not in self.calls:
-                self.calls[node] = super().__call__(node)
-            return self.calls[node]
-        is_choice = isinstance(node, Apply) and node.op == "if" and node not in self.known
-        if is_choice and _may_be_singular(self.structure, node):
-            return self._within(node, True, {})
-        return super().__call__(node)
-
-    def _within(
-        self, node: Expression, taken: ArrayLike, seen: dict[Expression, ArrayLike]
-    ) -> ArrayLike:
-        """The value of `node`, which passes on a derivative only where it is `taken`."""
-        structure, anywhere = self.structure, _over_strata(jnp.any, taken)
-        rule = dict(structure.derived).get(getattr(node, "name", ""))
-        if rule is not None and _may_be_singular(structure, rule):
-            if isinstance(node, Element):
-                element = np.zeros((*structure.shape_of[node.name], 1), bool)
-                element[node.positions] = True
-                return jnp.asarray(self._within(rule, jnp.logical_and(anywhere, element), {}))[
-                    node.positions
-                ]
-            if node not in seen:
-                seen[node] = self._within(rule, taken, seen)
-            return seen[node]
-        if isinstance(node, Apply) and node.op == "if":
-            test = self(node.args[0]) != 0
-            yes = self._within(node.args[1], jnp.logical_and(taken, test), {})
-            no = self._within(node.args[2], jnp.logical_and(taken, jnp.logical_not(test)), {})
-            return jnp.where(test, yes, no)
-        reduces = isinstance(node, Apply) and node.op in ("min", "max") and len(node.args) == 1
-        if isinstance(node, Apply) and node.op in _ELEMENTWISE and not reduces:
-            return self.operations[node.op](*(self._within(x, taken, seen) for x in node.args))
-        mixes = isinstance(node, Apply) and (reduces or node.op in ("sum", "@"))
-        if isinstance(node, Apply) and mixes and _may_be_singular(structure, node):
-            return self.operations[node.op](*(self._within(x, anywhere, {}) for x in node.args))
-        value = self(node)
-        is_literal = isinstance(value, float)
-        return value if is_literal else jnp.where(taken, value, jax.lax.stop_gradient(value))
-
-
-@functools.lru_cache(maxsize=1024)
-def _may_be_singular(structure: Structure, node: Expression) -> bool:
-    return any(isinstance(part, Apply) and part.op in _SINGULAR for part in structure.parts([node]))
+    def __call__(self, node: Expression) -> Array:
+        if not (isinstance(node, PythonCall) or (isinstance(node, Apply) and node.op == "@")):
+            return super().__call__(node)
+        # A flow's rate is read at both its ends, and XLA does not merge two equal loops.
+        if node not in self.calls:
+            self.calls[node] = super().__call__(node)
+        return self.calls[node]
 
 
 class Lanes(Dynamics):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from episim_jax.expressions.parser import normal_name
-from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.guarded import Guarded
 from episim_jax.model.model import Model
 from episim_jax.outputs.plan import read_outputs
 from episim_jax.outputs.values import unless_failed
@@ -57,7 +57,7 @@ class Trajectory(eqx.Module):
         model = unless_failed(self.model, self.ok)
 
         def at(t: Array, y: Array) -> Array:
-            scope = Dynamics(model).scope(t, y)
+            scope = Guarded(model).scope(t, y)
             return jnp.stack([jnp.asarray(scope(node), dtype=float) for _, node in outputs.series])
 
         values = jax.vmap(at)(self.ts, self.ys) + jnp.where(self.ok, 0.0, jnp.nan)

@@ -13,6 +13,7 @@ from episim_jax.expressions.scope import Scope
 from episim_jax.solvers.backend import Problem, is_sound
 from episim_jax.solvers.jumps import Jumps, has_jumps, rounding_margin
 from episim_jax.solvers.lanes import Lanes
+from episim_jax.solvers.resolution import is_resolved
 from episim_jax.solvers.tolerances import default_rtol, tolerances
 
 
@@ -92,6 +93,7 @@ def system_of(
     start, end = (jnp.where(sound.any(), problem.ts[k, 0], 0.0) for k in (0, -1))
     margin = rounding_margin(start, end)
     jumps = Jumps(dynamics, end[None], margin[None]) if has_jumps(structure) else None
+    sound &= is_resolved(start[None], end[None], jumps)
 
     def scope(t: Array, y: Array) -> Scope:
         t = jnp.reshape(t, 1)

@@ -10,6 +10,7 @@ from episim_jax.expressions.scope import Scope
 from episim_jax.solvers.backend import Block, Problem, is_sound
 from episim_jax.solvers.jumps import Jumps, has_jumps, longest_step, rounding_margin
 from episim_jax.solvers.lanes import Lanes
+from episim_jax.solvers.resolution import is_resolved
 from episim_jax.solvers.tolerances import tolerances
 
 # From a time and the compartments to the slope of each.
@@ -40,6 +41,7 @@ class Equations:
             jax.lax.stop_gradient(step) if self.fixed else longest_step(structure, self.ts)
         )
         self.jumps = Jumps(dynamics, self.end, self.margin) if has_jumps(structure) else None
+        self.sound &= is_resolved(self.start, self.end, self.jumps)
         apart = block.own_steps or structure.switches_on_state
         sizes = self.start.size, self.longest.size, self.jumps.lanes if self.jumps else 1
         self.clocks = block.width if apart else max(sizes)

@@ -1,0 +1,55 @@
+"""Whether float32 can hold the times of a run.
+
+A solver keeps a few roundings of time clear of each jump, and skips them. In float64 that is
+nothing. In float32 it is minutes after ten years, and most of a day if time counts from the year 0.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from episim_jax.model.structure import Structure
+from episim_jax.solvers.jumps import Jumps, has_jumps
+
+# The largest share of a run that one rounding of time may be.
+_ROUNDING_SHARE = 1e-5
+# The largest share of the stretch between two jumps that may be skipped or misplaced.
+_LOST_SHARE = 1e-3
+
+
+def _is_coarse(start: Array, end: Array) -> Array:
+    rounding = np.finfo(np.float32).eps * (abs(start) + abs(end)) / 2
+    return (end > start) & (rounding > _ROUNDING_SHARE * (end - start))
+
+
+def needs_float64(structure: Structure, ts: np.ndarray) -> bool:
+    """Whether a run across these times would lose time in float32."""
+    return has_jumps(structure) or bool(_is_coarse(ts[0], ts[-1]))
+
+
+def is_resolved(start: Array, end: Array, jumps: Jumps | None) -> Bool[Array, " lane"]:
+    """Whether each lane's run, and each stretch between its jumps, is long beside its rounding."""
+    if start.dtype != jnp.float32:
+        return jnp.ones(1, bool)
+    resolved = ~_is_coarse(start, end)
+    if jumps is None:
+        return resolved
+    margin, count = jumps.margin, jumps.staggered
+    shortest = (2 + 4 * jumps.staggered) * margin / _LOST_SHARE
+    exact = jnp.sort(jumps.exact, axis=0)
+    gaps, inside = exact[1:] - exact[:-1], (exact[1:] > start) & (exact[:-1] < end)
+    resolved &= ~(inside & (gaps > margin / 4) & (gaps < shortest)).any(axis=0)
+    if not jumps.searched:
+        return resolved
+
+    def to_next(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        t, fine = carry
+        jump = jax.lax.stop_gradient(jumps.after(t + margin))
+        # Switches that fall together are met one after the other, a few margins apart.
+        is_short = (jump - t > 4 * margin * (count + 1)) & (jump - t < shortest)
+        return jump, fine & ~(is_short & (t > start) & (jump < end))
+
+    lanes = jnp.ones(max(jumps.lanes, resolved.size), bool)
+    first = jax.lax.stop_gradient(start) * lanes, resolved & lanes
+    return jax.lax.while_loop(lambda x: ((x[0] < end) & x[1]).any(), to_next, first)[1]
