@@ -9,12 +9,11 @@ from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from episim_jax.model.structure import Structure
 
-DEFAULT_RTOL = 1e-8
 # By purpose, in float64 and in float32. A sweep's is part of what its store must match to resume.
 _DEFAULT_RTOLS = {
-    "run": (DEFAULT_RTOL, DEFAULT_RTOL),
-    "sweep": (DEFAULT_RTOL, 1e-4),
-    "fit": (DEFAULT_RTOL, 1e-5),
+    "run": (1e-8, 1e-8),
+    "sweep": (1e-8, 1e-4),
+    "fit": (1e-8, 1e-5),
     "rough fit": (1e-5, 1e-5),
     "report": (1e-6, 1e-6),
     "Caputo report": (1e-4, 1e-4),
