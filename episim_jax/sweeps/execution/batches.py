@@ -14,7 +14,15 @@ from episim_jax.model.model import Model
 from episim_jax.outputs.plan import Outputs, read_outputs
 from episim_jax.outputs.summaries import SUMMARIES
 from episim_jax.outputs.values import over_time, summary_values
-from episim_jax.solvers.backend import Block, Problem, SaveBuffer, Status, Values, backend_of
+from episim_jax.solvers.backend import (
+    Block,
+    Problem,
+    SaveBuffer,
+    Status,
+    Trough,
+    Values,
+    backend_of,
+)
 from episim_jax.solvers.blocks import one_lane, varied_leaves
 from episim_jax.solvers.lanes import per_lane
 from episim_jax.solvers.options import SolveOptions
@@ -153,7 +161,7 @@ def solve_batch(
         found, ending = backend_of(problem).solve(problem, block, into)
         states = jax.lax.dynamic_slice_in_dim(found.states, into.start, len(ts))
         lanes = found._replace(states=states.reshape(len(ts), -1, block.width))
-        is_unresolved = ending.ok & (ending.depth == 3).any(axis=0)
+        is_unresolved = ending.ok & (ending.trough == Trough.RISEN).any(axis=0)
         status = jnp.where(is_unresolved, Status.UNRESOLVED, ending.status)
         parts = zip(batch[1:], (*per_lane(outputs_of)(problem.model, lanes), status), strict=True)
         return Batch(found.states, *(whole.at[k].set(x.astype(whole.dtype)) for whole, x in parts))
