@@ -28,6 +28,10 @@ def command(
     decimal: flags.Decimal = None,
     encoding: flags.Encoding = None,
     repeats: flags.Repeats = None,
+    weeks: flags.Weeks = None,
+    dated: flags.Dated = None,
+    missing: flags.Missing = None,
+    zero: flags.Zero = None,
     as_json: options.Json = False,
 ) -> None:
     """Show how a file of case counts is understood."""
@@ -58,10 +62,11 @@ def _described(facts: dict, times: list[str]) -> str:
     form.append(facts["layout"])
     if facts["skipped"]:
         form.append(f"{len(facts['skipped'])} row(s) of notes or sums left out")
+    period = f" Each is the first day of its {facts.get('period', 'period')}."
     return (
         f"{facts['source']}: {', '.join(form)}.\n"
         f'Time: "{facts["time"]}" ({facts.get("dates", "numbers")}), {len(times):,} times '
-        f"from {times[0]} to {times[-1]}."
+        f"from {times[0]} to {times[-1]}.{period if facts['dated'] == 'start' else ''}"
     )
 
 

@@ -35,14 +35,31 @@ Encoding = Annotated[
 ]
 Repeats = Annotated[
     str | None,
-    typer.Option("--repeats", metavar="HOW", help="For repeated dates: sum, mean, first or last."),
+    typer.Option(
+        "--repeats", metavar="HOW", help="For repeated dates: sum, mean, first, last or count."
+    ),
+]
+Weeks = Annotated[
+    str | None, typer.Option("--weeks", metavar="KIND", help="For numbered weeks: iso or mmwr.")
+]
+Dated = Annotated[
+    str | None,
+    typer.Option("--dated", metavar="DAY", help="A row's date is its period's start, or its end."),
+]
+Missing = Annotated[
+    list[str] | None,
+    typer.Option("--missing", metavar="MARK", help="A mark for a missing value. Repeatable."),
+]
+Zero = Annotated[
+    list[str] | None, typer.Option("--zero", metavar="MARK", help="A mark for 0. Repeatable.")
 ]
 
 
 def reading(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The keywords of `read_cases`, out of the `locals()` of a command that has these flags."""
     keys = ("time", "start", "end", "sheet", "date_order", "decimal", "encoding", "repeats")
-    return {key: arguments[key] for key in keys} | {"where": conditions(arguments["where"])}
+    given = {key: arguments.get(key) for key in (*keys, "weeks", "dated", "missing", "zero")}
+    return given | {"where": conditions(arguments["where"])}
 
 
 def conditions(items: list[str] | None) -> dict[str, str | list[str]] | None:

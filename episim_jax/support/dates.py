@@ -6,7 +6,7 @@ a reader that has the rest of a column to choose by.
 
 import datetime as dt
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 from episim_jax.support.text import bare, folded
@@ -21,8 +21,8 @@ _CLOCK = re.compile(
 _NUMERIC = re.compile(
     r"x?(\d{1,4})([-/. ]) ?(\d\d?)(?:\2|(?<=\D\d\d)[-/.,](?=\d{4})) ?(\d{1,4})\.?"
 )
-_WEEK = re.compile(r"(\d{4})[-/_ ]?(?:k?w|week) ?(\d\d?)(?:-?([1-7]))?")
-_WEEK_FIRST = re.compile(r"(?:k?w|week) ?(\d\d?)[-/, ]+(\d{4})")
+_WEEK = re.compile(r"(\d{4})[-/_ ]?(?:[ke]?w|wk|week|se?) ?(\d\d?)(?:-?([1-7]))?")
+_WEEK_FIRST = re.compile(r"(?:[ke]?w|wk|week|se?) ?(\d\d?)[-/, ]+(\d{4})")
 _PERIOD = re.compile(r"(\d{4})[-/m](\d\d?)")
 _PERIOD_FIRST = re.compile(r"(\d\d?)[-/](\d{4})")
 _DAY_OF_YEAR = re.compile(r"(\d{4})-(\d{3})")
@@ -51,13 +51,33 @@ _MONTHS = {start: k for k, starts in enumerate(_MONTH_NAMES, 1) for start in sta
 class DateReadings(NamedTuple):
     """What a cell that has the form of a date can mean.
 
-    `options` maps each possible order of its parts to the moment it then is. The one key is
-    "fixed" or "week" where the form leaves no doubt, and there is none for a day such as 31
-    February. `2020-11` has the keys "month" and "week". `dotted` is for dates such as 03.04.2020.
+    `options` maps each way to read it to the moment that it then is: an order of its parts, or
+    "fixed" where the form leaves no doubt. A period gives its first day under "month", "week" (ISO)
+    and "mmwr", and `2020-11` has all three. There is no option for a day such as 31 February.
+    `dotted` is for dates such as 03.04.2020.
     """
 
     options: dict[str, dt.datetime]
     dotted: bool = False
+
+    def read(self, key: str) -> dt.datetime:
+        """The option of that name, or else the first."""
+        return self.options.get(key) or next(iter(self.options.values()))
+
+
+def _mmwr_day(year: int, week: int, day: int) -> dt.datetime:
+    """A day of a US week. Week 1 runs from Sunday to Saturday, and holds the 4th of January."""
+    fourth = dt.datetime(year, 1, 4)
+    sunday = fourth + dt.timedelta(7 * (week - 1) - fourth.isoweekday() % 7)
+    if (sunday + dt.timedelta(3)).year != year:
+        raise ValueError(f"{year} has no week {week}")
+    return sunday + dt.timedelta(day - 1)
+
+
+_CALENDARS: dict[str, Callable[[int, int, int], dt.datetime]] = {
+    "week": dt.datetime.fromisocalendar,
+    "mmwr": _mmwr_day,
+}
 
 
 def _year(digits: str) -> int:
@@ -69,8 +89,7 @@ def _valid(clock: dt.timedelta, **parts: tuple[int, int, int]) -> dict[str, dt.d
     options = {}
     for key, numbers in parts.items():
         try:
-            day = dt.datetime.fromisocalendar(*numbers) if key == "week" else dt.datetime(*numbers)
-            options[key] = day + clock
+            options[key] = _CALENDARS.get(key, dt.datetime)(*numbers) + clock
         except (ValueError, OverflowError):
             continue
     return options
@@ -121,10 +140,16 @@ def date_readings(cell: object) -> DateReadings | None:
         if len(first) == len(last) == 2:
             parts["ymd"] = (_year(first), b, c)
         return DateReadings(_valid(clock, **parts), mark == ".")
-    if match := _WEEK.fullmatch(text):
-        return DateReadings(_valid(clock, week=(int(match[1]), int(match[2]), int(match[3] or 1))))
     if match := _WEEK_FIRST.fullmatch(text):
-        return DateReadings(_valid(clock, week=(int(match[2]), int(match[1]), 1)))
+        text = f"{match[2]}w{match[1]}"
+    if match := _WEEK.fullmatch(text):
+        week = (int(match[1]), int(match[2]), int(match[3] or 1))
+        if not match[3]:
+            return DateReadings(_valid(clock, week=week, mmwr=week))
+        # With its weekday it is one day of an ISO week, and a Monday may still label that week.
+        keys = ("fixed", "week") if match[3] == "1" else ("fixed",)
+        days = _valid(clock, week=week).values()
+        return DateReadings({key: day for day in days for key in keys})
     if match := _DAY_OF_YEAR.fullmatch(text):
         year = int(match[1])
         days = _valid(dt.timedelta(int(match[2]) - 1), fixed=(year, 1, 1))
@@ -133,7 +158,7 @@ def date_readings(cell: object) -> DateReadings | None:
         text = f"{match[2]}-{match[1]}"
     if match := _PERIOD.fullmatch(text):
         period = (int(match[1]), int(match[2]), 1)
-        return DateReadings(_valid(clock, month=period, week=period))
+        return DateReadings(_valid(clock, month=period, week=period, mmwr=period))
     return _named(text, clock)
 
 

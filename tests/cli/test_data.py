@@ -28,3 +28,17 @@ def test_a_doubt_exits_2_and_names_the_flag(episim):
     result = episim("data", "a.csv", "--json")
     assert (result.code, result.out) == (2, "")
     assert "--where" in result.err
+
+
+def test_the_flags_for_weeks_and_marks_reach_the_reader(episim):
+    Path("a.csv").write_text("year,week,n\n2026,1,-\n2026,2,-9\n2026,3,<5\n2026,4,7\n")
+    flags = ("--weeks", "mmwr", "--zero", "-", "--missing", "-9", "--missing", "<5")
+    result = episim("data", "a.csv", *flags, "--json")
+    assert (result.json["time"][0], result.err) == ("2026-01-04", "")
+    assert result.json["series"] == {"n": [0, None, None, 7]}
+
+
+def test_a_line_list_is_counted_and_the_text_says_how_it_is_dated(episim):
+    Path("a.csv").write_text("id,onset\n1,2021-03-01\n2,2021-03-01\n")
+    result = episim("data", "a.csv", "--repeats", "count", "--dated", "start")
+    assert all(part in result.out for part in ("count", "first day of its period"))

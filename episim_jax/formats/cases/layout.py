@@ -3,14 +3,15 @@
 import datetime as dt
 import functools
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 
 from episim_jax.formats.cases import words
 from episim_jax.formats.cases.grid import Grid, Row, is_value
 from episim_jax.formats.cases.numbers import Cell, readings
+from episim_jax.formats.cases.options import ReadOptions
 from episim_jax.formats.cases.table import NamedColumns, distinct
-from episim_jax.formats.cases.time_column import count_in, evenly_spaced
+from episim_jax.formats.cases.timing.time_column import count_in, evenly_spaced
 from episim_jax.support.dates import date_readings, iso_text
 from episim_jax.support.errors import DataError
 from episim_jax.support.text import folded
@@ -81,7 +82,8 @@ def _dates_across(rows: list[Row]) -> tuple[int, list[int]] | None:
         if not any(map(readings, under)) or any(map(date_readings, under)):
             continue
         # A title such as "from, DATE, to, DATE" has a header beneath it.
-        if any(is_value(cell) or words.is_missing(cell) for cell in below[0][dated[0] :] or [""]):
+        tests = (is_value, words.is_missing, words.is_withheld)
+        if any(test(cell) for cell in below[0][dated[0] :] or [""] for test in tests):
             return position, dated
     return None
 
@@ -129,11 +131,16 @@ def _check_widths(grid: Grid, body: list[Row], width: int) -> list[str]:
 
 
 def _transposed(
-    table: NamedColumns, header: list[Cell], dated: list[int], where: Mapping[str, object]
+    table: NamedColumns, header: list[Cell], dated: list[int], options: ReadOptions
 ) -> NamedColumns:
     """A row for each date, and a column for each chosen row, named by the words in that row."""
     columns = list(table.columns.values())
-    rows = [k for k in table.rows_where(where) if any(readings(columns[c][k]) for c in dated)]
+
+    def is_number(cell: Cell) -> bool:
+        return bool(readings(cell)) or options.marks.get(words.mark_key(cell)) == 0
+
+    rows = table.rows_where(options.where)
+    rows = [k for k in rows if any(is_number(columns[c][k]) for c in dated)]
     others = [columns[c] for c in sorted(set(range(len(columns))) - set(dated))]
     parts = [[str(c[k]) for c in others if c[k] != "" and not readings(c[k])] for k in rows]
     labels = (
@@ -145,28 +152,36 @@ def _transposed(
         for part in {folded(part) for part in found} - {folded(name)}:
             group = aliases.setdefault(part, [])
             group += [name] * (name not in group[-1:])
-    for value in where.values():
+    for value in options.where.values():
         aliases.setdefault(folded(value), names)
     aliases = dict.fromkeys(_SERIES_NAMES, names) | aliases
     series = {name: [columns[c][k] for c in dated] for name, k in zip(names, rows, strict=True)}
     times = [header[c] for c in dated]
     lines = [f'"{_name(cell)}"' for cell in times]
     facts = table.facts | {"layout": "a column per date"}
-    return NamedColumns(
+    turned = NamedColumns(
         table.source, {time: times} | series, lines, "column", facts, table.notes, aliases
     )
+    turned.corner = " ".join(map(str, header[: dated[0]]))
+    # By the column that holds the name: the country Georgia has no part in the state Georgia.
+    for cells in others:
+        same = defaultdict(list)
+        for name, k in zip(names, rows, strict=True):
+            same[folded(cells[k])].append(name)
+        turned.families |= {
+            name: same[folded(name)] for name in names if name in same[folded(name)]
+        }
+    return turned
 
 
-def table_by_time(
-    grid: Grid, where: Mapping[str, object]
-) -> tuple[NamedColumns, Mapping[str, object]]:
+def table_by_time(grid: Grid, options: ReadOptions) -> tuple[NamedColumns, Mapping[str, object]]:
     """The table with time running down it, and the part of `where` that is left to apply."""
     if across := _dates_across(grid.rows):
         position, dated = across
         # A mistyped date between the others must be reported, not taken for a label.
         header = grid.rows[position][1]
         dated = [k for k in range(dated[0], dated[-1] + 1) if header[k] != ""]
-        return _transposed(table_at(grid, position), header, dated, where), {}
+        return _transposed(table_at(grid, position), header, dated, options), {}
     table = table_at(grid, _header_position(grid.rows))
     table.facts["layout"] = "a row per date"
-    return table, where
+    return table, options.where

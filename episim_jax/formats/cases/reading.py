@@ -11,21 +11,23 @@ from episim_jax.formats.cases.checks import is_oddity
 from episim_jax.formats.cases.grid import Grid, read_grids
 from episim_jax.formats.cases.layout import table_by_time
 from episim_jax.formats.cases.numbers import Cell
-from episim_jax.formats.cases.options import Moment, ReadOptions
+from episim_jax.formats.cases.options import Marks, Moment, ReadOptions
 from episim_jax.formats.cases.selection import select
 from episim_jax.formats.cases.table import NamedColumns, distinct
-from episim_jax.formats.cases.time_column import time_column
+from episim_jax.formats.cases.timing.periods import Dating, inherited
+from episim_jax.formats.cases.timing.time_column import time_column
 from episim_jax.support.errors import DataError, listed
 from episim_jax.support.files import FilePath
 
 
 def _fits(grid: Grid, options: ReadOptions) -> bool:
     try:
-        table, left = table_by_time(grid, options.where)
-        time_column(table, options.time, options.columns)
+        table, left = table_by_time(grid, options)
+        time_column(table, options)
     except DataError:
         return False
-    return all(map(table.matches, [*options.columns, *left]))
+    columns = () if options.repeats == "count" else options.columns
+    return all(map(table.matches, [*columns, *left]))
 
 
 def _sheet(grids: list[Grid], path: FilePath, options: ReadOptions) -> Grid:
@@ -54,6 +56,10 @@ def read_cases(
     decimal: str | None = None,
     encoding: str | None = None,
     repeats: str | None = None,
+    weeks: str | None = None,
+    dated: str | None = None,
+    missing: Marks = None,
+    zero: Marks = None,
 ) -> pd.DataFrame:
     """Series from a CSV, TSV or xlsx file: floats, NaN where missing, sorted by date or number.
 
@@ -66,7 +72,13 @@ def read_cases(
         date_order: "dmy", "mdy", "ymd" or "mixed", for dates such as 03/04/2020.
         decimal: "point" or "comma", for numbers such as 1.234.
         encoding: The code page of a text file that is not Unicode.
-        repeats: "sum", "mean", "first" or "last", for rows that share a time.
+        repeats: "sum", "mean", "first" or "last", for rows that share a time, or "count" to count
+            the rows of a line list.
+        weeks: "iso" or "mmwr", for numbered weeks. Default: "mmwr" under a header such as
+            `epiweek`, or if only MMWR has such a week 53, and otherwise "iso".
+        dated: "start" or "end": which day of its period a row's date is. Default: "start" for the
+            label of a week or month, or under a header such as `week beginning`; otherwise "end".
+        missing, zero: The file's own mark, or list of marks, for a missing value and for 0.
 
     The result's `attrs` say how the file was understood, and `attrs["warnings"]` lists what was
     assumed or looks odd. What cannot be settled raises a `DataError` that names the option to give.
@@ -76,7 +88,7 @@ def read_cases(
         raise DataError(f"read_cases takes the path of a file, not a {type(path).__name__}.")
     expected = [*options.columns, time or "", *options.where, *options.where.values()]
     grids = read_grids(path, sheet, encoding, map(str, expected))
-    return select(*table_by_time(_sheet(grids, path, options), options.where), options)
+    return select(*table_by_time(_sheet(grids, path, options), options), options)
 
 
 def _cells(values: pd.Series | pd.Index) -> list[Cell]:
@@ -114,7 +126,12 @@ def select_cases(
     table = NamedColumns("the table", named, lines, "row", {"source": "the table"}, [], aliases)
     if options.time is None and index.nlevels == 1:
         options.time = _frame_time(table, index, options)
-    result = select(table, options.where, options)
+    given = dict(zip(names, [*levels, *(values for _, values in frame.items())], strict=True))
+
+    def known(name: str) -> Dating | None:
+        return inherited(frame.attrs, pd.Index(given[name])) if name in given else None
+
+    result = select(table, options.where, options, known)
     earlier = [note for note in frame.attrs.get("warnings", ()) if not is_oddity(note)]
     result.attrs["warnings"] = list(dict.fromkeys(earlier + result.attrs["warnings"]))
     return result
@@ -126,7 +143,7 @@ def _frame_time(table: NamedColumns, index: pd.Index, options: ReadOptions) -> s
     if index.name is not None or isinstance(index, pd.DatetimeIndex) or index.dtype.kind == "f":
         return name
     try:
-        found = time_column(table, None, options.columns)
+        found = time_column(table, options)
     except DataError:
         found = name
     if found == name:

@@ -1,26 +1,32 @@
 """From a table to the series asked for: its rows, its window, and one value for each time."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
 
-from episim_jax.formats.cases.checks import oddities, when
-from episim_jax.formats.cases.numbers import readings
+from episim_jax.formats.cases import words
+from episim_jax.formats.cases.checks import note_oddities, when
+from episim_jax.formats.cases.marks import blank_withheld, holds_numbers, replace_marks
 from episim_jax.formats.cases.options import ReadOptions
+from episim_jax.formats.cases.repeats import counted, merged, repeat_error
 from episim_jax.formats.cases.table import NamedColumns
-from episim_jax.formats.cases.time_column import time_column
-from episim_jax.formats.cases.times import read_times, window_end
-from episim_jax.formats.cases.values import floats, holds_numbers
-from episim_jax.support.errors import DataError
+from episim_jax.formats.cases.timing.periods import Dating, dating, note_mixed_periods
+from episim_jax.formats.cases.timing.time_column import time_column
+from episim_jax.formats.cases.timing.times import read_times, window_end
+from episim_jax.formats.cases.totals import added_series, note_dashes
+from episim_jax.formats.cases.values import floats
+from episim_jax.support.errors import DataError, listed
+from episim_jax.support.text import bare
 
 
 def _window(table: NamedColumns, index: pd.Index, options: ReadOptions) -> np.ndarray:
     inside = np.ones(len(index), dtype=bool)
+    order, mmwr = options.date_order, table.facts.get("dates") == "MMWR weeks"
     if options.start is not None:
-        inside &= index >= window_end(options.start, index, "--from", options.date_order)
+        inside &= index >= window_end(options.start, index, "--from", order, mmwr)
     if options.end is not None:
-        end = window_end(options.end, index, "--to", options.date_order)
+        end = window_end(options.end, index, "--to", order, mmwr)
         whole_day = isinstance(end, pd.Timestamp) and end == end.normalize()
         inside &= (index.normalize() if whole_day else index) <= end
     if not inside.any():
@@ -45,91 +51,96 @@ def _note_merged_cells(table: NamedColumns, where: Mapping[str, object]) -> None
             )
 
 
-def _repeated(table: NamedColumns, rows: list[int], index: pd.Index) -> DataError:
-    time, name = index[index.duplicated()][0], table.facts["time"]
-    same = [rows[k] for k in np.flatnonzero(index == time)]
-    remedy = "Choose rows with --where, or say what to do with --repeats sum, mean, first or last."
-    for column, cells in table.columns.items():
-        labels = list(dict.fromkeys(cells[k] for k in same))
-        if column != name and labels[1:] and not all(c == "" or readings(c) for c in labels):
-            choices = ", ".join(f'"{label}"' for label in labels[:8]) + ", ..." * (len(labels) > 8)
-            remedy = (
-                f'The rows differ in "{column}" ({choices}). Choose with --where '
-                f'"{column}={labels[0]}", or add them with --repeats sum.'
-            )
-            break
-    return table.error(same[1], name, f"{when(time)} repeats {table.row(same[0])}. {remedy}")
-
-
-def _merged(table: NamedColumns, frame: pd.DataFrame, how: str) -> pd.DataFrame:
-    groups = frame.groupby(level=0)
-    if how != "sum":
-        return groups.agg(how)
-    sizes = groups.size()
-    if sizes.min() < sizes.max():
-        table.notes.append(
-            f"The sums are over unequal numbers of rows: {sizes.min()} at "
-            f"{when(sizes.idxmin())}, and {sizes.max()} at {when(sizes.idxmax())}."
-        )
-    # A sum that lacks one of its parts would pass for a low count.
-    return groups.sum().where(groups.count().eq(sizes, axis=0))
+def _series(table: NamedColumns, name: str, rows: list[int], options: ReadOptions) -> np.ndarray:
+    blank_withheld(table, name, rows)
+    return floats(table, name, rows, options.decimal)
 
 
 def _asked_series(
     table: NamedColumns, rows: list[int], options: ReadOptions
 ) -> dict[str, np.ndarray]:
-    series = {}
+    series, read = {}, []
     for asked in options.columns:
         adding = options.repeats == "sum" and table.transposed
         names = (adding and table.matches(asked)) or [table.find(asked)]
-        series[asked] = np.sum([floats(table, n, rows, options.decimal) for n in names], axis=0)
+        family = table.families.get(names[0], names) if len(names) == 1 else names
+        if adding:
+            names = family
+        elif others := [f'"{name}"' for name in family if name != names[0]]:
+            text = (
+                f'Row "{names[0]}" was read without {listed(others, 3)}. --repeats sum adds them.'
+            )
+            table.note_once("part of a place", f'"{names[0]}"', text)
+        parts = {name: _series(table, name, rows, options) for name in names}
+        series[asked] = added_series(table, parts) if names[1:] else parts[names[0]]
+        read += names
         if np.isnan(series[asked]).all():
             raise DataError(
                 f'{table.source}: "{names[0]}" has no values from {table.row(rows[0])} to '
                 f"{table.row(rows[-1])}. Choose another column or window."
             )
+    note_dashes(table, read, rows)
     return series
 
 
 def _all_series(
-    table: NamedColumns, rows: list[int], options: ReadOptions, used: list[str]
+    table: NamedColumns, rows: list[int], options: ReadOptions, names: list[str]
 ) -> dict[str, np.ndarray]:
-    series, errors = {}, []
-    for name in table.columns:
-        if name not in used and holds_numbers(table, name, rows):
+    series, errors = {}, {}
+    for name in names:
+        if holds_numbers(table, name, rows):
             try:
-                series[name] = floats(table, name, rows, options.decimal)
+                series[name] = _series(table, name, rows, options)
             except DataError as error:
-                errors.append(error)
+                errors[name] = error
     if not series:
-        none = DataError(f'{table.source}: no column besides "{used[0]}" holds numbers.')
-        raise errors[0] if errors else none
-    table.notes += [f"{error} The column is left out." for error in errors]
+        cause = f'no column besides "{table.facts["time"]}" holds numbers'
+        advice = "If each row is one case, count them with --repeats count."
+        raise next(iter(errors.values()), DataError(f"{table.source}: {cause}. {advice}"))
+    for name, fault in errors.items():
+        if not words.ID.search(bare(name)):
+            table.note_once("left out", f'"{name}"', f"{fault} The column is left out.")
+    note_dashes(table, names, rows)
     if options.repeats == "sum" and table.transposed and not errors:
-        return {"total": np.sum(list(series.values()), axis=0)}
+        return {"total": added_series(table, series)}
     return series
 
 
-def select(table: NamedColumns, where: Mapping[str, object], options: ReadOptions) -> pd.DataFrame:
-    """The series of a table as floats, sorted by time, with what was learnt in `attrs`."""
-    time = table.facts["time"] = time_column(table, options.time, options.columns)
-    used = [time, *table.facts.pop("time_parts", ()), *map(table.find, where)]
-    rows, index = read_times(
-        table, time, table.rows_where(where), options.date_order, options.decimal
-    )
+def select(
+    table: NamedColumns,
+    where: Mapping[str, object],
+    options: ReadOptions,
+    known: Callable[[str], Dating | None] = lambda name: None,
+) -> pd.DataFrame:
+    """The series of a table as floats, sorted by time, with what was learnt in `attrs`.
+
+    `known` gives the dating that a column of times brings with it.
+    """
+    time = table.facts["time"] = time_column(table, options)
+    used = {time, *table.time_parts, *map(table.find, where)}
+    rows, index = read_times(table, time, table.rows_where(where), options)
+    found = dating(table, time, index, options.dated, known(time))
+    table.facts |= {key: value for key, value in found._asdict().items() if value}
     _note_merged_cells(table, where)
-    inside = _window(table, index, options)
-    rows, index = [rows[k] for k in np.flatnonzero(inside)], index[inside].rename(time)
-    if options.columns:
-        series = _asked_series(table, rows, options)
+    names, index = [name for name in table.columns if name not in used], index.rename(time)
+    replace_marks(table, names, options)
+    if options.repeats == "count":
+        frame = counted(table, rows, index, options.columns)
+        frame = frame[_window(table, frame.index, options)]
     else:
-        series = _all_series(table, rows, options, used)
-    frame = pd.DataFrame(series, index=index)
-    if index.has_duplicates:
-        if options.repeats is None:
-            raise _repeated(table, rows, index)
-        frame = _merged(table, frame, options.repeats)
-    frame = frame.sort_index()
-    notes = table.notes + [note for name in series for note in oddities(name, frame[name])]
-    frame.attrs = table.facts | {"warnings": list(dict.fromkeys(notes))}
+        inside = _window(table, index, options)
+        rows, index = [rows[k] for k in np.flatnonzero(inside)], index[inside]
+        if index.has_duplicates and options.repeats is None:
+            raise repeat_error(table, rows, index)
+        if options.columns:
+            frame = pd.DataFrame(_asked_series(table, rows, options), index)
+        else:
+            frame = pd.DataFrame(_all_series(table, rows, options, names), index)
+        if index.has_duplicates and options.repeats:
+            frame = merged(table, rows, frame, options.repeats)
+        frame = frame.sort_index()
+        note_mixed_periods(table, frame.index)
+        for name, series in frame.items():
+            note_oddities(table, str(name), series)
+    frame.attrs = table.facts | {"warnings": table.warnings()}
     return frame

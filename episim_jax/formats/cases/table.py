@@ -8,7 +8,7 @@ from typing import Any
 
 from episim_jax.formats.cases.numbers import Cell, marks_shown, readings
 from episim_jax.support.errors import DataError, hint, listed
-from episim_jax.support.text import folded
+from episim_jax.support.text import bare, folded
 
 
 @dataclasses.dataclass
@@ -26,6 +26,13 @@ class NamedColumns:
     facts: dict[str, Any]
     notes: list[str]
     aliases: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    # The columns that were joined into the time, such as a year and a week.
+    time_parts: Sequence[str] = ()
+    # Where time runs across the file: the header's words, and for a series such as a country's
+    # mainland, all the series of that country.
+    corner: str = ""
+    families: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    _recurring: dict[str, dict[str, str]] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def marks(self) -> dict[str, str]:
@@ -42,6 +49,22 @@ class NamedColumns:
     def column_word(self) -> str:
         """What a column is in the user's file."""
         return "row" if self.transposed else "column"
+
+    def heading(self, name: str) -> str:
+        """The words that head the column of times, in the form that `words` matches."""
+        return bare(self.corner if self.transposed else name)
+
+    def note_once(self, kind: str, subject: str, text: str) -> None:
+        """Add a note that is spelled out for the first subject of its kind, and lists the rest."""
+        self._recurring.setdefault(kind, {}).setdefault(subject, text)
+
+    def warnings(self) -> list[str]:
+        """All the notes, one of each kind."""
+        found = list(dict.fromkeys(self.notes))
+        for texts in self._recurring.values():
+            first, *others = texts
+            found.append(texts[first] + f" The same goes for {listed(others, 3)}." * bool(others))
+        return found
 
     def row(self, k: int) -> str:
         """A row as the user finds it."""

@@ -12,14 +12,6 @@ from episim_jax.formats.cases.table import NamedColumns
 _NAMES = {".": "point", ",": "comma"}
 
 
-def holds_numbers(table: NamedColumns, name: str, rows: Sequence[int]) -> bool:
-    """Whether at least half of what a column holds is numbers."""
-    cells = table.columns[name]
-    filled = [cells[k] for k in rows if not words.is_missing(cells[k])]
-    sample = filled[:: len(filled) // 200 + 1]
-    return bool(sample) and 2 * sum(bool(readings(cell)) for cell in sample) >= len(sample)
-
-
 def _mark(table: NamedColumns, name: str, k: int) -> str:
     """The decimal mark of a column whose row `k` holds a number such as 1.234 or 1,234."""
     cells = table.columns[name]
@@ -31,9 +23,8 @@ def _mark(table: NamedColumns, name: str, k: int) -> str:
     # Commas between cells go with decimal points, but 987 beside 1.234 looks like a count.
     like_counts = "." in str(cell) and any(isinstance(c, str) and c.isdecimal() for c in cells)
     if table.facts.get("separator") == "," and not like_counts:
-        table.notes.append(
-            f'Column "{name}": {doubt}. It was read as {as_point}; --decimal comma changes that.'
-        )
+        text = f'Column "{name}": {doubt}. It was read as {as_point}; --decimal comma changes that.'
+        table.note_once("decimal mark", f'"{name}"', text)
         return "."
     raise table.error(k, name, f"{doubt}. Say which: --decimal point or --decimal comma.")
 
@@ -46,7 +37,10 @@ def floats(table: NamedColumns, name: str, rows: Sequence[int], decimal: str | N
     found = {cells[k]: readings(cells[k]) for k in places if not words.is_missing(cells[k])}
     for cell, options in found.items():
         if not options:
-            cause = f'"{str(cell)[:60]}" is not a number. Correct it, or leave the cell empty.'
+            remedy = "leave the cell empty"
+            if "time" in table.facts and len(str(cell)) <= 30:
+                remedy = f'give --missing "{cell}" if it marks a missing value'
+            cause = f'"{str(cell)[:60]}" is not a number. Correct it, or {remedy}.'
             raise table.error(first[cell], name, cause)
     shown = marks_shown(found)
     if decimal is None and len(shown) == 2:

@@ -114,7 +114,7 @@ def read_array(
         value = value[:, order][order if len(value) == size and not labelled else slice(None)]
     elif value.shape == (size, size) and labelled and size > 1:
         value = value[:, _order(table, first, strata, "rows")]
-    for note in dict.fromkeys(table.notes):
+    for note in table.warnings():
         warn(note)
     return value.squeeze()
 
@@ -141,6 +141,6 @@ def read_labels(
     if headed and column is None and all(map(readings, cells)) and not any(map(readings, first)):
         # A matrix under its labels, with none beside its rows.
         cells = first if len(first) == len(cells) and corner != folded(name) else cells
-    for note in table.notes:
+    for note in table.warnings():
         warn(note)
     return [str(cell) for cell in cells]

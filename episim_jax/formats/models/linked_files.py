@@ -16,7 +16,7 @@ Section = dict[str, Any]
 STUDIES = ("fit", "sweep")
 
 _FILE_KEYS = ("file", "column", "sheet", "decimal", "encoding")
-_TIME_KEYS = ("time", "where", "date_order", "repeats")
+_TIME_KEYS = ("time", "where", "date_order", "repeats", "weeks", "missing", "zero")
 
 
 def with_files_read(sections: Section, folder: Path) -> Section:
@@ -75,7 +75,7 @@ class _LinkReader:
             inner = Place(f'"{key}" of {place.words}', place.key)
             if key == "where":
                 values.table_of(value, inner)
-            elif key != "sheet" or not isinstance(value, int):
+            elif key not in ("missing", "zero") and (key != "sheet" or not isinstance(value, int)):
                 values.text_of(value, inner)
         return path, options
 
@@ -115,8 +115,11 @@ def _in_keys(message: object) -> str:
     """A reader's message with its command-line flags spelt as the keys of a model file."""
     text = re.sub(r'--where "([^=]*)=([^"]*)"', r'where = { "\1" = "\2" }', str(message))
     text = re.sub(
-        r"--(date-order|decimal|repeats) (dmy|mdy|ymd|mixed|point|comma|sum)", r'--\1 = "\2"', text
+        r"--(date-order|decimal|repeats|weeks) (dmy|mdy|ymd|mixed|point|comma|sum|count|iso|mmwr)",
+        r'--\1 = "\2"',
+        text,
     )
+    text = re.sub(r'--(missing|zero) "?((?<=")[^"]*|-\d*)"?', r'--\1 = "\2"', text)
     text = re.sub(r"(?<= )--([a-z-]+)", lambda flag: flag[1].replace("-", "_"), text)
     return f"reads {text}" if isinstance(message, DataError) else text
 

@@ -16,16 +16,6 @@ VALUES = [7.0, 1234.5, 1234567.0]
 CLEAN = "date,Fälle\n2020-03-11,7\n2020-03-12,1234.5\n2020-03-13,1234567\n"
 
 
-@pytest.fixture
-def read(tmp_path):
-    def from_text(content, *columns, **options):
-        path = tmp_path / "cases.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return epi.read_cases(path, list(columns), **options)
-
-    return from_text
-
-
 def is_clean(frame):
     return list(frame.index.date) == DAYS and frame.iloc[:, 0].tolist() == VALUES
 
@@ -193,7 +183,8 @@ PLACES = "date,place,x\n2020-03-01,A,1\n2020-03-01,B,2\n2020-03-02,A,3\n2020-03-
         ("a,x\n1,2\n5,3\n6,1\n20,3\n", {}, "--time"),
         ("week,x\n51,4\n52,5\n1,6\n2,9\n", {}, "line 4.*1 follows 52, as if the count began"),
         ("month,day,x\n4,2,9\n4,1,9\n3,31,5\n3,30,4\n", {}, "line 4.*31 follows 1, as if"),
-        ("year,week,x\n2014,52,4\n2014,53,5\n2015,1,6\n", {}, "line 3.*MMWR"),
+        ("year,week,x\n2014,52,4\n2014,53,5\n", {"weeks": "iso"}, "line 3.*--weeks mmwr"),
+        ("year,week,x\n2013,52,4\n2013,53,5\n2014,1,6\n", {}, "line 3.*MMWR"),
         ("t,x\n1,4\n2,5\n\nt,deaths\n3,1\n4,2\n", {}, "line 5.*a table of other columns"),
         ("date,x\n2020-Q1,4\n2020-Q2,5\n", {}, 'line 2.*"2020-Q1" is not a date'),
         ("t,x\n", {}, "no rows of data"),

@@ -3,10 +3,10 @@
 import datetime as dt
 from itertools import pairwise
 
-from episim_jax.formats.cases import words
+from episim_jax.formats.cases.options import ReadOptions
 from episim_jax.formats.cases.table import NamedColumns
+from episim_jax.formats.cases.timing.periods import first_days
 from episim_jax.support.dates import ORDERS, DateReadings
-from episim_jax.support.text import bare
 
 Moments = dict[int, dt.datetime]
 
@@ -37,7 +37,9 @@ def _shortest_path(dates: dict[int, DateReadings]) -> Moments:
     """Each date read in the way that makes the steps between rows smallest (Viterbi)."""
     layers: list[dict[dt.datetime, tuple[int, dt.datetime]]] = []
     for found in dates.values():
-        plain = [m for key, m in found.options.items() if key != "ymd"] or [found.options["ymd"]]
+        plain = [found.options[key] for key in ORDERS[:2] if key in found.options] or [
+            found.read("")
+        ]
         options = sorted({*plain, *map(_swapped, plain)})
         before = layers[-1] if layers else {m: (0, m) for m in options}
         layers.append(
@@ -50,7 +52,7 @@ def _shortest_path(dates: dict[int, DateReadings]) -> Moments:
 
 
 def _in_order(dates: dict[int, DateReadings], order: str) -> Moments:
-    return {k: s.options.get(order) or next(iter(s.options.values())) for k, s in dates.items()}
+    return {k: found.read(order) for k, found in dates.items()}
 
 
 def _refuse_swaps(table: NamedColumns, name: str, moments: Moments) -> None:
@@ -96,27 +98,17 @@ def _inferred(
     raise table.error(k, name, f"{doubt}, and no other row tells. Say which: {flags}.")
 
 
-def _periods(table: NamedColumns, name: str, dates: dict[int, DateReadings]) -> Moments:
-    """2020-11 is a month, unless the column is named for weeks or counts past 12."""
-    kinds = [set(s.options) for s in dates.values()]
-    weekly = {"week"} in kinds or bool(words.WEEK.search(bare(name)))
-    period = "week" if weekly else "month"
-    if all(period in kind for kind in kinds):
-        table.facts["dates"] = f"ISO {period}s" if weekly else "months"
-    return _in_order(dates, period)
-
-
 def settled_dates(
-    table: NamedColumns, name: str, dates: dict[int, DateReadings], order: str | None
+    table: NamedColumns, name: str, dates: dict[int, DateReadings], options: ReadOptions
 ) -> Moments:
     """The moment of each row, in the given order of day and month or the only one that fits."""
     unsettled = {k: s for k, s in dates.items() if s.options.keys() & set(ORDERS)}
-    table.facts["dates"] = "dates"
-    if order == "mixed":
+    order = options.date_order
+    if order == "mixed" and not all("mmwr" in found.options for found in dates.values()):
         table.facts["dates"] = "day first and month first, mixed"
         return _shortest_path(dates)
     if not unsettled:
-        return _periods(table, name, dates)
+        return first_days(table, name, dates, options.weeks)
     chosen = order or _inferred(table, name, dates, unsettled)
     for k, found in unsettled.items():
         if chosen not in found.options:

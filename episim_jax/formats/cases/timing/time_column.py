@@ -2,12 +2,13 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from episim_jax.formats.cases import words
 from episim_jax.formats.cases.numbers import Cell, readings
+from episim_jax.formats.cases.options import ReadOptions
 from episim_jax.formats.cases.table import NamedColumns
 from episim_jax.support.dates import compact_date, compact_period, date_readings
 from episim_jax.support.errors import DataError, listed
@@ -34,32 +35,29 @@ def _joined(table: NamedColumns, parts: list[str]) -> str:
     unit = bare(parts[1]) if len(parts) == 2 else ""
     sign, digits = "-W" if words.WEEK.search(unit) else "-", 3 if words.DAY.search(unit) else 0
     rows = zip(*(table.columns[part] for part in parts), strict=True)
-    texts = ([str(cell).removesuffix(".0") for cell in row if cell != ""] for row in rows)
+    texts = (
+        [count_in(cell) or str(cell).removesuffix(".0") for cell in row if cell != ""]
+        for row in rows
+    )
     name = ",".join(parts)
     table.columns[name] = [sign.join(text.zfill(digits) for text in row) for row in texts]
-    table.facts["time_parts"] = parts
+    table.time_parts = parts
     return name
 
 
-def time_column(table: NamedColumns, asked: str | None, series: Sequence[str]) -> str:
+def time_column(table: NamedColumns, options: ReadOptions) -> str:
     """The column asked for, else the dates, else numbers under a name such as "day"."""
     if table.transposed:
         return next(iter(table.columns))
-    if asked is not None:
+    if (asked := options.time) is not None:
         if not table.matches(asked) and 1 <= str(asked).count(",") <= 2:
             return _joined(table, [table.find(part) for part in asked.split(",")])
         return table.find(asked)
+    series = () if options.repeats == "count" else options.columns
     taken = {column for name in series for column in table.matches(name)}
     free = {name: cells for name, cells in table.columns.items() if name not in taken}
-    dated = [name for name, cells in free.items() if mostly(_is_date, cells)]
-    if dated:
-        variety = {name: len(set(filter(_is_date, set(free[name][:5000])))) for name in dated}
-        dated = [name for name in dated if 2 * variety[name] > max(variety.values())] or dated
-        if dated[1:]:
-            table.notes.append(
-                f'The time is taken from "{dated[0]}". --time can choose {listed(dated[1:])}.'
-            )
-        return dated[0]
+    if dated := [name for name, cells in free.items() if mostly(_is_date, cells)]:
+        return _among_dates(table, dated, options.repeats == "count")
     if found := _by_name(table, free):
         return found
     first = next(iter(table.columns))
@@ -76,6 +74,22 @@ def time_column(table: NamedColumns, asked: str | None, series: Sequence[str]) -
     )
 
 
+def _among_dates(table: NamedColumns, names: list[str], line_list: bool) -> str:
+    """The first column of dates that vary, or in a line list that of onsets."""
+    names = [name for name in names if not words.BIRTH.search(bare(name))] or names
+    variety = {name: len(set(filter(_is_date, set(table.columns[name][:5000])))) for name in names}
+    least = 1 if line_list else max(variety.values()) / 2
+    names = [name for name in names if variety[name] > least] or names
+    if line_list:
+        names.sort(key=lambda name: not words.ONSET.search(bare(name)))
+    first, *others = names
+    # There is no doubt about a column called just "date", or between a period's two ends.
+    edges = [words.START.search(bare(name)) or words.END.search(bare(name)) for name in names]
+    if others and (line_list or not (words.DATE.fullmatch(bare(first)) or all(edges))):
+        table.notes.append(f'The time is taken from "{first}". --time can choose {listed(others)}.')
+    return first
+
+
 def _by_name(table: NamedColumns, free: dict[str, list[Cell]]) -> str | None:
     """A column of numbers, or several, under names such as "day" or "year" and "week"."""
 
@@ -85,7 +99,10 @@ def _by_name(table: NamedColumns, free: dict[str, list[Cell]]) -> str | None:
 
     date, year, week, day = map(named, (words.DATE, words.YEAR, words.WEEK, words.DAY))
     month = [name for name in free if words.MONTH.search(bare(name))]
-    if not date and year and (parts := (month and month[:1] + day[:1]) or week[:1]):
+    # Beside a month, a column of weeks may count those of the month and not of the year.
+    if month and (day or not week or len(set(free[week[0]])) <= 6):
+        week = []
+    if not date and year and (parts := week[:1] or (month and month[:1] + day[:1])):
         whole = mostly(compact_period, free[parts[0]])
         return parts[0] if whole else _joined(table, year[:1] + parts)
     found = date + day + named(words.ELAPSED) + week + named(words.MONTH) + year

@@ -1,15 +1,18 @@
 """Reads the column that holds the time, as dates or as numbers."""
 
 import datetime as dt
+import re
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from episim_jax.formats.cases import words
-from episim_jax.formats.cases.date_order import settled_dates
-from episim_jax.formats.cases.numbers import readings
+from episim_jax.formats.cases.numbers import Cell, readings
+from episim_jax.formats.cases.options import ReadOptions
 from episim_jax.formats.cases.table import NamedColumns
-from episim_jax.formats.cases.time_column import count_in, mostly
+from episim_jax.formats.cases.timing.date_order import settled_dates
+from episim_jax.formats.cases.timing.time_column import count_in, mostly
 from episim_jax.formats.cases.values import floats
 from episim_jax.support.dates import (
     DateReadings,
@@ -34,6 +37,7 @@ def _drop_untimed(table: NamedColumns, name: str, rows: list[int], timed: set[in
     """Leaves out notes and sums. A row of data that lacks a time is an error."""
     cells, kept = table.columns[name], [k for k in rows if k in timed]
     others = [c for n, c in table.columns.items() if n != name]
+    untimed = 0
     for k in (k for k in rows if k not in timed):
         row = [cells[k], *(column[k] for column in others)]
         among_data = not kept or kept[0] < k < kept[-1]
@@ -49,28 +53,55 @@ def _drop_untimed(table: NamedColumns, name: str, rows: list[int], timed: set[in
             remedy = "a time. Give a number"
             if "dates" in table.facts or words.DATE.search(bare(name)):
                 remedy = "a date. Write it like 2020-03-31, with its year"
-            if str(cells[k]).endswith("W53"):
-                remedy = "an ISO week. For MMWR weeks, give the date of each"
+            if re.search(r"W\d\d?$", str(cells[k])):
+                remedy = "an ISO or MMWR week of that year. Correct it"
             raise table.error(k, name, f"{what} {remedy}, or remove the row.")
-        table.notes.append(f"{table.row(k).capitalize()} has numbers but no time: it is left out.")
-    table.facts["skipped"] = [table.lines[k] for k in rows if k not in timed]
+        untimed += 1
+        text = f"{table.row(k).capitalize()} has numbers but no time: it is left out."
+        table.note_once("no time", table.row(k), text)
+        if untimed > max(3, 3 * len(kept)):
+            raise table.error(k, name, "most rows have no time here. Choose a column with --time.")
+    table.facts["skipped"] += [table.lines[k] for k in rows if k not in timed]
     if not kept:
         raise table.error(rows[0], name, f'"{cells[rows[0]]}" is not a date or a number.')
     return kept
 
 
-def _dates(table: NamedColumns, name: str) -> dict[int, DateReadings] | None:
+def _dates(table: NamedColumns, name: str, weeks: str | None) -> dict[int, DateReadings] | None:
     cells = table.columns[name]
-    is_period = any(word.search(bare(name)) for word in (words.WEEK, words.MONTH))
+    is_period = weeks or any(word.search(table.heading(name)) for word in (words.WEEK, words.MONTH))
     for read in (
         (date_readings, compact_date, compact_period)
         if is_period
         else (date_readings, compact_date)
     ):
-        if mostly(read, cells):
+        if mostly(read, cells) or _has_weeks_after_years(read, cells):
             known = {cell: read(cell) for cell in set(cells)}
             return {k: s for k, cell in enumerate(cells) if (s := known[cell]) and s.options}
     return None
+
+
+def _is_year(cell: Cell) -> bool:
+    return bool(re.fullmatch(r"(1[89]|2[01])\d\d(\.0)?", str(cell)))
+
+
+def _has_weeks_after_years(read: Callable[[Cell], DateReadings | None], cells: list[Cell]) -> bool:
+    """Whether a column that is mostly years goes on in weeks or months."""
+    if not mostly(_is_year, cells):
+        return False
+    others = [read(cell) for cell in set(cells) if not _is_year(cell)]
+    return sum(bool(found and found.options.keys() & {"mmwr", "month"}) for found in others) > 1
+
+
+def _set_aside(table: NamedColumns, rows: list[int], aside: set[int], cause: str) -> list[int]:
+    """`rows` without those `aside`, of which the user is told."""
+    left_out = [k for k in rows if k in aside]
+    if not left_out or len(left_out) == len(rows):
+        return rows
+    table.facts["skipped"] += [table.lines[k] for k in left_out]
+    more = f" and {len(left_out) - 1:,} more" * (len(left_out) > 1)
+    table.notes.append(f"{table.row(left_out[0]).capitalize()}{more}: left out, {cause}")
+    return [k for k in rows if k not in aside]
 
 
 def _by_day(index: pd.DatetimeIndex) -> pd.DatetimeIndex:
@@ -103,18 +134,27 @@ def _check_sequence(table: NamedColumns, name: str, rows: list[int], numbers: np
 
 
 def read_times(
-    table: NamedColumns, name: str, rows: list[int], order: str | None, decimal: str | None
+    table: NamedColumns, name: str, rows: list[int], options: ReadOptions
 ) -> tuple[list[int], pd.Index]:
     """Those of `rows` that hold data, and their times."""
-    dates = _dates(table, name)
+    cells, table.facts["skipped"] = table.columns[name], []
+    if options.repeats == "count":
+        blank = {c for c in set(cells) if words.is_missing(c) or words.mark_key(c) in options.marks}
+        undated = {k for k in rows if cells[k] in blank}
+        rows = _set_aside(table, rows, undated, f'as "{name}" is missing. The counts are too low.')
+    dates = _dates(table, name, options.weeks)
     if dates is not None:
         table.facts["dates"] = "dates"
+        if any(found.options.keys() & {"mmwr", "month"} for found in dates.values()):
+            years = {k for k in rows if k not in dates and _is_year(cells[k])}
+            cause = "as a count for a whole year is not one series with those for weeks or months."
+            rows = _set_aside(table, rows, years, cause)
         rows = _drop_untimed(table, name, rows, set(dates))
-        moments = settled_dates(table, name, dates, order)
+        moments = settled_dates(table, name, dates, options)
         return rows, _by_day(pd.DatetimeIndex(np.array([moments[k] for k in rows], "M8[us]")))
     cells = table.columns[name] = [count_in(cell) or cell for cell in table.columns[name]]
     rows = _drop_untimed(table, name, rows, {k for k in rows if readings(cells[k])})
-    numbers = floats(table, name, rows, decimal)
+    numbers = floats(table, name, rows, options.decimal)
     if words.DATE.search(bare(name)) or bare(name) in ("time", "day"):
         for kind, (low, high, zero, unit) in _SERIALS.items():
             if low < numbers.min() and numbers.max() < high:
@@ -124,12 +164,13 @@ def read_times(
                     f'Column "{name}" was read as {kind}: {cells[rows[0]]} is {index[0]:%Y-%m-%d}.'
                 )
                 return rows, _by_day(index)
-    _check_sequence(table, name, rows, numbers)
+    if options.repeats != "count":
+        _check_sequence(table, name, rows, numbers)
     return rows, pd.Index(numbers)
 
 
 def window_end(
-    value: object, index: pd.Index, flag: str, order: str | None
+    value: object, index: pd.Index, flag: str, order: str | None, mmwr: bool
 ) -> pd.Timestamp | float:
     """One end of a window, as a time of the same kind as the index."""
     if not isinstance(index, pd.DatetimeIndex):
@@ -137,6 +178,9 @@ def window_end(
         if "." not in (found := readings(value)):
             raise DataError(f'The times are numbers, so {flag} takes a number, not "{value}".')
         return found["."]
+    label = date_readings(value)
+    if mmwr and label and "mmwr" in label.options and "month" not in label.options:
+        return pd.Timestamp(label.options["mmwr"])
     moment = parse_date(value, [order or ""]) or parse_date(value, ("dmy", "mdy"))
     if moment is None:
         raise DataError(f'{flag} takes a date written like 2020-03-31, not "{value}".')
