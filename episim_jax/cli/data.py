@@ -7,7 +7,8 @@ import typer
 
 from episim_jax.cli import data_options as flags
 from episim_jax.cli import options
-from episim_jax.cli.output import note, print_json, print_table
+from episim_jax.cli.output import note, print_json
+from episim_jax.support.tables import print_table
 
 if TYPE_CHECKING:
     import pandas as pd

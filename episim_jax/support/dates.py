@@ -148,8 +148,8 @@ def date_readings(cell: object) -> DateReadings | None:
             return DateReadings(_valid(clock, week=week, mmwr=week))
         # With its weekday it is one day of an ISO week, and a Monday may still label that week.
         keys = ("fixed", "week") if match[3] == "1" else ("fixed",)
-        days = _valid(clock, week=week).values()
-        return DateReadings({key: day for day in days for key in keys})
+        found = _valid(clock, week=week).values()
+        return DateReadings({key: day for day in found for key in keys})
     if match := _DAY_OF_YEAR.fullmatch(text):
         year = int(match[1])
         days = _valid(dt.timedelta(int(match[2]) - 1), fixed=(year, 1, 1))

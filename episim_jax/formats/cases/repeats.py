@@ -18,23 +18,26 @@ _MOST_COUNTED = 1_000_000
 _MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
 
 
+def _measures(table: NamedColumns, rows: Sequence[int]) -> list[str]:
+    """The columns of numbers, other than times, ids and ages."""
+    names = (name for name in table.columns if name not in (table.facts["time"], *table.time_parts))
+    names = (n for n in names if not (words.ID.search(bare(n)) or words.AGE.search(bare(n))))
+    return [name for name in names if holds_numbers(table, name, rows)]
+
+
 def _is_line_list(table: NamedColumns, rows: Sequence[int]) -> bool:
     """Whether each row is one case: it has no counts, or an id of its own and none by name."""
-    used = {table.facts["time"], *table.time_parts}
-    names = [name for name in table.columns if name not in used]
-    numeric = [bare(name) for name in names if holds_numbers(table, name, rows)]
-    measured = [name for name in numeric if not words.ID.search(name)]
-    if all(words.AGE.search(name) for name in measured):
+    if not (measures := _measures(table, rows)):
         return True
-    ids = (table.columns[name] for name in names if words.ID.search(bare(name)))
+    ids = (cells for name, cells in table.columns.items() if words.ID.search(bare(name)))
     has_ids = any(len({cells[k] for k in rows}) == len(rows) for cells in ids)
-    return has_ids and not any(map(words.COUNTS.search, measured))
+    return has_ids and not any(words.COUNTS.search(bare(name)) for name in measures)
 
 
 def repeat_error(table: NamedColumns, rows: Sequence[int], index: pd.Index) -> DataError:
     """The error for the first time that stands twice, with the remedy that suits the file."""
     time, name = index[index.duplicated()][0], table.facts["time"]
-    same = [rows[k] for k in np.flatnonzero(index == time)]
+    same = [rows[k] for k in np.flatnonzero(index == time).tolist()]
     remedy = "Choose rows with --where, or give --repeats sum, mean, first, last or count."
     for column, cells in table.columns.items():
         labels = list(dict.fromkeys(cells[k] for k in same))
@@ -109,6 +112,11 @@ def counted(
         raise DataError(
             f"{table.source}: --repeats count gives one series, but {listed(new)} are asked for. "
             "Count each kind of case apart, with --where."
+        )
+    if counts := [name for name in _measures(table, rows) if words.COUNTS.search(bare(name))]:
+        table.notes.append(
+            f'Each row was counted as one case, though "{counts[0]}" seems to hold counts. To add '
+            "those up, give --repeats sum."
         )
     series = {}
     for asked in columns or ["count"]:

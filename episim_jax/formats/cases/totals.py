@@ -1,6 +1,6 @@
 """Totals that a file lists among their parts: never added to them, and a check on its dashes."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from episim_jax.support.errors import listed
 from episim_jax.support.text import bare
 
 
-def _largest(parts: pd.DataFrame) -> tuple[Hashable, str]:
+def _largest(parts: pd.DataFrame) -> tuple[str, str]:
     """The largest of some series, and whether its numbers show a total: "surely", "maybe" or ""."""
     largest = parts.sum().idxmax()
     others = parts.drop(columns=[largest])
@@ -29,8 +29,8 @@ def _largest(parts: pd.DataFrame) -> tuple[Hashable, str]:
 
 
 def _totals(
-    table: NamedColumns, parts: pd.DataFrame, places: Mapping[Hashable, str], choice: str
-) -> list[Hashable]:
+    table: NamedColumns, parts: pd.DataFrame, places: Mapping[str, str], choice: str
+) -> list[str]:
     """Those of `parts` that are totals of the others. `choice` is the flag that picks a part."""
     found = [label for label in parts if words.names_total(label)]
     if len(found) == parts.shape[1]:

@@ -50,7 +50,7 @@ ID = re.compile(
     r"(?<![a-z])(id|code|fips|location)(?![a-z])|(case|patient|object|record)id$"
     r"|^((case|patient|record)[ _](no|nr|number)|case|patient|no|nr|#)\.?$"
 )
-AGE = re.compile(r"(?<![a-z])(age|alter|edad|idade|eta|umur|usia|leeftijd)(?![a-z])")
+AGE = re.compile(r"^(patient[ _])?(age|alter|edad|idade|eta|umur|usia|leeftijd)(?![a-z])\D*$")
 COUNTS = re.compile(
     r"^n$|case|count(?![ry])|death|total|value|number|new|anzahl|fall|cas[io]|kasus"
 )

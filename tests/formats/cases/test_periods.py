@@ -5,6 +5,7 @@ import pytest
 
 import episim_jax as epi
 from episim_jax.formats.cases import select_cases
+from episim_jax.formats.cases.timing.periods import dating_of
 
 ISO, MMWR = ["2025-12-29", "2026-01-05"], ["2026-01-04", "2026-01-11"]
 
@@ -112,7 +113,9 @@ def test_a_data_frame_keeps_its_dating_until_its_dates_are_moved(read):
     frame = read("week,n\n2021-W09,1\n2021-W10,2\n")
     for same in (frame, frame["n"] * 2, frame.reset_index()):
         assert dating(select_cases(same)) == ("start", "week")
-    assert dating(select_cases(frame.shift(6, freq="D"))) == ("end", None)
+    moved = frame.shift(6, freq="D")
+    assert dating(select_cases(moved)) == dating_of(moved) == ("end", None)
+    assert dating_of(frame) == dating_of(moved.rename_axis("week start")) == ("start", "week")
     months = pd.Series([1, 2], pd.period_range("2021-03", periods=2, freq="M"), name="n")
     assert dating(select_cases(months)) == ("start", "month")
 

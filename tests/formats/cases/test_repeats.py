@@ -115,6 +115,10 @@ def test_a_column_of_a_line_list_counts_its_filled_cells(read):
     assert frame.to_dict("list") == {"cases": [2, 1], "died": [1, 1]}
 
 
+def test_counting_rows_that_hold_counts_is_pointed_out(read):
+    assert "--repeats sum" in read(long_table(A=[5, 6]), repeats="count").attrs["warnings"][0]
+
+
 def test_ids_that_are_added_up_are_pointed_out(read):
     assert "--repeats count" in read(CASES, repeats="sum").attrs["warnings"][0]
 
@@ -131,7 +135,6 @@ def test_ids_that_are_added_up_are_pointed_out(read):
 def test_what_cannot_be_counted_is_refused(read, content, columns, message):
     with pytest.raises(epi.DataError, match=message):
         read(content, *columns, repeats="count")
-
 
 
 def test_published_age_groups_add_up_to_their_total(data):

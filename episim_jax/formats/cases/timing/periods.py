@@ -12,6 +12,7 @@ from episim_jax.formats.cases import words
 from episim_jax.formats.cases.checks import when
 from episim_jax.formats.cases.table import NamedColumns
 from episim_jax.support.dates import DateReadings
+from episim_jax.support.text import bare
 
 # The fewest and the most days from one row to the next. A year may be 52 or 53 whole weeks.
 _DAYS = {"day": (1, 1), "week": (6, 8), "month": (28, 31), "quarter": (89, 92), "year": (364, 371)}
@@ -136,6 +137,12 @@ def inherited(attrs: Mapping[Any, Any], times: pd.Index) -> Dating | None:
         if not holds:
             return None
     return Dating(attrs["dated"], period)
+
+
+def dating_of(frame: pd.DataFrame) -> Dating:
+    """How a DataFrame with its times in the index is dated, by its `attrs` or the index's name."""
+    heading = bare(frame.index.name or "")
+    return inherited(frame.attrs, frame.index) or _from_heading(heading, frame.index)
 
 
 def note_mixed_periods(table: NamedColumns, index: pd.Index) -> None:
