@@ -1,14 +1,16 @@
 """The commands, and what becomes of errors and warnings on their way to the terminal."""
 
+import contextlib
 import gc
 import os
 import sys
 import warnings
 from importlib import import_module
-from typing import Annotated
+from typing import Annotated, TextIO, cast
 
 import typer
 
+from episim_jax.cli.output import CheckedOutput, note
 from episim_jax.support import interrupts
 from episim_jax.support.errors import EpisimError, SolveError
 from episim_jax.support.version import __version__
@@ -46,23 +48,32 @@ def _application(arguments: list[str]) -> typer.Typer:
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    note(f"warning: {message}")
+
+
+def _status_of(arguments: list[str]) -> int:
+    try:
+        _application(arguments)(arguments, prog_name="episim")
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    return 0
 
 
 def run(arguments: list[str]) -> int:
     """Run a command line and give its exit status: 2 for bad input, 1 for a numerical failure."""
-    with warnings.catch_warnings():
+    output = cast(TextIO, CheckedOutput(sys.stdout))
+    with warnings.catch_warnings(), contextlib.redirect_stdout(output):
         warnings.showwarning = _show_warning
         try:
-            _application(arguments)(arguments, prog_name="episim")
-        except SystemExit as stop:
-            return int(stop.code or 0)
+            status = _status_of(arguments)
+            # What is still buffered may not fit either.
+            output.flush()
         except EpisimError as error:
-            print(f"error: {error}", file=sys.stderr)
+            note(f"error: {error}")
             return 1 if isinstance(error, SolveError) else 2
         except KeyboardInterrupt:
             return interrupts.INTERRUPTED
-    return 0
+    return status
 
 
 def main() -> None:
@@ -77,4 +88,10 @@ def main() -> None:
     interrupts.raise_from_now_on()
     if (status := run(sys.argv[1:])) == interrupts.INTERRUPTED:
         interrupts.leave()
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            # Python would try once more as it exits, and change the status to 120.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
     sys.exit(status)

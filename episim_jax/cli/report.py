@@ -8,7 +8,6 @@ import typer
 
 from episim_jax.cli import options
 from episim_jax.cli.output import note, print_json, print_paragraph
-from episim_jax.support.escaping import printable
 from episim_jax.support.progress import named_steps
 
 _EXAMPLE = "booster", "endemic"
@@ -65,7 +64,7 @@ def command(
         paths = {"path": str(written.path.resolve()), "files": [str(p) for p in written.files]}
         print_json(asdict(written) | paths)
         return
-    print_paragraph(printable(model.name or source) + f", scenario {scenario}" * bool(scenario))
+    print_paragraph((model.name or source) + f", scenario {scenario}" * bool(scenario))
     print_paragraph(*written.findings, bullet="- ")
     if files is not None:
         print(f"{len(written.files)} tables and figures are in {files.resolve()}")

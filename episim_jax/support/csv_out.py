@@ -1,7 +1,9 @@
 """Tables to CSV files that a spreadsheet opens as plain data."""
 
+import unicodedata
 from typing import TYPE_CHECKING
 
+from episim_jax.support.escaping import printable
 from episim_jax.support.files import FilePath, written_whole
 
 if TYPE_CHECKING:
@@ -10,8 +12,12 @@ if TYPE_CHECKING:
 
 def inert(value: object) -> object:
     """Text that a spreadsheet would run as a formula, marked as plain text."""
-    risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{value}" if risky else value
+    if not isinstance(value, str):
+        return value
+    # Some versions of Python leave a lone carriage return unquoted, where it would start a row.
+    text = value.replace("\r\n", "\n").replace("\r", "\n")
+    start = unicodedata.normalize("NFKC", printable(text)).lstrip()
+    return f"'{text}" if start.startswith(("=", "+", "-", "@")) else text
 
 
 def write_csv(table: "pd.DataFrame", path: FilePath, index: bool = True) -> None:

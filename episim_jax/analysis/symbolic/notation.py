@@ -11,6 +11,7 @@ from episim_jax.expressions import typesetting
 from episim_jax.expressions.labels import name_of
 from episim_jax.expressions.tree import Expression, Name, Number, apply
 from episim_jax.expressions.typesetting import Math, Typesetter
+from episim_jax.support.escaping import printable
 
 _OPERATORS = {"And": "and", "Or": "or", "Not": "not", "MatrixProduct": "@"}
 _FUNCTIONS = {"Abs": "abs", "Min": "min", "Max": "max", "Mod": "mod", "ceiling": "ceil"}
@@ -151,7 +152,7 @@ def as_latex(lines: Sequence[Line]) -> str:
     for section, group in groupby(lines, key=lambda line: line.section):
         sides = ((math_of(x.left, typeset).tex, math_of(x.right, typeset).tex) for x in group)
         rows = " \\\\\n".join(f"  {left} &= {right}" for left, right in sides)
-        blocks.append(f"% {section}\n\\begin{{align*}}\n{rows}\n\\end{{align*}}")
+        blocks.append(f"% {printable(section)}\n\\begin{{align*}}\n{rows}\n\\end{{align*}}")
     return "\n".join(blocks)
 
 
@@ -163,4 +164,6 @@ def as_text(lines: Iterable[Line]) -> str:
         return start + text_of(line.right).replace("\n", "\n" + " " * len(start))
 
     groups = groupby(lines, key=lambda line: line.section)
-    return "\n\n".join("\n".join([section, *map(shown, group)]) for section, group in groups)
+    return "\n\n".join(
+        "\n".join([printable(section), *map(shown, group)]) for section, group in groups
+    )
