@@ -13,7 +13,7 @@ from episim_jax.expressions.polynomials import (
     scaled,
     total,
 )
-from episim_jax.expressions.tree import Expression, apply
+from episim_jax.expressions.tree import Apply, Expression, Name, apply
 from episim_jax.model.flows import Flow
 from episim_jax.model.structure import Named, Structure, Varies
 
@@ -27,7 +27,7 @@ def transfers(structure: Structure) -> tuple[Flow, ...]:
     """The model's flows. For `[equations]`, flows that add up to those equations.
 
     A term that one equation loses and another gains is a flow between the two. Any other is an
-    inflow or an outflow.
+    inflow or an outflow, and so is one that only looks like a transfer: see `_inflows`.
     """
     if not structure.equations:
         return structure.flows
@@ -69,9 +69,12 @@ def _inferred(structure: Structure, opened: Varies | None) -> tuple[Flow, ...]:
     new = _terms(structure, structure.new_infections, known)
     infectious = {*structure.infected}
     rates: dict[tuple[str | None, str | None, bool | None], list[Expression]] = defaultdict(list)
-    for monomial, coefficients in _terms(structure, structure.equations, known).items():
+    terms = _terms(structure, structure.equations, known)
+    inflows = _inflows(structure, terms, new, known)
+    for monomial, coefficients in terms.items():
         reads = structure.needed(node for node, _ in monomial)
-        for source, target, share in _moves(structure, coefficients, reads):
+        fed = {name for name in coefficients if (monomial, name) in inflows}
+        for source, target, share in _moves(structure, coefficients, reads, fed):
             infection = None
             if new and target in infectious:
                 # The two tables may spell one term differently.
@@ -100,10 +103,100 @@ def _terms(structure: Structure, equations: Named, known: dict[str, Polynomial])
     return terms
 
 
-def _moves(structure: Structure, left: dict[str, Polynomial], reads: set[str]) -> Iterator[_Move]:
-    """The flows that share one product of the state. `left` is used up on the way."""
-    sources = sorted(left, key=lambda name: name not in reads)
-    targets = sorted(left, key=lambda name: name not in structure.infected)
+def _inflows(
+    structure: Structure, terms: _Terms, new: _Terms, known: dict[str, Polynomial]
+) -> set[tuple[Monomial, str]]:
+    """The gains that take nobody from the compartment that causes them, each with its target.
+
+    With numbers for coefficients, any gain in proportion to I would match I's recovery, and so
+    join people to the mosquitoes that they infect or the bacteria that they shed.
+    """
+    inflows, infected = set(), {*structure.infected}
+    for monomial, gains in terms.items():
+        source = _lone(monomial)
+        if source not in gains:
+            continue
+        for target in _gainers(gains):
+            crowded = monomial | {(Name(target), 1)}
+            if (
+                (source in infected and target in new.get(monomial, ()))
+                or _saturates(structure, terms, (monomial, crowded), target, known)
+                or (source in infected and _is_shed(structure, terms, gains, source, target))
+            ):
+                inflows.add((monomial, target))
+    return inflows
+
+
+def _lone(monomial: Monomial) -> str:
+    """The name that a product consists of, or nothing if it has more to it."""
+    match tuple(monomial):
+        case ((Name(name), 1),):
+            return name
+    return ""
+
+
+def _gainers(coefficients: dict[str, Polynomial]) -> list[str]:
+    return [name for name, c in coefficients.items() if any(w > 0 for w in c.values())]
+
+
+def _saturates(
+    structure: Structure,
+    terms: _Terms,
+    pair: tuple[Monomial, Monomial],
+    target: str,
+    known: dict[str, Polynomial],
+) -> bool:
+    """Whether a gain is the first half of `a * y * (1 - x)`, whose second half nobody gains."""
+    gain, loss = (terms.get(monomial, {}) for monomial in pair)
+    if target not in loss or _gainers(loss):
+        return False
+    written = (_terms(structure, ((target, n),), known) for n in _summands(structure, target))
+    return not total([gain[target], loss[target]]) or any({*pair} <= w.keys() for w in written)
+
+
+def _summands(structure: Structure, name: str) -> tuple[Expression, ...]:
+    node = dict(structure.equations)[name]
+    return node.args if isinstance(node, Apply) and node.op == "+" else (node,)
+
+
+def _is_shed(
+    structure: Structure, terms: _Terms, gains: dict[str, Polynomial], source: str, target: str
+) -> bool:
+    """Whether the infected `source` emits `target`, rather than turns into it.
+
+    It does if more arrives than leaves. It also does if `target` is a side branch that infects
+    and leads nowhere, unless the branches take exactly what leaves. A sum such as N that holds
+    both settles that they are people.
+    """
+    for node in structure.parts(structure.rates):
+        if isinstance(node, Apply) and node.op == "+":
+            added = {arg.name for arg in node.args if isinstance(arg, Name)}
+            if {source, target} <= added and added - {*structure.infected}:
+                return False
+    lost = gains[source]
+    if any(0 < -lost.get(key, 0) < size * (1 - 1e-12) for key, size in gains[target].items()):
+        return True
+    number: Monomial = frozenset()
+    branches = [gains[name][number] for name in _gainers(gains) if number in gains[name]]
+    infects = any(
+        {*_gainers(row)} & {*structure.infected} - {target}
+        for monomial, row in terms.items()
+        if target in structure.needed(node for node, _ in monomial) and _lone(monomial) != target
+    )
+    leads_on = {*_gainers(terms.get(frozenset({(Name(target), 1)}), {}))} - {target}
+    is_side = number in gains[target] and len({*branches}) > 1 and number in total(gains.values())
+    return is_side and infects and not leads_on
+
+
+def _moves(
+    structure: Structure, left: dict[str, Polynomial], reads: set[str], fed: set[str]
+) -> Iterator[_Move]:
+    """The flows that share one product of the state. `left` is used up on the way.
+
+    What the compartments in `fed` gain comes from outside.
+    """
+    sources = sorted(left, key=lambda name: (name not in reads, name in structure.infected))
+    targets = sorted((n for n in left if n not in fed), key=lambda n: n not in structure.infected)
     read = structure.needed(structure.rates) | {*structure.infected}
     # A counter repeats the term of a true target, so compartments that nothing reads come last.
     for candidates in ([name for name in targets if name in read], targets):

@@ -7,7 +7,7 @@ import episim_jax as epi
 from episim_jax.expressions.printing import unparse
 from episim_jax.model.changes import with_parts
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.terms import transfers
+from episim_jax.model.terms import connected, transfers
 from tests.analysis.kinds import seir_equations, treatment
 from tests.builders import sir
 
@@ -72,3 +72,29 @@ def test_the_flows_add_up_to_the_equations(model):
         Dynamics(model, np).derivative(1.0, state),
         rtol=1e-12,
     )
+
+
+SIR = {"S": "-0.001 * S * W", "I": "0.001 * S * W - 0.12 * I", "R": "0.1 * I"}
+SEI = {"S": "-0.3 * S * I", "E": "0.3 * S * I - 0.21 * E", "I": "0.2 * E - 0.05 * I"}
+
+
+@pytest.mark.parametrize(
+    ("equations", "infected", "groups"),
+    [
+        ({"x": "0.05 * y * (1 - x) - 0.01 * x", "y": "0.15 * x * (1 - y) - 0.1 * y"}, "xy", "x y"),
+        ({"x": "0.1 * y - 0.1 * x * y - x", "y": "0.2 * x * (900 - y) - 0.1 * y"}, "xy", "x y"),
+        (SIR | {"W": "10 * I - 0.3 * W"}, "IW", "SIR W"),
+        (SIR | {"W": "0.01 * I - 0.3 * W"}, "IW", "SIR W"),
+        (SIR | {"W": "0.01 * I - 0.3 * W"}, "I", "SIR W"),
+        (SIR | {"W": "0.02 * I - 0.3 * W"}, "IW", "SIRW"),
+        (SIR | {"W": "0.01 * I - 0.3 * W", "R": "0.1 * I + 0.2 * W"}, "IW", "SIRW"),
+        ({"V": "50 * I - V * T", "T": "1 - V * T", "I": "V * T - I"}, "IV", "V TI"),
+        (SEI, "EI", "SEI"),
+    ],
+)
+def test_numbers_as_coefficients_do_not_turn_people_into_vectors_or_bacteria(
+    equations, infected, groups
+):
+    names = dict.fromkeys(equations, 0.1)
+    structure = epi.Model(compartments=names, equations=equations, infected=[*infected]).structure
+    assert connected(names, transfers(structure)) == tuple(map(tuple, groups.split()))
