@@ -71,3 +71,36 @@ def predators(**sections):
         equations={"x": "x * (1 - x / K) - x * y / (1 + x)", "y": "x * y / (1 + x) - 0.5 * y"},
         **sections,
     )
+
+
+def equations(start, infected, parameters=None, **written):
+    return epi.Model(
+        compartments=dict(zip(written, start, strict=True)),
+        parameters=parameters,
+        equations=written,
+        infected=infected,
+    )
+
+
+def thinned():
+    """Shares of hosts and vectors among N hosts. As i grows, 0.05 i / N cancels 0.001 i²."""
+    return equations(
+        [0.01, 0.01, 500],
+        ["i", "y"],
+        {"a": 0.1},
+        i="a * y * (1 - i) - (0.011 + 0.05 / N) * i + 0.001 * i^2",
+        y="0.2 * i * (1 - y) - 0.1 * y",
+        N="0.05 - 0.0001 * N - 0.001 * i * N",
+    )
+
+
+def bacteria(infected=("I", "B")):
+    """Cholera whose bacteria multiply by themselves, and are shed beyond their capacity of 100."""
+    return equations(
+        [999, 1, 10],
+        list(infected),
+        {"b": 0.01},
+        S="1 - 0.001 * S - b * S * B / (1000 + B)",
+        I="b * S * B / (1000 + B) - 0.2 * I",
+        B="0.3 * B * (1 - B / 100) + 50 * I",
+    )

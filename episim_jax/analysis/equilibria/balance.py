@@ -89,10 +89,10 @@ def whole_state(structure: Structure, x: Values, fill: float = 0.0, xp: ModuleTy
     return xp.concatenate([x, xp.full((*x.shape[:-1], 1), fill)], axis=-1)[..., source]
 
 
-def rates(model: Model, x: Values, xp: ModuleType = jnp) -> Values:
-    """The derivative of the kept coordinates, with time held at 0."""
+def rates(model: Model, x: Values, xp: ModuleType = jnp, t: ArrayLike = 0.0) -> Values:
+    """The derivative of the kept coordinates."""
     structure = model.structure
-    change = Dynamics(model, xp).derivative(0.0, whole_state(structure, x, xp=xp))
+    change = Dynamics(model, xp).derivative(t, whole_state(structure, x, xp=xp))
     return xp.asarray(change)[layout_of(structure).kept]
 
 
@@ -103,7 +103,7 @@ def rates_and_jacobian(model: Model, x: Array) -> tuple[Values, Values]:
 
 
 @compiled
-def _linearised(model: Model, points: Array, count: Array, chosen: Values) -> Array:
+def _linearised(model: Model, points: Array, times: Array, count: Array, chosen: Values) -> Array:
     """Rates and their derivatives at the first `count` rows: a state, then a parameter's value.
 
     `chosen` marks that parameter among all the elements of all parameters, or marks none. It is
@@ -112,16 +112,17 @@ def _linearised(model: Model, points: Array, count: Array, chosen: Values) -> Ar
     leaves, tree = jax.tree.flatten(model.parameters)
     marks = jnp.split(chosen, np.cumsum([leaf.size for leaf in leaves])[:-1])
 
-    def at(point: Array) -> tuple[Values, Values]:
+    def at(point: Array, t: Array) -> tuple[Values, Values]:
         moved = [
             jnp.where(mark.reshape(leaf.shape), point[-1], leaf)
             for mark, leaf in zip(marks, leaves, strict=False)
         ]
-        value = rates(with_parts(model, parameters=jax.tree.unflatten(tree, moved)), point[:-1])
+        changed = with_parts(model, parameters=jax.tree.unflatten(tree, moved))
+        value = rates(changed, point[:-1], t=t)
         return value, value
 
     def fill(row: Array, found: Array) -> Array:
-        jacobian, value = jax.jacfwd(at, has_aux=True)(points[row])
+        jacobian, value = jax.jacfwd(at, has_aux=True)(points[row], times[row])
         return found.at[row].set(jnp.column_stack([jacobian, value]))
 
     # A loop compiles in under half the time of `vmap`, and spends nothing on the padding.
@@ -130,17 +131,24 @@ def _linearised(model: Model, points: Array, count: Array, chosen: Values) -> Ar
 
 
 def linearised(
-    model: Model, states: np.ndarray, chosen: np.ndarray | None = None, value: ArrayLike = 0.0
+    model: Model,
+    states: np.ndarray,
+    chosen: np.ndarray | None = None,
+    value: ArrayLike = 0.0,
+    t: ArrayLike = 0.0,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """At each of `states`: the rates, their Jacobian, and their slope in the chosen parameter."""
     count, size = states.shape
     if chosen is None:
         chosen = np.zeros(sum(np.size(leaf) for leaf in model.parameters.values()), bool)
     width = max(1, min(32, 2**14 // size**2))
-    points = np.column_stack([states, np.broadcast_to(value, count)])
-    points = np.resize(points, (-(-count // width), width, size + 1))
+    points = np.column_stack([states, np.broadcast_to(value, count), np.broadcast_to(t, count)])
+    points = np.resize(points, (-(-count // width), width, size + 2))
     used = np.minimum(width, count - width * np.arange(len(points)))
-    blocks = [_linearised(model, block, n, chosen) for block, n in zip(points, used, strict=True)]
+    blocks = [
+        _linearised(model, b[:, :-1], b[:, -1], n, chosen)
+        for b, n in zip(points, used, strict=True)
+    ]
     found = np.concatenate(blocks)[:count]
     return found[..., -1], found[..., :size], found[..., size]
 

@@ -19,7 +19,7 @@ from episim_jax.analysis.equilibria.continuation import (
     follow,
     passes,
 )
-from episim_jax.analysis.equilibria.points import (
+from episim_jax.analysis.equilibria.problem import (
     disease_free_coordinates,
     known_values,
     warn_of_assumptions,
@@ -114,6 +114,8 @@ def bifurcation(model: Model, parameter: str, span: Sequence[float] | None = Non
         warn_of_assumptions(path.base)
         curves, events = _curves(path)
     if not curves:
+        if path.base.growing is not None:
+            path.base.checked_disease_free()
         raise SolveError(f'no equilibrium was found at any "{parameter}" in that span.')
     state, kind = path.base.state, path.base.kind
     points = [
@@ -203,7 +205,9 @@ def _segments(curve: list[Node]) -> list[tuple[Node, Node]]:
 def _disease_free_node(path: ParameterPath, value: float) -> Node | None:
     if (x := disease_free_coordinates(path.model_at(value))) is None:
         return None
-    local = path.at(value).spectrum(x)
+    if (problem := path.at(value)).drift_rate(x):
+        return None
+    local = problem.spectrum(x)
     return Node(x, value, local, np.ones(1)) if np.isfinite(local.jacobian).all() else None
 
 
@@ -222,7 +226,7 @@ def _disease_free_runs(path: ParameterPath) -> list[list[Node]]:
 def _seeds(path: ParameterPath, value: float) -> list[Node]:
     problem, free = path.at(value), _disease_free_node(path, value) if path.model.infected else None
     nodes = []
-    for x in problem._replace(disease_free=free and free.x).others():
+    for x in problem._replace(model=path.model_at(value), disease_free=free and free.x).others():
         if not problem.is_isolated(problem.spectrum(x)):
             warn("some equilibria form a continuum, which is no branch. They are left out.")
         elif node := path.fixed(x, value):

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from episim_jax.analysis.equilibria.balance import layout_of, linearised, nonzero, rate_scales
-from episim_jax.analysis.equilibria.points import EquilibriumProblem, problem_of
+from episim_jax.analysis.equilibria.problem import EquilibriumProblem, problem_of
 from episim_jax.analysis.equilibria.search import BALANCED, imbalance
 from episim_jax.analysis.equilibria.spectrum import Spectrum
 from episim_jax.model.changes import changed, locate

@@ -20,6 +20,8 @@ from episim_jax.analysis.equilibria.balance import (
     rates_and_jacobian,
     whole_state,
 )
+from episim_jax.analysis.equilibria.feasibility import is_feasible
+from episim_jax.analysis.equilibria.growth import drift_rate
 from episim_jax.analysis.equilibria.spectrum import ROUNDING, margins
 from episim_jax.compiling.compiled import compiled
 from episim_jax.model.dynamics import Dynamics
@@ -74,7 +76,8 @@ def traced_endemic_state(model: Model, disease_free: Array) -> Float[Array, " st
     states = jnp.concatenate([search.iterated(linearise, starts, reach, balance, jnp), free[None]])
     f, jacobians = linearise(states)
     infection = jnp.where(layout.infected, states, 0.0).sum(1)
-    found = search.imbalance(states, (f, jacobians), balance, jnp) < search.BALANCED
+    found = search.confirmed(states, (f, jacobians), balance, jnp)
+    found &= jax.vmap(lambda x: is_feasible(fixed, x, balance.start, jnp))(states)
     found &= (infection > 0) & ~search.joined(linearise, states, free, balance, jnp)
     matrices, speed = pinned(jacobians, balance.laws, jnp)
     values = jnp.linalg.eigvals(jnp.where(jnp.isfinite(matrices), matrices, 0.0))
@@ -85,6 +88,8 @@ def traced_endemic_state(model: Model, disease_free: Array) -> Float[Array, " st
     # If infection invades an isolated disease-free state, finding nothing else is a failure.
     missed = (margin[-1] < -1e-9).any() & (jnp.abs(values[-1]) > 1e-10 * speed[-1]).all()
     missed |= ~jnp.isfinite(jacobians[-1]).all() | ~jnp.isfinite(free).all()
+    if not structure.disease_free:
+        missed |= drift_rate(free, (f[-1], jacobians[-1]), balance, jnp) != 0
     x = jnp.where(found.any(), states[best], jnp.nan)
     state = _either(found.any() | missed, model, x, balance.laws, disease_free[layout.kept])
     return jnp.asarray(whole_state(structure, state, jnp.nan))

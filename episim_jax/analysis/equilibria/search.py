@@ -92,6 +92,29 @@ def imbalance(x: Values, linear: Sequence[Values], balance: Balance, xp: ModuleT
     return xp.where(xp.isfinite(worst) & xp.isfinite(f).all(-1), worst, np.inf)
 
 
+def confirmed(x: Values, linear: Sequence[Values], balance: Balance, xp: ModuleType = np) -> Values:
+    """Whether each row of `x` is an equilibrium, by a test that cancelling terms cannot fool.
+
+    A small imbalance is not enough. Beside huge terms that cancel, or travel back and forth, a flow
+    that nothing balances is lost in rounding. There the equations all but ignore one direction, so
+    the error bound of Newton's method, the residual over the least singular value, is near 1. That
+    is so on a true continuum too, which is believed only at an ordinary scale.
+    """
+    f, jacobian, *_ = linear
+    weights, totals = balance.magnitudes(x, xp), balance.drift(x, xp)[1]
+    alive, residual = weights > 0, imbalance(x, linear, balance, xp)
+    slopes = jacobian / rate_scales(f, jacobian, weights, balance, xp)[..., None]
+    scaled = xp.concatenate([slopes, balance.laws / totals[..., None]], -2) * weights[..., None, :]
+    scaled = xp.where(xp.isfinite(scaled), scaled, 0.0)
+    empty = ~alive[..., None] * np.eye(x.shape[-1])
+    _, values, vectors = xp.linalg.svd(xp.concatenate([scaled, empty], -2), full_matrices=False)
+    loose = values < 50 * (residual[..., None] + 1e-15)
+    moves = (loose[..., None] * vectors**2).sum(-2) > 1e-2
+    ordinary = (weights > 1e-7 * balance.sizes) & (weights < 1e5 * balance.sizes)
+    is_continuum = (residual < 1e-14) & (ordinary | ~moves).all(-1)
+    return (residual < BALANCED) & (~loose.any(-1) | is_continuum)
+
+
 def faces(reach: Values, among: np.ndarray, most: int, stages: bool = True) -> np.ndarray:
     """Sets of the coordinates `among` that may be infected while the rest are not, all first."""
     # A stage that only follows infection, such as quarantine, seldom keeps it going by itself.
@@ -174,13 +197,21 @@ def distinct(
     return found
 
 
-def search(linearise: Linearise, balance: Balance, known: list[np.ndarray]) -> list[np.ndarray]:
-    """The equilibria that hold infection, or all of them in a model that names none."""
+def search(
+    linearise: Linearise, balance: Balance, known: list[np.ndarray], with_infection: bool = True
+) -> list[np.ndarray]:
+    """The equilibria that hold infection, or that hold none. All, in a model that names none."""
     with np.errstate(all="ignore"):
+        (first, reach), infected = starts(balance), balance.infected
+        if not with_infection:
+            first, reach = first[:24] * ~infected, reach[:24] & False
+            balance = balance._replace(infected=infected & False)
         lean = balance._replace(laws=balance.laws[balance.laws.any(1)])
-        states = np.asarray(iterated(linearise, *starts(balance), lean))
+        states = np.asarray(iterated(linearise, first, reach, lean))
         errors = imbalance(states, linearise(states), lean)
         states = states[np.argsort(errors)[: (errors < BALANCED).sum()]]
-        if balance.infected.any():
-            states = states[states[:, balance.infected].any(1)]
+        if infected.any():
+            states = states[states[:, infected].any(1) == with_infection]
+        if len(states):
+            states = states[confirmed(states, linearise(states), lean)]
         return distinct(linearise, states, balance, known)

@@ -33,11 +33,16 @@ class Spectrum(NamedTuple):
     stable: bool
 
 
-def block_eigenvalues(jacobian: np.ndarray, neutral: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Each irreducible block and its eigenvalues, the `neutral` smallest set to exactly zero."""
+def irreducible_blocks(jacobian: np.ndarray) -> list[np.ndarray]:
+    """The sets of coordinates that all act on each other: the Jacobian's diagonal blocks."""
     reach = transitive_closure(jacobian != 0)
     first = (reach & reach.T).argmax(1)
-    blocks = [np.flatnonzero(first == k) for k in np.unique(first)]
+    return [np.flatnonzero(first == k) for k in np.unique(first)]
+
+
+def block_eigenvalues(jacobian: np.ndarray, neutral: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each irreducible block and its eigenvalues, the `neutral` smallest set to exactly zero."""
+    blocks = irreducible_blocks(jacobian)
     values = np.concatenate([np.linalg.eigvals(jacobian[np.ix_(b, b)]) for b in blocks]) + 0j
     values[np.argsort(np.abs(values))[:neutral]] = 0
     parts = np.split(values, np.cumsum([len(block) for block in blocks])[:-1])

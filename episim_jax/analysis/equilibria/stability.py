@@ -9,7 +9,8 @@ from jaxtyping import ArrayLike
 from episim_jax.analysis.display import Shown
 from episim_jax.analysis.equilibria.balance import layout_of
 from episim_jax.analysis.equilibria.hurwitz import JacobianBlock, criteria
-from episim_jax.analysis.equilibria.points import Equilibrium, known_values, problem_of
+from episim_jax.analysis.equilibria.points import Equilibrium
+from episim_jax.analysis.equilibria.problem import known_values, problem_of
 from episim_jax.analysis.equilibria.spectrum import Spectrum, block_eigenvalues
 from episim_jax.model.model import Model
 from episim_jax.support.errors import ModelError, listed

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from episim_jax.analysis.equilibria.balance import layout_of, nonzero, whole_state
-from episim_jax.analysis.equilibria.points import EquilibriumProblem
+from episim_jax.analysis.equilibria.problem import EquilibriumProblem
 from episim_jax.analysis.populations import susceptible
 from episim_jax.analysis.reproduction.numbers import checked_reproduction
 from episim_jax.expressions.labels import label_of, name_of, split_label

@@ -8,8 +8,8 @@ from jaxtyping import Array, ArrayLike
 
 from episim_jax.analysis.display import Shown, state_text
 from episim_jax.analysis.equilibria.balance import law_count, layout_of, nonzero, turnover
-from episim_jax.analysis.equilibria.points import (
-    Equilibrium,
+from episim_jax.analysis.equilibria.points import Equilibrium
+from episim_jax.analysis.equilibria.problem import (
     EquilibriumProblem,
     known_values,
     problem_of,

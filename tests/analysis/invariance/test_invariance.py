@@ -2,10 +2,12 @@ import numpy as np
 import pytest
 
 import episim_jax as epi
-from episim_jax.analysis.invariance.region import range_scope
+from episim_jax.analysis.invariance.ranges import range_scope
 from episim_jax.catalog.index import BUILT_IN
 from episim_jax.expressions.intervals import NUMPY
 from episim_jax.model.dynamics import Dynamics
+from tests.analysis.equilibrium_models import equations, thinned
+from tests.analysis.kinds import host_vector
 from tests.builders import sir
 
 
@@ -99,3 +101,38 @@ def test_logistic_growth_is_bounded_on_evidence_alone():
 @pytest.mark.parametrize("equation", ["0.01 * x", "5", "t - x / 1e20"])
 def test_endless_growth_has_no_bound(equation):
     assert epi.population_bound(growing(equation)).bound is None
+
+
+def test_populations_that_drive_each_other_up_are_bounded_by_their_shares():
+    found = epi.population_bound(thinned())
+    assert [part.bound for part in found.populations] == [1, 1, 500]
+    assert "of i never passes 1; the total of y never passes 1;" in found.summary
+
+
+def test_populations_that_feed_each_other_without_limit_have_no_bound():
+    found = epi.population_bound(equations([1, 1], None, x="y^2 / (1 + y) - x / 2", y="3 * x - y"))
+    assert [part.bound for part in found.populations] == [None, None]
+
+
+def test_a_bound_lies_above_an_equilibrium_that_the_run_does_not_reach():
+    assert epi.population_bound(growing("x * (x / 50 - 1) * (1 - x / 500)")).bound >= 500
+
+
+def test_a_bound_that_a_run_passes_is_withheld():
+    found = epi.population_bound(growing("x * (1 - x / 500) + (2e4 * x if 9.7 < t < 9.701 else 0)"))
+    assert found.bound is None and "a run did not keep to it" in found.summary
+
+
+def test_growth_that_starts_late_has_no_bound():
+    assert epi.population_bound(growing("x * (1 - x / (500 + t))")).bound is None
+
+
+def test_people_and_mosquitoes_are_not_added_up():
+    summary = epi.population_bound(host_vector()).summary
+    assert "Sh, Ih, Rh never passes 1,000" in summary and "Sv, Iv never passes 5,000" in summary
+    assert "6,000" not in summary
+
+
+def test_shares_typed_as_decimals_are_bounded_by_one():
+    model = sir().replace(S=1 - 223 / 60e6, I=127 / 60e6, R=96 / 60e6)
+    assert epi.population_bound(model).bound == 1
