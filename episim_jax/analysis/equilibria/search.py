@@ -149,7 +149,12 @@ def starts(balance: Balance) -> tuple[Values, Values]:
         states *= np.where(among, present * level ** random.random(present.shape), 1.0)
     flips = np.where(balance.signed, random.choice([-1.0, 1.0], present.shape), 1.0)
     deflating = classified | (np.arange(len(level)) % 3 > 0)
-    return states * flips, reach & deflating[:, None, None]
+    states, reach = states * flips, reach & deflating[:, None, None]
+    # What multiplies by itself, as bacteria do, can rest far above the scale that it starts at.
+    far = np.linspace(0, count - 1, count // 4, dtype=int)
+    lifts = 10 ** (np.linspace(6, 1, len(far))[:, None] * (random.random((len(far), size)) < 0.6))
+    lifted = states[far] * np.where(balance.laws.any(0), 1.0, lifts)
+    return np.concatenate([states, lifted]), np.concatenate([reach, reach[far]])
 
 
 def iterated(

@@ -195,4 +195,5 @@ def _sentences(totals: Sequence[Population], whole: str) -> Iterator[str]:
     for claim in claims[True]:
         yield f"T{claim[1:]}: this follows from its inflows and outflows."
     if claims[False]:
-        yield f"Numerical evidence only: {'; '.join(claims[False])}, as no sampled state there grows."
+        sampled = "; ".join(claims[False])
+        yield f"Numerical evidence only: {sampled}, as no sampled state there grows."

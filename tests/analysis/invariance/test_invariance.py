@@ -110,7 +110,9 @@ def test_populations_that_drive_each_other_up_are_bounded_by_their_shares():
 
 
 def test_populations_that_feed_each_other_without_limit_have_no_bound():
-    found = epi.population_bound(equations([1, 1], None, x="y^2 / (1 + y) - x / 2", y="3 * x - y"))
+    found = epi.population_bound(
+        equations([1, 1], None, x="y * tanh(y) - x / 2", y="x * tanh(x) - y")
+    )
     assert [part.bound for part in found.populations] == [None, None]
 
 
