@@ -22,7 +22,7 @@ def _measures(table: NamedColumns, rows: Sequence[int]) -> list[str]:
     """The columns of numbers, other than times, ids and ages."""
     names = (name for name in table.columns if name not in (table.facts["time"], *table.time_parts))
     names = (n for n in names if not (words.ID.search(bare(n)) or words.AGE.search(bare(n))))
-    return [name for name in names if holds_numbers(table, name, rows)]
+    return [name for name in names if holds_numbers(table, name, rows[:: len(rows) // 500 + 1])]
 
 
 def _is_line_list(table: NamedColumns, rows: Sequence[int]) -> bool:

@@ -1,5 +1,6 @@
 """Totals that a file lists among their parts: never added to them, and a check on its dashes."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -125,7 +126,8 @@ def _adds_up(table: NamedColumns, name: str, rows: Sequence[int], dashed: np.nda
 
 def note_dashes(table: NamedColumns, names: Sequence[str], rows: Sequence[int]) -> None:
     """Point to `--zero` where a total shows that a dash, read as missing, stands for 0."""
-    for name in names[:50]:
+    dashed = (name for name in names if not words.DASHES.isdisjoint(table.columns[name]))
+    for name in itertools.islice(dashed, 3):  # One dash settles it for the file.
         cells = table.columns[name]
         dashes = [cell for cell in {cells[k] for k in rows} if cell in words.DASHES]
         if dashes and _adds_up(table, name, rows, np.array([cells[k] in dashes for k in rows])):

@@ -290,17 +290,20 @@ def test_a_data_frame_gets_the_same_selection_and_checks():
 
 
 CELLS = 't|date|x|week|year|1|2|3,5|1.234|2020-03-01|03/04/20|13/1/2020|2020-W01|9999-12-31|"|#|-|'
-CELL = st.sampled_from([*CELLS.split("|"), "\x00", "é", "1e999", "20200301", "5%"])
+CELL = st.sampled_from([*CELLS.split("|"), "\x00", "é", "1e999", "20200301", "5%", "X", "Total"])
 ROWS = st.lists(st.lists(CELL, min_size=1, max_size=4), max_size=6)
+REPEATS = st.sampled_from(["first", "sum", "count"])
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=150, phases=[Phase.generate])
-@given(ROWS, st.sampled_from(",;\t "), st.sampled_from([None, "mixed"]))
-def test_any_table_gives_sorted_floats_or_an_error(tmp_path_factory, rows, separator, order):
+@given(ROWS, st.sampled_from(",;\t "), st.sampled_from([None, "mixed"]), REPEATS)
+def test_any_table_gives_sorted_floats_or_an_error(
+    tmp_path_factory, rows, separator, order, repeats
+):
     path = tmp_path_factory.getbasetemp() / "any.csv"
     path.write_text("\n".join(map(separator.join, rows)), encoding="utf-8")
     try:
-        frame = epi.read_cases(path, date_order=order, repeats="first")
+        frame = epi.read_cases(path, date_order=order, repeats=repeats)
     except epi.DataError as error:
         assert str(error).startswith(str(path))
     else:

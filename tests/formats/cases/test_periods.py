@@ -38,6 +38,7 @@ def dating(frame):
         ("epiweek,n/202553,6/202601,7/202602,8", {"start": "2026-W01"}, MMWR),
         ("year,epiweek,n/2020,53,7/2021,1,8", {}, ["2020-12-27", "2021-01-03"]),
         ("year,epiweek,n/2026,1,7/2026,2,8", {"weeks": "iso"}, ISO),
+        ("year,week,n/2026.0,1.0,7/2.026E+03,2.0,8", {}, ISO),
         ("year,week,n/2026,W01,7/2026,W02,8", {}, ISO),
         ("Meldejahr,Meldewoche,n/2026,1,7/2026,2,8", {}, ISO),
         ("semaine,n/2026-S01,7/2026-S02,8", {}, ISO),
@@ -95,6 +96,10 @@ WEEKLY, MONTHLY = "2021-03-01,1\n2021-03-08,2\n", "2021-03-01,1\n2021-04-01,2\n"
 )
 def test_a_label_or_header_tells_which_day_a_date_is(read, header, rows, expected):
     assert dating(read(f"{header},n\n{rows}")) == expected
+
+
+def test_a_spreadsheets_day_numbers_are_dates_under_a_weeks_header(read):
+    assert days(read("week beginning,n\n44256,1\n44263,2\n")) == ["2021-03-01", "2021-03-08"]
 
 
 def test_the_two_ends_of_a_week_are_no_doubt(read):

@@ -1,6 +1,7 @@
 """Places to add up, totals among them, and line lists."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import episim_jax as epi
@@ -71,6 +72,7 @@ def test_a_row_that_may_be_a_total_is_added_and_named(read):
     "content",
     [
         CASES,
+        CASES + "Total,96,\nSource: a ministry,,\n",
         "onset\n2021-03-01\n2021-03-01\n2021-03-03\n",
         "case_id,sex,weight,date\nc7,m,71,2021-03-03\nc1,f,60,2021-03-01\nc4,m,82,2021-03-01\n",
         "dob,seen\n1990-05-01,2021-03-01\n1970-01-09,2021-03-01\n1985-07-07,2021-03-03\n",
@@ -97,6 +99,13 @@ def test_a_line_list_is_counted_by_day(read, content):
 def test_cases_are_counted_in_the_period_of_their_labels(read, times, expected):
     content = "id,t\n" + "".join(f"{k},{time}\n" for k, time in enumerate(times))
     assert read(content, "cases", repeats="count")["cases"].tolist() == expected
+
+
+def test_ids_are_never_taken_for_the_time(read):
+    serials = CASES.replace("2021-03-01", "44256").replace("2021-03-03", "44258")
+    assert read(serials, repeats="count")["count"].to_dict()[pd.Timestamp("2021-03-01")] == 2
+    with pytest.raises(epi.DataError, match="--time"):
+        read("id,sex\n1,m\n2,f\n3,f\n", repeats="count")
 
 
 def test_a_window_keeps_the_days_without_cases(read):

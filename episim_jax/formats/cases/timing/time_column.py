@@ -1,5 +1,6 @@
 """Finds the column that holds the time, or makes it from a year and a week, month or day."""
 
+import functools
 import re
 from collections import Counter
 from collections.abc import Callable
@@ -30,15 +31,19 @@ def _is_count(cell: Cell) -> bool:
     return bool(readings(cell) or date_readings(cell) or count_in(cell))
 
 
+def _part_text(cell: Cell) -> str:
+    """A year, week, month or day as it stands in a date: 7 for "Week 7" and for 7.0."""
+    number = readings(count_in(cell) or cell).get(".")
+    return f"{number:.12g}" if number is not None else str(cell)
+
+
 def _joined(table: NamedColumns, parts: list[str]) -> str:
     """Adds a column of dates made of a year and a week, a month, a day, or a month and a day."""
     unit = bare(parts[1]) if len(parts) == 2 else ""
     sign, digits = "-W" if words.WEEK.search(unit) else "-", 3 if words.DAY.search(unit) else 0
     rows = zip(*(table.columns[part] for part in parts), strict=True)
-    texts = (
-        [count_in(cell) or str(cell).removesuffix(".0") for cell in row if cell != ""]
-        for row in rows
-    )
+    text_of = functools.cache(_part_text)
+    texts = ([text_of(cell) for cell in row if cell != ""] for row in rows)
     name = ",".join(parts)
     table.columns[name] = [sign.join(text.zfill(digits) for text in row) for row in texts]
     table.time_parts = parts
@@ -61,7 +66,11 @@ def time_column(table: NamedColumns, options: ReadOptions) -> str:
     if found := _by_name(table, free):
         return found
     first = next(iter(table.columns))
-    if first in free and mostly(_is_count, free[first]) and evenly_spaced(free[first]):
+    if options.repeats == "count":
+        # Evenly spaced numbers in a line list are its ids.
+        if onsets := [name for name in free if words.ONSET.search(bare(name))]:
+            return onsets[0]
+    elif first in free and mostly(_is_count, free[first]) and evenly_spaced(free[first]):
         table.notes.append(f'The time is taken from "{first}". --time can choose another column.')
         return first
     # Reading it will name the first cell that is no time.

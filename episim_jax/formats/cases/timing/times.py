@@ -93,6 +93,12 @@ def _has_weeks_after_years(read: Callable[[Cell], DateReadings | None], cells: l
     return sum(bool(found and found.options.keys() & {"mmwr", "month"}) for found in others) > 1
 
 
+def _is_case(table: NamedColumns, k: int) -> bool:
+    """Whether a row of a line list describes someone, as a note or a sum beneath it does not."""
+    filled = [cells[k] for cells in table.columns.values() if cells[k] != ""]
+    return any(map(readings, filled[:1])) or (len(filled) > 1 and not words.names_total(filled[0]))
+
+
 def _set_aside(table: NamedColumns, rows: list[int], aside: set[int], cause: str) -> list[int]:
     """`rows` without those `aside`, of which the user is told."""
     left_out = [k for k in rows if k in aside]
@@ -140,7 +146,7 @@ def read_times(
     cells, table.facts["skipped"] = table.columns[name], []
     if options.repeats == "count":
         blank = {c for c in set(cells) if words.is_missing(c) or words.mark_key(c) in options.marks}
-        undated = {k for k in rows if cells[k] in blank}
+        undated = {k for k in rows if cells[k] in blank and _is_case(table, k)}
         rows = _set_aside(table, rows, undated, f'as "{name}" is missing. The counts are too low.')
     dates = _dates(table, name, options.weeks)
     if dates is not None:
@@ -155,7 +161,8 @@ def read_times(
     cells = table.columns[name] = [count_in(cell) or cell for cell in table.columns[name]]
     rows = _drop_untimed(table, name, rows, {k for k in rows if readings(cells[k])})
     numbers = floats(table, name, rows, options.decimal)
-    if words.DATE.search(bare(name)) or bare(name) in ("time", "day"):
+    of_dates = (words.DATE, words.ONSET, words.START, words.END, words.WEEK, words.MONTH)
+    if any(word.search(bare(name)) for word in of_dates) or bare(name) in ("time", "day"):
         for kind, (low, high, zero, unit) in _SERIALS.items():
             if low < numbers.min() and numbers.max() < high:
                 index = pd.DatetimeIndex(zero + pd.to_timedelta((numbers * unit).round(), "s"))
