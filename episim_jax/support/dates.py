@@ -23,6 +23,7 @@ _NUMERIC = re.compile(
 )
 _WEEK = re.compile(r"(\d{4})[-/_ ]?(?:[ke]?w|wk|week|se?) ?(\d\d?)(?:-?([1-7]))?")
 _WEEK_FIRST = re.compile(r"(?:[ke]?w|wk|week|se?) ?(\d\d?)[-/, ]+(\d{4})")
+_SPAN = re.compile(r"(\d{4}-\d\d-\d\d)(?:/| - | to )(\d{4}-\d\d-\d\d)")
 _PERIOD = re.compile(r"(\d{4})[-/m](\d\d?)")
 _PERIOD_FIRST = re.compile(r"(\d\d?)[-/](\d{4})")
 _DAY_OF_YEAR = re.compile(r"(\d{4})-(\d{3})")
@@ -115,6 +116,14 @@ def _named(text: str, clock: dt.timedelta) -> DateReadings | None:
     return DateReadings(_valid(clock, fixed=(_year(year), month, int(day))))
 
 
+def _whole_week(first: dt.datetime | None, last: dt.datetime | None) -> DateReadings:
+    """An ISO or MMWR week that is written as its first and last day, as pandas writes it."""
+    if first is None or last is None or (last - first).days != 6:
+        return DateReadings({})
+    key = {0: "week", 6: "mmwr"}.get(first.weekday())
+    return DateReadings({key: first} if key else {})
+
+
 def date_readings(cell: object) -> DateReadings | None:
     """The meanings of a cell as a date, or None if it does not look like one."""
     if isinstance(cell, dt.datetime):
@@ -140,6 +149,8 @@ def date_readings(cell: object) -> DateReadings | None:
         if len(first) == len(last) == 2:
             parts["ymd"] = (_year(first), b, c)
         return DateReadings(_valid(clock, **parts), mark == ".")
+    if match := _SPAN.fullmatch(text):
+        return _whole_week(*map(parse_date, match.groups()))
     if match := _WEEK_FIRST.fullmatch(text):
         text = f"{match[2]}w{match[1]}"
     if match := _WEEK.fullmatch(text):
@@ -166,6 +177,12 @@ def compact_period(cell: object) -> DateReadings | None:
     """A week or a month written as six digits, 202014."""
     match = re.fullmatch(r"((?:1[89]|2[01])\d\d)(\d\d)(?:\.0)?", str(cell))
     return date_readings("-".join(match.groups())) if match else None
+
+
+def short_month(cell: object) -> DateReadings | None:
+    """A month as a spreadsheet shows it, Mar-20, which elsewhere could be the 20th of March."""
+    match = re.fullmatch(r"([^\W\d]{3,10})[-' .]{1,2}(\d\d)", str(cell))
+    return date_readings(f"{match[1]} {_year(match[2])}") if match else None
 
 
 def compact_date(cell: object) -> DateReadings | None:

@@ -4,7 +4,7 @@ import datetime as dt
 import functools
 import re
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from episim_jax.formats.cases import words
 from episim_jax.formats.cases.grid import Grid, Row, is_value
@@ -66,8 +66,13 @@ def _counted_across(header: list[Cell], below: list[list[Cell]]) -> list[int]:
     return counted if not timed and evenly_spaced(header[len(others) :]) else []
 
 
-def _dates_across(rows: list[Row]) -> tuple[int, list[int]] | None:
+def _dates_across(rows: list[Row], marks: Collection[str]) -> tuple[int, list[int]] | None:
     """The row that holds a time for each column, and those columns, if the file is laid out so."""
+
+    def is_data(cell: Cell) -> bool:
+        marked = words.is_missing(cell) or words.is_withheld(cell) or words.mark_key(cell) in marks
+        return marked or is_value(cell) or str(cell).startswith(("<", "≤"))
+
     for position, (_, row) in enumerate(rows[:30]):
         below = [cells for _, cells in rows[position + 1 : position + 30]]
         dated = [k for k, cell in enumerate(row) if date_readings(cell)]
@@ -82,8 +87,7 @@ def _dates_across(rows: list[Row]) -> tuple[int, list[int]] | None:
         if not any(map(readings, under)) or any(map(date_readings, under)):
             continue
         # A title such as "from, DATE, to, DATE" has a header beneath it.
-        tests = (is_value, words.is_missing, words.is_withheld)
-        if any(test(cell) for cell in below[0][dated[0] :] or [""] for test in tests):
+        if any(map(is_data, below[0][dated[0] :] or [""])):
             return position, dated
     return None
 
@@ -130,6 +134,23 @@ def _check_widths(grid: Grid, body: list[Row], width: int) -> list[str]:
     return [f"Line {short[0]}{more}: fewer cells than the header. The last are taken as missing."]
 
 
+def _families(names: list[str], labels: list[list[str]]) -> dict[str, list[str]]:
+    """For each label, the series that have it in one and the same column of `labels`.
+
+    The country Georgia has no part in the state Georgia. Where a label stands in two columns, that
+    in which it alone names a series is meant, or else that with the larger places.
+    """
+    families: dict[str, list[str]] = {}
+    whole: dict[str, list[str]] = {}
+    for column in sorted(labels, key=lambda column: -len(set(column) - {""})):
+        members = defaultdict(list)
+        for name, label in zip(names, column, strict=True):
+            members[label].append(name)
+        families |= members
+        whole |= {k: group for k, group in members.items() if k in map(folded, group)}
+    return families | whole
+
+
 def _transposed(
     table: NamedColumns, header: list[Cell], dated: list[int], options: ReadOptions
 ) -> NamedColumns:
@@ -163,20 +184,13 @@ def _transposed(
         table.source, {time: times} | series, lines, "column", facts, table.notes, aliases
     )
     turned.corner = " ".join(map(str, header[: dated[0]]))
-    # By the column that holds the name: the country Georgia has no part in the state Georgia.
-    for cells in others:
-        same = defaultdict(list)
-        for name, k in zip(names, rows, strict=True):
-            same[folded(cells[k])].append(name)
-        turned.families |= {
-            name: same[folded(name)] for name in names if name in same[folded(name)]
-        }
+    turned.families = _families(names, [[folded(cells[k]) for k in rows] for cells in others])
     return turned
 
 
 def table_by_time(grid: Grid, options: ReadOptions) -> tuple[NamedColumns, Mapping[str, object]]:
     """The table with time running down it, and the part of `where` that is left to apply."""
-    if across := _dates_across(grid.rows):
+    if across := _dates_across(grid.rows, options.marks):
         position, dated = across
         # A mistyped date between the others must be reported, not taken for a label.
         header = grid.rows[position][1]

@@ -14,7 +14,7 @@ from episim_jax.formats.cases.totals import without_totals
 from episim_jax.support.errors import DataError, listed
 from episim_jax.support.text import bare
 
-_MOST_COUNTED = 1_000_000
+_MOST_COUNTED = 100_000
 _MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
 
 
@@ -26,12 +26,13 @@ def _measures(table: NamedColumns, rows: Sequence[int]) -> list[str]:
 
 
 def _is_line_list(table: NamedColumns, rows: Sequence[int]) -> bool:
-    """Whether each row is one case: it has no counts, or an id of its own and none by name."""
+    """Whether each row is one case: no numbers, or ids or onsets and no column named for counts."""
     if not (measures := _measures(table, rows)):
         return True
     ids = (cells for name, cells in table.columns.items() if words.ID.search(bare(name)))
     has_ids = any(len({cells[k] for k in rows}) == len(rows) for cells in ids)
-    return has_ids and not any(words.COUNTS.search(bare(name)) for name in measures)
+    of_people = has_ids or bool(words.ONSET.search(bare(table.facts["time"])))
+    return of_people and not any(words.COUNTS.search(bare(name)) for name in measures)
 
 
 def repeat_error(table: NamedColumns, rows: Sequence[int], index: pd.Index) -> DataError:

@@ -17,7 +17,7 @@ from episim_jax.formats.cases.timing.times import read_times, window_end
 from episim_jax.formats.cases.totals import added_series, note_dashes
 from episim_jax.formats.cases.values import floats
 from episim_jax.support.errors import DataError, listed
-from episim_jax.support.text import bare
+from episim_jax.support.text import bare, folded
 
 
 def _window(table: NamedColumns, index: pd.Index, options: ReadOptions) -> np.ndarray:
@@ -59,11 +59,12 @@ def _series(table: NamedColumns, name: str, rows: list[int], options: ReadOption
 def _asked_series(
     table: NamedColumns, rows: list[int], options: ReadOptions
 ) -> dict[str, np.ndarray]:
-    series, read = {}, []
+    series: dict[str, np.ndarray] = {}
+    read: list[str] = []
     for asked in options.columns:
         adding = options.repeats == "sum" and table.transposed
         names = (adding and table.matches(asked)) or [table.find(asked)]
-        family = table.families.get(names[0], names) if len(names) == 1 else names
+        family = table.families.get(folded(asked), names)
         if adding:
             names = family
         elif others := [f'"{name}"' for name in family if name != names[0]]:
@@ -75,9 +76,11 @@ def _asked_series(
         series[asked] = added_series(table, parts) if names[1:] else parts[names[0]]
         read += names
         if np.isnan(series[asked]).all():
+            dashed = not words.DASHES.isdisjoint(table.columns[names[0]])
+            remedy = ", or give --zero - if a dash stands for 0" * dashed
             raise DataError(
                 f'{table.source}: "{names[0]}" has no values from {table.row(rows[0])} to '
-                f"{table.row(rows[-1])}. Choose another column or window."
+                f"{table.row(rows[-1])}. Choose another column or window{remedy}."
             )
     note_dashes(table, read, rows)
     return series
@@ -119,7 +122,7 @@ def select(
     time = table.facts["time"] = time_column(table, options)
     used = {time, *table.time_parts, *map(table.find, where)}
     rows, index = read_times(table, time, table.rows_where(where), options)
-    found = dating(table, time, index, options.dated, known(time))
+    found = dating(table, rows, index.rename(time), options.dated, known(time))
     table.facts |= {key: value for key, value in found._asdict().items() if value}
     _note_merged_cells(table, where)
     names, index = [name for name in table.columns if name not in used], index.rename(time)

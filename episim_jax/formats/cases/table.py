@@ -28,8 +28,8 @@ class NamedColumns:
     aliases: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     # The columns that were joined into the time, such as a year and a week.
     time_parts: Sequence[str] = ()
-    # Where time runs across the file: the header's words, and for a series such as a country's
-    # mainland, all the series of that country.
+    # Where time runs across the file: the header's words, and for a label such as a country,
+    # all the series that belong to it.
     corner: str = ""
     families: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     _recurring: dict[str, dict[str, str]] = dataclasses.field(default_factory=dict)

@@ -20,7 +20,7 @@ def _largest(parts: pd.DataFrame) -> tuple[str, str]:
     telling = parts[largest].notna() & ((others > 0).sum(axis=1) > 1)
     whole, others = parts[largest][telling], others[telling]
     rest = others.sum(axis=1)
-    if len(whole) > 1 and np.isclose(whole, rest).mean() >= 0.9:
+    if len(whole) >= min(2, len(parts)) and np.isclose(whole, rest).mean() >= 0.9:
         # Series in fixed proportion, as 1 : 2 : 3, would add up by one coincidence.
         shares = (others.max(axis=1) / rest).round(6).nunique()
         return largest, "surely" if shares >= 5 else "maybe"

@@ -48,12 +48,13 @@ CURRENT = re.compile(
 SIGNED = re.compile(r"change|growth|variation|variazion|new[ _]active|excess|anomal|^(net|delta)\b")
 ID = re.compile(
     r"(?<![a-z])(id|code|fips|location)(?![a-z])|(case|patient|object|record)id$"
-    r"|^((case|patient|record)[ _](no|nr|number)|case|patient|no|nr|#)\.?$"
+    r"|^((case|patient|record)[ _](no|nr|number)|case|patient|person|no|nr|#)\.?$"
 )
 AGE = re.compile(r"^(patient[ _])?(age|alter|edad|idade|eta|umur|usia|leeftijd)(?![a-z])\D*$")
 COUNTS = re.compile(
     r"^n$|case|count(?![ry])|death|total|value|number|new|anzahl|fall|cas[io]|kasus"
 )
+SEASON = re.compile(r"season|saison|temporada|stagione")
 BIRTH = re.compile(r"birth|born|dob|geburt|naissance|nacimiento|nascita|lahir")
 ONSET = re.compile(r"onset|symptom|sintom|erkrank")
 _TOTAL = re.compile(
@@ -91,7 +92,8 @@ def is_blank(cell: object) -> bool:
 
 def names_total(label: object) -> bool:
     """Whether a label, or one of its parts between commas, is a word such as Total or All ages."""
-    return any(_TOTAL.fullmatch(part) for part in bare(label)[:200].split(", "))
+    parts = (part.rstrip("*†‡:. 123456789") for part in bare(label)[:200].split(", "))
+    return any(map(_TOTAL.fullmatch, parts))
 
 
 def mark_key(cell: object) -> str:

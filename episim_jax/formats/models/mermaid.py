@@ -5,6 +5,7 @@ import re
 from episim_jax.expressions.printing import unparse
 from episim_jax.model.model import Model
 from episim_jax.model.terms import transfers
+from episim_jax.support.escaping import printable
 
 
 def to_mermaid(model: Model) -> str:
@@ -28,5 +29,5 @@ def to_mermaid(model: Model) -> str:
 
 def _quoted(text: str) -> str:
     """A label in which nothing reads as Markdown or HTML."""
-    text = text.replace(" ** ", "^").replace(" * ", "·")
+    text = printable(text).replace(" ** ", "^").replace(" * ", "·")
     return '"' + re.sub(r'["#&<>|*`]', lambda found: f"#{ord(found[0])};", text) + '"'

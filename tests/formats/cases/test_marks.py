@@ -25,6 +25,8 @@ def test_a_withheld_count_is_missing(read, mark):
 def test_a_withheld_row_of_a_wide_file_is_missing(read):
     frame = read("place,3/13/21,3/14/21,3/15/21\nA,X,X,X\nB,X,X,9\n")
     assert_array_equal(frame["B"], [NAN, NAN, 9])
+    frame = read("place,3/13/21,3/14/21\nA,nil,nil\nB,<5,9\n", zero="nil", missing="<5")
+    assert_array_equal(frame, [[0, NAN], [0, 9]])
 
 
 @pytest.mark.parametrize("mark", ["<5", "1-4", "pending"])

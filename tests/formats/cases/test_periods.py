@@ -50,6 +50,20 @@ def test_a_numbered_week_stands_at_its_first_day(read, content, options, expecte
     assert (dating(frame), frame.attrs["warnings"]) == (("start", "week"), [])
 
 
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("week,n\n2025-12-29/2026-01-04,1\n2026-01-05/2026-01-11,2\n", ISO),
+        ("week,n\n2026-01-04 to 2026-01-10,1\n2026-01-11 to 2026-01-17,2\n", MMWR),
+        ("month,n\nDec-25,1\nJan-26,2\n", ["2025-12-01", "2026-01-01"]),
+        ("season,epiweek,n\n2025-26,202601,1\n2025-26,202602,2\n", MMWR),
+    ],
+)
+def test_other_labels_of_periods_give_their_first_days(read, content, expected):
+    frame = read(content)
+    assert (days(frame), frame.attrs["dated"]) == (expected, "start")
+
+
 def test_a_month_beside_the_week_does_not_hide_it(read):
     rows = "".join(f"2026,{1 + week // 5},{week},1\n" for week in range(1, 9))
     assert days(read("year,month,week,n\n" + rows))[:2] == ISO
@@ -88,6 +102,10 @@ WEEKLY, MONTHLY = "2021-03-01,1\n2021-03-08,2\n", "2021-03-01,1\n2021-04-01,2\n"
         ("period_start", WEEKLY, ("start", None)),
         ("date", WEEKLY, ("end", None)),
         ("symptom start date", "2021-03-01,1\n2021-03-02,2\n", ("end", None)),
+        ("week,date", "9,2021-03-01,1\n10,2021-03-08,2\n", ("start", "week")),
+        ("week,date", "8,2021-03-01,1\n9,2021-03-08,2\n", ("end", None)),
+        ("epiweek,date", "202601,2026-01-04,1\n202602,2026-01-11,2\n", ("start", "week")),
+        ("week,date", "1,2026-01-04,1\n2,2026-01-11,2\n", ("end", None)),
         ("month", MONTHLY, ("start", "month")),
         ("date", "Mar 2021,1\nApr 2021,2\n", ("start", "month")),
         ("month", "2021-03-31,1\n2021-04-30,2\n", ("end", None)),
@@ -141,6 +159,8 @@ def rows_on(*ranges):
         ("week,n\n2019-01,9\n2019-02,8\n2019-03,8\n2020-W01,1\n2020-W02,1\n", None),
         ("time,n\n2018,500\n2019,600\n2020-W01,9\n2020-W02,8\n", "Line 2 and 1 more.*whole year"),
         ("time,n\n2017,1\n2018,5\n2019,6\n2020-W01,9\n2020-W02,8\n", "whole year"),
+        ("date,n\n2018,5\n2019,6\n2020-01-06,9\n2020-01-13,8\n", "whole year"),
+        (rows_on(("2018-01-01", 2, "YS"), ("2020-01-06", 2, "7D")), "year apart.*week apart"),
         ("year,week,n\n2019,,600\n2020,1,9\n2020,2,8\n", "Line 2: left out.*whole year"),
         (rows_on(("2019-01-07", 9, "7D"), ("2020-03-02", 9, "7D")), None),
         (rows_on(("2021-03-01", 30, "B")), None),

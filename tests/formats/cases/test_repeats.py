@@ -26,13 +26,21 @@ def test_a_country_is_added_to_its_islands(read, where):
     assert (values(frame), frame.attrs["warnings"]) == ([11, 22], [])
 
 
+def test_a_name_in_two_columns_means_the_larger_place(read):
+    rows = "Isle,Avia,AV,1,2\nCape,Avia,AV,10,20\nAvia,Bria,BR,5,5\n"
+    assert values(read("Region,Country,Code,3/13/21,3/14/21\n" + rows, "Avia", repeats="sum")) == [
+        11,
+        22,
+    ]
+
+
 def test_a_mainland_read_alone_names_its_islands(read):
     frame = read(WIDE + "Isle,Avia,1,2\n,Avia,10,20\n", "Avia")
     assert values(frame) == [10, 20]
     assert '"Isle, Avia". --repeats sum' in frame.attrs["warnings"][0]
 
 
-@pytest.mark.parametrize("name", ["Total", "All ages", "Gesamt", "00+", "Grand total", "National"])
+@pytest.mark.parametrize("name", ["Total", "All ages", "Gesamt", "00+", "TOTAL*", "National"])
 def test_a_total_is_not_added_to_its_parts(read, name):
     frame = read(long_table(North=[2], South=[3], **{name: [5]}), repeats="sum")
     assert values(frame) == [5]
@@ -66,6 +74,9 @@ def test_a_row_that_may_be_a_total_is_added_and_named(read):
     frame = read(long_table(A=[1, 10], B=[2, 20], C=[3, 30]), repeats="sum")
     assert values(frame) == [6, 60]
     assert '--where "place=C"' in frame.attrs["warnings"][0]
+    assert (
+        '"C" (line 4)' in read(long_table(A=[2], B=[3], C=[5]), repeats="sum").attrs["warnings"][0]
+    )
 
 
 @pytest.mark.parametrize(

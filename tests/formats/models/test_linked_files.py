@@ -143,3 +143,13 @@ def test_a_study_finds_its_data_after_its_folder_is_moved(tmp_path):
     (tmp_path / "a").rename(tmp_path / "b")
     found = epi.load(tmp_path / "b/m.toml").structure.settings("fit")["file"]
     assert found == os.path.realpath(tmp_path / "b/cases.csv")
+
+
+def test_a_table_over_time_takes_the_keys_for_weeks_and_marks(load):
+    content = "year,week,x\n2020,10,-\n2020,11,<5\n2020,12,4\n"
+    with pytest.raises(epi.ModelError, match='missing = "<5"'):
+        load(content, "column = 'x'", strata="")
+    model = load(content, "column = 'x', weeks = 'mmwr', zero = '-', missing = ['<5']", strata="")
+    # The model starts on Sunday 1 March 2020, as MMWR week 10 does.
+    assert model.structure.table_of["x"].times == (0, 14)
+    assert model.parameters["x"].tolist() == [0, 4]

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import itertools
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -100,8 +101,22 @@ def _from_heading(heading: str, index: pd.Index) -> Dating:
     return Dating()
 
 
+def _start_their_weeks(table: NamedColumns, rows: list[int], index: pd.Index) -> bool:
+    """Whether each date is the first day of the week whose number stands beside it."""
+    for name, cells in table.columns.items():
+        if isinstance(index, pd.DatetimeIndex) and words.WEEK.search(bare(name)):
+            first = _FIRST_WEEKDAY["MMWR weeks" if words.MMWR.search(bare(name)) else "ISO weeks"]
+            # In both calendars a week is numbered by the year's count of its fourth day.
+            weeks = ((index + pd.Timedelta(days=3)).day_of_year + 6) // 7
+            given = (re.search(r"\d?\d$", str(cells[k]).removesuffix(".0")) for k in rows)
+            same = (m and int(m[0]) == week for m, week in zip(given, weeks, strict=True))
+            if name != index.name and (index.day_of_week == first).all() and all(same):
+                return True
+    return False
+
+
 def dating(
-    table: NamedColumns, name: str, index: pd.Index, dated: str | None, known: Dating | None
+    table: NamedColumns, rows: list[int], index: pd.Index, dated: str | None, known: Dating | None
 ) -> Dating:
     """How the rows are dated: as asked, as labelled, as `known` already, or as the header says."""
     labels = table.facts.get("dates", "")
@@ -112,7 +127,9 @@ def dating(
                 f"Each row stands at the first day of its {known.period}, so with --dated end it "
                 f"counts the {known.period} before its own. Leave --dated out."
             )
-    known = known or _from_heading(table.heading(name), index)
+    known = known or _from_heading(table.heading(str(index.name)), index)
+    if known == Dating() and _start_their_weeks(table, rows, index):
+        known = Dating("start", "week")
     return known._replace(dated=dated or known.dated)
 
 
@@ -157,7 +174,8 @@ def note_mixed_periods(table: NamedColumns, index: pd.Index) -> None:
     for kind, run in itertools.groupby(kinds.tolist()):
         length = len(list(run))
         # One long gap amid the rows is a break in reporting, and no change of period.
-        if kind and (length > 1 or (kind == "year" and start in (0, len(gaps) - 1))):
+        at_edge = start in (0, len(gaps) - 1) and "year" in (kinds[0], kinds[-1])
+        if kind and (length > 1 or at_edge):
             longest[kind] = max(longest.get(kind, (0, 0)), (length, start))
         start += length
     if longest.keys() == {"day", "week"} and min(longest.values())[0] < 4:

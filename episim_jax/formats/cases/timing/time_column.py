@@ -61,7 +61,9 @@ def time_column(table: NamedColumns, options: ReadOptions) -> str:
     series = () if options.repeats == "count" else options.columns
     taken = {column for name in series for column in table.matches(name)}
     free = {name: cells for name, cells in table.columns.items() if name not in taken}
-    if dated := [name for name, cells in free.items() if mostly(_is_date, cells)]:
+    dated = [name for name, cells in free.items() if mostly(_is_date, cells)]
+    # The season 2025-26 has the form of week 26.
+    if dated := [n for n in dated if not words.SEASON.search(bare(n)) or words.names_time(n)]:
         return _among_dates(table, dated, options.repeats == "count")
     if found := _by_name(table, free):
         return found

@@ -20,6 +20,7 @@ from episim_jax.support.dates import (
     compact_period,
     date_readings,
     parse_date,
+    short_month,
 )
 from episim_jax.support.errors import DataError
 from episim_jax.support.text import bare, folded
@@ -69,13 +70,13 @@ def _drop_untimed(table: NamedColumns, name: str, rows: list[int], timed: set[in
 
 def _dates(table: NamedColumns, name: str, weeks: str | None) -> dict[int, DateReadings] | None:
     cells = table.columns[name]
-    is_period = weeks or any(word.search(table.heading(name)) for word in (words.WEEK, words.MONTH))
-    for read in (
-        (date_readings, compact_date, compact_period)
-        if is_period
-        else (date_readings, compact_date)
-    ):
-        if mostly(read, cells) or _has_weeks_after_years(read, cells):
+    heading, forms = table.heading(name), [date_readings, compact_date]
+    if weeks or words.WEEK.search(heading) or words.MONTH.search(heading):
+        forms.append(compact_period)
+    if words.MONTH.search(heading):
+        forms.insert(0, short_month)
+    for read in forms:
+        if mostly(read, cells) or _has_dates_among_years(read, cells):
             known = {cell: read(cell) for cell in set(cells)}
             return {k: s for k, cell in enumerate(cells) if (s := known[cell]) and s.options}
     return None
@@ -85,12 +86,12 @@ def _is_year(cell: Cell) -> bool:
     return bool(re.fullmatch(r"(1[89]|2[01])\d\d(\.0)?", str(cell)))
 
 
-def _has_weeks_after_years(read: Callable[[Cell], DateReadings | None], cells: list[Cell]) -> bool:
-    """Whether a column that is mostly years goes on in weeks or months."""
+def _has_dates_among_years(read: Callable[[Cell], DateReadings | None], cells: list[Cell]) -> bool:
+    """Whether a column that is mostly years also has rows for shorter periods."""
     if not mostly(_is_year, cells):
         return False
     others = [read(cell) for cell in set(cells) if not _is_year(cell)]
-    return sum(bool(found and found.options.keys() & {"mmwr", "month"}) for found in others) > 1
+    return sum(bool(found and found.options) for found in others) > 1
 
 
 def _is_case(table: NamedColumns, k: int) -> bool:
@@ -151,10 +152,9 @@ def read_times(
     dates = _dates(table, name, options.weeks)
     if dates is not None:
         table.facts["dates"] = "dates"
-        if any(found.options.keys() & {"mmwr", "month"} for found in dates.values()):
-            years = {k for k in rows if k not in dates and _is_year(cells[k])}
-            cause = "as a count for a whole year is not one series with those for weeks or months."
-            rows = _set_aside(table, rows, years, cause)
+        years = {k for k in rows if k not in dates and _is_year(cells[k])}
+        cause = "as a count for a whole year is not one series with those for shorter periods."
+        rows = _set_aside(table, rows, years, cause)
         rows = _drop_untimed(table, name, rows, set(dates))
         moments = settled_dates(table, name, dates, options)
         return rows, _by_day(pd.DatetimeIndex(np.array([moments[k] for k in rows], "M8[us]")))
