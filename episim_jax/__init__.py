@@ -7,11 +7,16 @@ import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from episim_jax.support.version import __version__ as __version__
+
 
 def _prepare() -> None:
     from episim_jax.support.interrupts import end_at_once_while_importing
 
     end_at_once_while_importing()
+
+    # First, so that the cache knows the files as they were before any of them was loaded.
+    import_module("episim_jax.compiling.sources")
 
     import jax
 
@@ -23,8 +28,6 @@ def _prepare() -> None:
 
 
 _prepare()
-
-__version__ = "0.1.0"
 
 _HOMES = {
     "Model": "model.model",

@@ -11,12 +11,15 @@ import hashlib
 import os
 import pickle
 import platform
-from importlib import metadata
+import sys
 from pathlib import Path
 
 import jax
+import jaxlib
+from jax.extend.backend import get_compile_options
 from jax.stages import Compiled
 
+from episim_jax.compiling.sources import running_code
 from episim_jax.support.files import written_whole
 
 _MOST_BYTES = 500_000_000
@@ -37,24 +40,24 @@ def _folder() -> Path | None:
 
 
 @functools.cache
-def _environment() -> str:
-    """Everything beside its arguments that a program depends on: code, compiler and processor."""
-    sources = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        sources.update(path.read_bytes())
-    libraries = ("jax", "jaxlib", "diffrax", "equinox", "optimistix", "optax")
-    processor = [platform.machine(), platform.node()]
+def _processor() -> str:
+    name = platform.node()
     with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as lines:
-        processor[1] = next((x for x in lines if x.startswith(("flags", "Features"))), processor[1])
-    settings = [os.environ.get(name) for name in ("XLA_FLAGS", "EQX_ON_ERROR")]
-    versions = [platform.python_version(), *map(metadata.version, libraries)]
-    return repr((sources.hexdigest(), versions, processor, settings))
+        name = next((line for line in lines if line.startswith(("flags", "Features"))), name)
+    return f"{platform.machine()} {name}"
 
 
 def _path(description: str) -> Path | None:
-    folder = _folder()
-    name = hashlib.sha256((_environment() + description).encode(errors="replace")).hexdigest()
-    return folder and folder / f"{name}{_SUFFIX}"
+    """The file for a program, named by all that it depends on: code, compiler and processor."""
+    if (folder := _folder()) is None or (code := running_code()) is None:
+        return None
+    # XLA reads XLA_FLAGS once, so the environment may hold flags that it never saw. Equinox does
+    # the same with its setting.
+    options = get_compile_options(num_replicas=1, num_partitions=1).SerializeAsString()
+    on_error = getattr(sys.modules.get("equinox._config"), "EQX_ON_ERROR", None)
+    versions = platform.python_version(), jax.__version__, jaxlib.__version__
+    key = repr((code, versions, _processor(), options, on_error, description))
+    return folder / f"{hashlib.sha256(key.encode(errors='replace')).hexdigest()}{_SUFFIX}"
 
 
 def fetch(description: str) -> Compiled | None:

@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -127,3 +128,27 @@ def test_the_users_own_compiler_flags_stay(monkeypatch, theirs):
     flags = os.environ["XLA_FLAGS"]
     assert flags.count("--xla_backend_extra_options") == 1 and "small_while_loop" in flags
     assert "--xla_dump_to=x" in flags and ("a=1" in flags) == ("a=1" in theirs)
+
+
+def stored_by(script, folder, **options):
+    """The names of the cache's programs, once a new process has run this script and compiled."""
+    script += """
+from episim_jax.compiling.compiled import compiled
+assert compiled(lambda x: 2 * x)(1.0) == 2
+"""
+    env = {k: v for k, v in os.environ.items() if k != "XLA_FLAGS" and "JAX_COMPILATION" not in k}
+    env["PYTHONPATH"] = str(Path(__file__).parents[2])
+    subprocess.run([sys.executable, "-c", script], env=env, check=True, **options)
+    return {file.name for file in folder.iterdir()}
+
+
+def test_a_program_compiled_without_our_flags_is_kept_from_processes_that_have_them(folder):
+    late = stored_by("import jax; jax.numpy.ones(2) + 1", folder)
+    assert len(late) == 1 and len(stored_by("", folder) - late) == 1
+
+
+def test_nothing_is_stored_once_the_source_has_changed_under_the_process(folder, tmp_path):
+    shutil.copytree(Path(epi.__file__).parent, tmp_path / "episim_jax")
+    upgrade = "import episim_jax; open('episim_jax/model/flows.py', 'a').write('# new')"
+    assert stored_by(upgrade, folder, cwd=tmp_path) == set()
+    assert len(stored_by("", folder, cwd=tmp_path)) == 1
