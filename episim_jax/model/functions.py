@@ -8,8 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
+from episim_jax.compiling.snapshot import Snapshot, snapshot_of
 from episim_jax.model.resolution import Place
 from episim_jax.model.structure import Shape
+from episim_jax.support.errors import ModelError, warn
+
+_CHANGED = "a Python rate reads a value that has changed since its model was built."
+_REMEDY = "Build the Model again, or make that value a parameter."
 
 
 class PythonRate(eqx.Module):
@@ -20,11 +25,11 @@ class PythonRate(eqx.Module):
     """
 
     weights: PyTree
-    rest: "_Constants" = eqx.field(static=True)
+    rest: "_StaticPart" = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., ArrayLike]) -> None:
         self.weights, rest = eqx.partition(function, eqx.is_inexact_array)
-        self.rest = _Constants(rest)
+        self.rest = _StaticPart(rest)
 
     @property
     def function(self) -> Callable[..., ArrayLike]:
@@ -32,23 +37,48 @@ class PythonRate(eqx.Module):
         return eqx.combine(self.weights, self.rest.tree)
 
     def __call__(self, *args: ArrayLike) -> Array:
-        return jnp.asarray(self.function(*(jnp.asarray(arg) for arg in args)), dtype=float)
+        """The rate as it was when the model was built, even if what it reads has changed since.
+
+        Programs are cached under that snapshot, and must not differ by when they were compiled.
+        """
+        if (then := self.rest.snapshot) is None:
+            return self.rest(self.weights, *args)
+        is_traced = any(isinstance(x, jax.core.Tracer) for x in args)
+        if not is_traced and (value := then.replayed(self.weights, *args)) is not None:
+            return value
+        if then.shows(self.rest):
+            return self.rest(self.weights, *args)
+        if (value := then.replayed(self.weights, *args)) is None:
+            raise ModelError(f"{_CHANGED} {_REMEDY}")
+        warn(f"{_CHANGED} The model keeps the earlier value. {_REMEDY}")
+        return value
 
 
-class _Constants:
-    """A tree compared by value, though it may hold integer arrays, which do not hash."""
+class _StaticPart:
+    """All of a callable but its weights. JAX's caches compare it, to tell one rate from another.
+
+    The tree may hold integer arrays, which do not hash. `snapshot` covers what the callable reads
+    from outside itself, and is None if some of that is traced.
+    """
 
     def __init__(self, tree: PyTree) -> None:
         self.tree = tree
+        self.snapshot: Snapshot | None = None
+
+    def __call__(self, weights: PyTree, *args: ArrayLike) -> Array:
+        function = eqx.combine(weights, self.tree)
+        return jnp.asarray(function(*(jnp.asarray(arg) for arg in args)), dtype=float)
 
     def __hash__(self) -> int:
         return hash(jax.tree.structure(self.tree))
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, _Constants):
+        if self is other or not isinstance(other, _StaticPart):
+            return self is other
+        if not (self.snapshot and other.snapshot and self.snapshot.digest == other.snapshot.digest):
             return False
         with jax.ensure_compile_time_eval():
-            return self is other or bool(eqx.tree_equal(self.tree, other.tree))
+            return bool(eqx.tree_equal(self.tree, other.tree))
 
 
 def argument_names(function: Callable[..., ArrayLike], place: Place) -> list[str]:
@@ -64,9 +94,17 @@ def argument_names(function: Callable[..., ArrayLike], place: Place) -> list[str
 
 
 def result_shape(rate: PythonRate, given: list[Shape], width: Shape, place: Place) -> Shape:
-    """The shape that a Python rate returns, found without running it on numbers."""
+    """The shape that a Python rate returns, found without running it on numbers.
+
+    The first call also takes the rate's snapshot.
+    """
     try:
-        shape = jax.eval_shape(lambda: rate(*(jnp.zeros(shape) for shape in given))).shape
+        if rate.rest.snapshot is None:
+            kinds = jax.eval_shape(lambda: (rate.weights, *map(jnp.zeros, given)))
+            rate.rest.snapshot = snapshot_of(rate.rest, kinds)
+        shape = jax.eval_shape(lambda: rate(*map(jnp.zeros, given))).shape
+    except ModelError:
+        raise
     except Exception as error:
         reason = str(error).partition("\n")[0]
         place.fail(f"is a function that JAX cannot trace. {type(error).__name__}: {reason}")

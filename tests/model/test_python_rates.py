@@ -96,3 +96,77 @@ def test_a_sweep_reaches_the_arguments_of_a_function(model):
 def test_a_function_that_cannot_be_a_rate_is_refused(rate, message):
     with pytest.raises(epi.ModelError, match=message):
         sir(flows={"infection": {"from": "S", "to": "I", "rate": rate}})
+
+
+RATE, RATES = 1.0, np.ones(2000)
+
+
+def helper():
+    return RATE
+
+
+class Holder:
+    rate = 1.0
+
+    def __call__(self, t):
+        return self.rate
+
+
+def reads_a_global(t):
+    return RATE
+
+
+def calls_a_helper(t):
+    return helper()
+
+
+def reads_an_array(t):
+    return jnp.asarray(RATES)[1000 + (t > 99)]
+
+
+HOLDER = Holder()
+
+
+def change_all(monkeypatch):
+    monkeypatch.setitem(globals(), "RATE", 2.0)
+    monkeypatch.setattr(HOLDER, "rate", 2.0)
+    monkeypatch.setitem(globals(), "RATES", np.where(np.arange(2000) == 1000, 2.0, 1.0))
+
+
+def decaying(rate):
+    return epi.Model(compartments={"x": 1}, flows={"loss": {"from": "x", "per_capita": rate}})
+
+
+@pytest.mark.parametrize("rate", [reads_a_global, calls_a_helper, reads_an_array, HOLDER])
+def test_a_model_has_the_values_that_its_rate_read_when_it_was_built(rate, monkeypatch):
+    slope = jax.jit(lambda model, t: model.derivative(t, [1.0])[0])
+    old = decaying(rate)
+    assert slope(old, 0.0) == -1 and jax.tree.structure(decaying(rate)) == jax.tree.structure(old)
+    change_all(monkeypatch)
+    assert (slope(decaying(rate), 0.0), slope(old, 0.0), old.derivative(0.0, [1.0])) == (-2, -1, -1)
+    with pytest.warns(epi.EpisimWarning, match="has changed since its model was built"):
+        assert jax.jit(lambda t: old.derivative(t, [1.0]))(0.0) == -1
+
+
+def test_a_closure_over_an_array_that_is_changed_in_place_is_seen():
+    rates = np.ones(3)
+
+    def rate(t):
+        return jnp.interp(t, np.arange(3.0), rates)
+
+    old = decaying(rate)
+    rates[:] = 2
+    assert jax.tree.structure(decaying(rate)) != jax.tree.structure(old)
+    assert (decaying(rate).derivative(0.0, [1.0]), old.derivative(0.0, [1.0])) == (-2, -1)
+
+
+def test_a_store_is_not_taken_for_that_of_a_rate_with_other_globals(monkeypatch, tmp_path):
+    def final(name):
+        model, out = decaying(reads_an_array), tmp_path / name
+        return epi.sweep(model, {"x": [1.0]}, [0, 1], "final(x)", out=out)["final(x)"].item()
+
+    assert final("old.zarr") == pytest.approx(np.exp(-1))
+    change_all(monkeypatch)
+    with pytest.raises(epi.DataError, match="differs in its model"):
+        final("old.zarr")
+    assert final("new.zarr") == pytest.approx(np.exp(-2))
