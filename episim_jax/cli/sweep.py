@@ -1,9 +1,13 @@
 """`episim sweep`."""
 
+import contextlib
 import json
+import logging
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+import numpy as np
 import typer
 
 from episim_jax.cli import options
@@ -22,6 +26,7 @@ _PARAMETERS_SHOWN = 4
 _TIMES_SHOWN = 11
 _SAMPLES_SHOWN = 25
 _SIGNIFICANT = 0.01
+_CONSTANT = "none: it does not vary"
 
 Vary = Annotated[
     list[str] | None,
@@ -75,6 +80,7 @@ def command(
 ) -> None:
     """Run a model for many parameter sets, and say which parameters matter."""
     flags = dict(locals())
+    from episim_jax.sweeps.failures import failure_counts
     from episim_jax.sweeps.statistics.summary import summarise
     from episim_jax.sweeps.study import KEYS, plan
 
@@ -88,18 +94,36 @@ def command(
     _check_changes_hold(study, options.pairs(changes, "--set"))
     if study.scheduler is None:
         study.compile_ahead()
-    result = study.run(out=study.out, client=study.scheduler, progress=True)
+    with _notices_shown():
+        result = study.run(out=study.out, client=study.scheduler, progress=True)
     if study.out is not None:
         note(f"The sweep is in {study.out}")
-    if not result["ok"].any():
+    if not result["ok"].any() and "undefined output" not in failure_counts(result):
         raise SolveError("every sample failed, so there is nothing to summarise.")
     summary = summarise(result)
+    if not result["ok"].any() and all(_is_empty(row) for row in summary["outputs"]):
+        raise SolveError("no output has a value in any sample, so there is nothing to summarise.")
     if as_json:
         print_json(_settings(study, result) | summary)
     else:
         _print_heading(study, summary, scenario)
         _print_results(study, result, summary)
-    _note_cut_short(study, result, summary)
+    _note_gaps(summary, bool(output) or "output" in model.structure.settings("sweep"))
+
+
+@contextlib.contextmanager
+def _notices_shown() -> Iterator[None]:
+    """Print the logger's notices on standard error, however logging is set up."""
+    logger = logging.getLogger("episim_jax")
+    logger.addHandler(handler := logging.StreamHandler())
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+
+
+def _is_empty(row: "Summary") -> bool:
+    return bool(np.isnan(row["quantiles"]["0.5"]).all())
 
 
 def _check_changes_hold(study: "Study", changes: dict[str, str]) -> None:
@@ -161,22 +185,19 @@ def _print_results(study: "Study", result: "xr.Dataset", summary: "Summary") -> 
     for row in summary["outputs"]:
         if row not in rows:
             _print_series(row, result["time"].values.tolist(), study.model.structure.time_unit)
-    if not few and (ranked := [row for row in rows if row["sensitivity"]]):
+    if not few and (ranked := [row for row in rows if row["sensitivity"] or row["constant"]]):
         (_print_sobol if study.design.kind == "saltelli" else _print_correlations)(ranked)
         if summary["sensitivity_samples"] < study.design.size:
             note(f"The sensitivities come from {summary['sensitivity_samples']:,} of the samples.")
 
 
-def _note_cut_short(study: "Study", result: "xr.Dataset", summary: "Summary") -> None:
-    """Tell of outputs that the end of the run, and not the epidemic, has decided."""
-    for name in map(str, result.data_vars):
-        if name.startswith("peak_time(") and (late := int((result[name] == study.times[-1]).sum())):
-            note(
-                f"{name} is the end of the run in {late:,} samples, which are still rising there. "
-                "Try more --days."
-            )
+def _note_gaps(summary: "Summary", were_asked_for: bool) -> None:
+    """Tell of outputs that lack values, or that have no sensitivities."""
+    failed = summary["failed"] - summary["failures"].get("undefined output", 0)
     for row in summary["outputs"]:
-        if row["left_out"] > summary["failed"]:
+        if row["constant"] and were_asked_for:
+            note(f"{_title(row)} does not vary beyond the solver's error, so it has no indices.")
+        if row["left_out"] > failed:
             never = " It is NaN where the run ends above the level; try more --days."
             note(
                 f"{_title(row)} is NaN in {row['left_out']:,} samples, which are left out."
@@ -217,7 +238,8 @@ def _print_correlations(rows: list["Summary"]) -> None:
             (k, v["prcc"]) for k, v in row["sensitivity"].items() if v["p_value"] < _SIGNIFICANT
         ]
         leading = [f"{name} {value:+.2f}" for name, value in found[:_PARAMETERS_SHOWN]]
-        cells.append((_title(row), ", ".join(leading) or "none stands out from chance"))
+        otherwise = _CONSTANT if row["constant"] else "none stands out from chance"
+        cells.append((_title(row), ", ".join(leading) or otherwise))
     heading = f"partial rank correlation, where p < {_SIGNIFICANT}"
     print_table(("output", heading), cells, "Parameters that matter most")
 
@@ -231,5 +253,6 @@ def _print_sobol(rows: list["Summary"]) -> None:
         for row in rows
         for k, (name, index) in enumerate(list(row["sensitivity"].items())[:_PARAMETERS_SHOWN])
     ]
+    cells += [(_title(row), _CONSTANT, "", "") for row in rows if row["constant"]]
     title = "Shares of the variance (Sobol indices, with 95% intervals)"
     print_table(("output", "parameter", "alone", "in total"), cells, title)

@@ -25,8 +25,8 @@ _REASONS: dict[int, tuple[str, str]] = {
         'stiff, perhaps: try the solver "rodas5p" (Caputo: "implicit")',
     ),
     Status.UNRESOLVED: ("unresolved", "infection sank below atol and came back; lower atol"),
-    Status.UNDEFINED: ("undefined output", "the run ended well, but an output is not a number"),
-    NOT_RUN: ("not run", "the store is unfinished; run the same sweep again to resume it"),
+    Status.UNDEFINED: ("undefined output", "NaN in that output alone; the others stand"),
+    NOT_RUN: ("not run", "the store lacks them; run the same sweep again to complete it"),
 }
 _WORDS = np.array([_REASONS[code][0] for code in (*range(len(Status)), NOT_RUN)], dtype=object)
 
@@ -56,7 +56,7 @@ def report_failures(result: "xr.Dataset") -> None:
         return
     ok, meanings = result["ok"], dict(_REASONS.values())
     kinds = "; ".join(f"{count:,} {word} ({meanings[word]})" for word, count in counts.items())
-    text = f"{sum(counts.values()):,} of {ok.size:,} samples have no result, and are NaN: {kinds}."
+    text = f"{sum(counts.values()):,} of {ok.size:,} samples have outputs that are NaN: {kinds}."
     if counts.keys() != {_REASONS[NOT_RUN][0]}:
         first = ok[np.unravel_index(ok.to_numpy().argmin(), ok.shape)]
         values = {name: float(first[name]) for name in result.attrs["varied"]}

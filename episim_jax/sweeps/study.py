@@ -1,19 +1,21 @@
 """A whole sweep from a few settings: the model's `[sweep]` table, and defaults for the rest."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from episim_jax.analysis.populations import species
 from episim_jax.analysis.reproduction.numbers import r0
 from episim_jax.expressions.labels import name_of
 from episim_jax.model import values
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
 from episim_jax.model.resolution import Place
+from episim_jax.model.structure import Structure
 from episim_jax.solvers.times import regular_times
 from episim_jax.support.errors import EpisimError, ModelError
 from episim_jax.sweeps.designs.design import Design, design, scenario_names, set_by_scenario
@@ -192,11 +194,11 @@ def _by_percentage(
 
 
 def infectious_total(model: Model) -> str | None:
-    """The sum of the compartments that infect others, as an output; None without `infected`."""
+    """The sum of the hosts' compartments that infect, as an output; None without `infected`."""
     structure = model.structure
     if not structure.infected:
         return None
-    dynamics = Dynamics(model, np)
+    dynamics, hosts = Dynamics(model, np), species(structure)[0].infected
 
     def infects(name: str) -> bool:
         state = np.ones(len(structure.labels))
@@ -206,7 +208,11 @@ def infectious_total(model: Model) -> str | None:
         return bool((dynamics.new_infections(0.0, state) > without).any())
 
     with np.errstate(all="ignore"):
-        total = " + ".join(list(filter(infects, structure.infected)) or structure.infected)
+        return _sum_of(structure, list(filter(infects, hosts)) or hosts)
+
+
+def _sum_of(structure: Structure, compartments: Sequence[str]) -> str:
+    total = " + ".join(compartments)
     return f"sum({total})" if structure.strata else total
 
 
@@ -215,9 +221,12 @@ def default_outputs(model: Model) -> tuple[str, ...]:
     structure = model.structure
     if (total := infectious_total(model)) is None:
         names = structure.compartments[:_MOST_COMPARTMENTS_SHOWN]
-        totals = [f"sum({name})" if structure.strata else name for name in names]
+        totals = [_sum_of(structure, [name]) for name in names]
         return tuple(f"{summary}({x})" for x in totals for summary in ("peak", "final"))
     outputs = [f"{summary}({total})" for summary in ("peak", "peak_time", "total", "final")]
+    # Vectors and reservoirs are counted in other units than the hosts, so each has its own peak.
+    others = [group.infected for group in species(structure)[1:] if group.infected]
+    outputs += [f"peak({_sum_of(structure, names)})" for names in others[:_MOST_COMPARTMENTS_SHOWN]]
     return (*_reproduction_output(model), *outputs)
 
 

@@ -8,7 +8,9 @@ import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
 from episim_jax.expressions.labels import name_of
+from episim_jax.expressions.tree import Name
 from episim_jax.model.model import Model
+from episim_jax.outputs.unfinished import unfinished_runs_notice
 from episim_jax.solvers.options import Solver
 from episim_jax.solvers.simulate import check_model
 from episim_jax.support.errors import ModelError, listed, require, warn
@@ -17,13 +19,12 @@ from episim_jax.support.progress import Advance, Progress, reporting
 from episim_jax.sweeps.designs.design import Design, given_design, set_by_scenario
 from episim_jax.sweeps.designs.given import Samples
 from episim_jax.sweeps.execution.engine import ALIGNMENT, Chunk, Engine
-from episim_jax.sweeps.failures import report_failures
-from episim_jax.sweeps.layout import Layout, layout_of
+from episim_jax.sweeps.failures import notice, report_failures
+from episim_jax.sweeps.layout import Layout, layout_of, output_name
 from episim_jax.sweeps.memory import check_memory
 from episim_jax.sweeps.stores.files import FileStore, checked_path, is_zarr
 from episim_jax.sweeps.stores.manifest import manifest_of
 from episim_jax.sweeps.stores.store import Store
-from episim_jax.sweeps.stores.zarr_store import ZarrStore
 
 if TYPE_CHECKING:
     from episim_jax.sweeps.execution.cluster import Cluster
@@ -53,7 +54,8 @@ def sweep(
     The result has a variable for each output, over `sample` (a grid has a dimension for each
     parameter instead), `scenario` if the design has scenarios, and `time` for a series. The varied
     values are coordinates, an initial value as `I(0)`. A sample that fails spoils no other: it is
-    NaN, `ok` is False for it, and `failure` says why. For derivatives, `vmap` over `observe`.
+    NaN, `ok` is False for it, and `failure` says why. Where just one output is undefined, the
+    others stay. For derivatives, `vmap` over `observe`.
 
     Args:
         samples: A mapping from names to arrays of one length, a DataFrame, the path of a CSV
@@ -85,6 +87,9 @@ def sweep(
     manifest = {} if path is None else manifest_of(model, models, design, engines, layout)
     store: Store
     if path is not None and streams:
+        require("zarr", "dask")
+        from episim_jax.sweeps.stores.zarr_store import ZarrStore
+
         store = ZarrStore(path, manifest, layout, _chunk_rows(layout))
     else:
         # A single chunk's results are kept as they are, where several must be copied together.
@@ -94,6 +99,7 @@ def sweep(
         with reporting(progress, layout.runs, store.done) as advance:
             _fill(store, design, engines, client, advance)
     report_failures(result := store.finish())
+    _report_unfinished(engines[0], store.stages, result)
     return result
 
 
@@ -114,6 +120,22 @@ def _under(model: Model, scenario: str, design: Design) -> Model:
             "The design's values are used."
         )
     return model.scenario(scenario)
+
+
+def _report_unfinished(engine: Engine, stages: np.ndarray, result: xr.Dataset) -> None:
+    """Give notice of outputs that the end of the run, and not the outbreak, has decided."""
+    plan, times = engine.plan, engine.times.astype(engine.dtype)
+    if not plan.needs_run:
+        return
+    sentences = [unfinished_runs_notice(plan, stages, float(times[-1]))]
+    # An endemic level is highest at the end too, so with stages to go by, those decide.
+    if stages[1:].any() or not plan.structure.infected:
+        peak_times = {Name(q.name) for q in plan.quantities if q.kind == "peak_time"}
+        for label in (output_name(label) for label, node in plan.scalars if node in peak_times):
+            if late := int((result[label] == times[-1]).sum()):
+                sentences.append(f"{label} is the end of the run in {late:,} samples.")
+    if text := " ".join(sentences).strip():
+        notice(text)
 
 
 def _check_size(layout: Layout, streams: bool) -> None:

@@ -7,7 +7,7 @@ from tests.sweeps.outbreak import exact_peak
 
 def test_with_no_flags_it_prints_spreads_and_the_parameters_that_matter(episim):
     done = episim("sweep", "sir")
-    assert done.code == 0
+    assert (done.code, done.err) == (0, "")
     for words in ("1,024 runs to day 160", "0 failed", "median", "peak(I)", "matter most"):
         assert words in done.out
 
@@ -91,3 +91,13 @@ def test_failures_are_counted_and_all_failing_exits_1(episim):
 def test_bad_input_exits_2_with_a_remedy(episim, flags, message):
     done = episim("sweep", "sir", *flags)
     assert (done.code, done.out) == (2, "") and message in done.err
+
+
+def test_the_command_tells_of_runs_cut_short_constant_outputs_and_undefined_ones(episim):
+    outputs = "--output", "final(R),final(S + I + R),r0"
+    done = episim("sweep", "sir", *outputs, "--days", 10, "--samples", 64, "--json")
+    assert "still growing in 64 of 64" in done.err and "final(S + I + R) does not vary" in done.err
+    assert [row["constant"] for row in done.json["outputs"]] == [False, True, False]
+    done = episim("sweep", "sir", *outputs, "--set", "gamma=0", "--samples", 64)
+    assert done.code == 0 and "r0 is NaN in 64 samples" in done.err
+    assert episim("sweep", "sir", "--output", "r0", "--set", "gamma=0").code == 1

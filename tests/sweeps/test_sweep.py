@@ -145,3 +145,24 @@ def test_long_work_shows_a_bar_in_a_terminal_and_lines_in_a_log(monkeypatch, cap
     monkeypatch.setattr("sys.stderr", terminal := Terminal())
     run(3000)
     assert "3,000 of 3,000" in terminal.getvalue()
+
+
+def test_an_undefined_output_leaves_the_others(tmp_path, caplog):
+    # With no recovery there is no R0, and everyone ends up infected.
+    sets, path = {"gamma": [0.1, 0.0]}, tmp_path / "a.zarr"
+    result = epi.sweep(MODEL, sets, [0, 200], ["r0", "peak(I)", "S"], out=path)
+    np.testing.assert_allclose(result["r0"], [3, np.nan])
+    np.testing.assert_allclose(result["peak(I)"], [exact_peak(0.3, 0.1), 1000], rtol=1e-6)
+    assert result["S"].notnull().all() and "1 undefined output" in caplog.text
+    assert result["failure"].values.tolist() == ["", "undefined output"]
+
+
+def test_a_final_size_that_is_not_final_is_pointed_out(caplog):
+    model = MODEL.replace(S=1e6 - 10, I=10)
+    result = epi.sweep(model, {"beta": [0.11, 0.135, 0.5]}, [0, 300], ["final(R)", "r0"])
+    assert result["final(R)"][0] == pytest.approx(1891, abs=1) and result["ok"].all()
+    assert "still growing in 1 of 3 samples, and past its peak but not over in 1" in caplog.text
+    assert "So final(R) may" in caplog.text
+    caplog.clear()
+    result = epi.sweep(model, {"beta": [0.11, 0.135, 0.5]}, [0, 3000], ["final(R)", "r0"])
+    assert result["final(R)"][0] == pytest.approx(176_222, abs=1) and not caplog.text

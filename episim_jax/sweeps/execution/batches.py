@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from episim_jax.analysis.populations import species
 from episim_jax.compiling.compiled import compiled
 from episim_jax.expressions.tree import Element, Expression, Name
+from episim_jax.model.changes import with_parts
 from episim_jax.model.model import Model
 from episim_jax.outputs.plan import Outputs, read_outputs
 from episim_jax.outputs.summaries import SUMMARIES
+from episim_jax.outputs.unfinished import is_watched, stage_of_run
 from episim_jax.outputs.values import over_time, summary_values
 from episim_jax.solvers.backend import (
     Block,
@@ -29,6 +32,8 @@ from episim_jax.solvers.options import SolveOptions
 
 Blocks = Float[np.ndarray, "block label lane"]
 
+# The name of the row among the summaries that holds each run's `Stage`.
+STAGE = "#stage"
 _FEW_BLOCKS = 4
 _CPU_BATCH_SAMPLES, _CPU_BATCH_VALUES = 512, 2**21
 
@@ -92,7 +97,8 @@ def _computed(plan: Outputs) -> list[Expression]:
 
 def summary_names(plan: Outputs) -> list[str]:
     """The quantity in each row of a batch's summaries."""
-    return [quantity.name for quantity in plan.quantities if quantity.kind in SUMMARIES]
+    names = [quantity.name for quantity in plan.quantities if quantity.kind in SUMMARIES]
+    return [*names, STAGE] if is_watched(plan) else names
 
 
 def series_in(batch: Batch, plan: Outputs, rows: slice | np.ndarray) -> list[np.ndarray]:
@@ -145,13 +151,17 @@ def solve_batch(
 
     It takes over the memory of an earlier batch, since fresh memory can cost as much as the solve.
     """
-    plan = read_outputs(model.structure, outputs)
+    structure, plan = model.structure, read_outputs(model.structure, outputs)
     shared = Problem(plan.counting(model), ts, options, plan.record)
     moving, vary = varied_leaves(shared, labels)
 
     def outputs_of(model: Model, found: Values) -> tuple[Array, Array]:
         series = over_time(plan, _computed(plan), model, ts, rows, found.states)
         summaries = summary_values(plan, model, ts, rows, found)
+        if is_watched(plan):
+            plain = with_parts(model, structure=structure)
+            hosts = species(structure)[0].compartments
+            summaries[STAGE] = stage_of_run(plan, plain, hosts, ts, found, summaries)
         ordered = [summaries[name] for name in summary_names(plan)]
         return jnp.array(series).reshape(len(series), rows.shape[1]), jnp.array(ordered)
 

@@ -32,6 +32,7 @@ from episim_jax.support.progress import Advance
 from episim_jax.support.threads import in_background, in_threads, workers
 from episim_jax.sweeps.execution import reuse
 from episim_jax.sweeps.execution.batches import (
+    STAGE,
     Batch,
     blocks_per_batch,
     empty_batch,
@@ -55,11 +56,15 @@ class Chunk(NamedTuple):
 
 
 class Results(NamedTuple):
-    """Outputs by label, with the samples first. A sample whose `status` is not 0 is NaN."""
+    """Outputs by label, with the samples first. A sample whose run failed is NaN.
+
+    `stages` has the `Stage` of each outbreak at the end, if an output depends on that.
+    """
 
     series: dict[str, np.ndarray]
     scalars: dict[str, np.ndarray]
     status: np.ndarray
+    stages: np.ndarray | None = None
 
 
 class Engine:
@@ -119,18 +124,21 @@ class Engine:
         )
         if self.plan.needs_run:
             self._solve_all(values, found, series, progress)
+        stages, failed = quantities.pop(STAGE, None), np.flatnonzero(found.status)
         scalars = self._scalars(values, found)
         if progress is not None and not self.plan.needs_run:
             progress(count)
-        if (failed := np.flatnonzero(found.status)).size:
-            for array in (*series.mT, *scalars.values()):
+        # An undefined output marks its sample's status too, but leaves the other outputs alone.
+        if failed.size:
+            for array in (*series.mT, *scalars.values(), *([] if stages is None else [stages])):
                 array[failed] = np.nan
-        return found._replace(scalars=scalars)
+        return found._replace(scalars=scalars, stages=stages)
 
     def compile_ahead(self) -> None:
         """Start to compile the programs on other threads, by working out the model's own values."""
         values = np.array([[np.ravel(value_of(self.model, k))[0] for k in self.labels]], self.dtype)
         zeros = {name: np.zeros(1, self.dtype) for name in summary_names(self.plan)}
+        zeros.pop(STAGE, None)
         in_background(lambda: self.run(values))
         in_background(lambda: self._scalars(values, Results({}, zeros, np.zeros(1, "i1"))))
 

@@ -6,18 +6,16 @@ from scipy import special, stats
 
 from episim_jax.support.errors import DataError, listed
 from episim_jax.sweeps.failures import notice
+from episim_jax.sweeps.statistics.noise import errors_of, varies
 from episim_jax.sweeps.statistics.selection import over_samples, sample_dims, varied_names
-
-# An output whose spread is below this share of its size differs by rounding alone.
-_ROUNDING = 1e-12
 
 
 def prcc(result: xr.Dataset, output: str) -> xr.Dataset:
     """Partial rank correlation coefficients of an output with each varied value.
 
     The result has `prcc` and its two-sided `p_value`, over `parameter`, and over `time` and
-    `scenario` where the output is. They are NaN where the output does not vary. Samples that are
-    NaN are left out, and `attrs["left_out"]` counts them.
+    `scenario` where the output is. They are NaN where the output varies by no more than rounding
+    or the solver's error. Samples that are NaN are left out, and `attrs["left_out"]` counts them.
 
     A coefficient measures how steadily the output rises or falls with a value, not how far. It
     misses an effect that changes direction; use `sobol_indices` for that.
@@ -28,11 +26,11 @@ def prcc(result: xr.Dataset, output: str) -> xr.Dataset:
 def rank_correlations(result: xr.Dataset, output: str) -> xr.Dataset:
     """`prcc`, without its notice."""
     names, inputs = _inputs(result)
-    missing = [0]
+    missing, errors = [0], errors_of(result)
 
     def statistic(rows: np.ndarray) -> np.ndarray:
         usable = ~np.isnan(rows) & ~np.isnan(inputs).any(axis=0)
-        found = np.full((len(rows), 2, len(names)), np.nan)
+        found = np.full((len(rows), 3, len(names)), np.nan)
         # Cases that lack the same samples share one ranking of the inputs.
         alike: dict[bytes, list[int]] = {}
         for case, mask in enumerate(usable):
@@ -41,7 +39,10 @@ def rank_correlations(result: xr.Dataset, output: str) -> xr.Dataset:
             mask = usable[cases[0]]
             missing.append(int((~mask).sum()))
             if mask.sum() > len(names) + 1:
-                found[cases] = _partial(inputs[:, mask], rows[cases][:, mask], names)
+                kept = inputs[:, mask]
+                moving = [case for case in cases if varies(rows[case, mask], kept, errors)]
+                found[cases, -1], found[moving, -1] = True, False
+                found[moving, :-1] = _partial(kept, rows[moving][:, mask], names)
         return found
 
     if inputs.shape[1] <= len(names) + 1:
@@ -56,10 +57,9 @@ def rank_correlations(result: xr.Dataset, output: str) -> xr.Dataset:
 def _partial(inputs: np.ndarray, outputs: np.ndarray, names: list[str]) -> np.ndarray:
     """[output, (coefficient, p-value), input], from the regression of ranks on ranks."""
     found = np.full((len(outputs), 2, len(inputs)), np.nan)
-    live, moving = np.flatnonzero(np.ptp(inputs, axis=1)), np.flatnonzero(_varies(outputs))
-    if not live.size or not moving.size:
+    if not (live := np.flatnonzero(np.ptp(inputs, axis=1))).size:
         return found
-    x, y = _unit_ranks(inputs[live]), _unit_ranks(outputs[moving])
+    x, y = _unit_ranks(inputs[live]), _unit_ranks(outputs)
     spectrum, vectors = np.linalg.eigh(x @ x.T)
     if spectrum[0] < 1e-10:
         tied = (names[k] for k in live[np.abs(vectors[:, 0]) > 1e-3])
@@ -76,7 +76,7 @@ def _partial(inputs: np.ndarray, outputs: np.ndarray, names: list[str]) -> np.nd
     freedom = inputs.shape[1] - len(live) - 1
     p_values = special.betaincc(0.5, freedom / 2, squares)
     coefficients = np.sign(slopes) * np.sqrt(squares) + 0.0
-    found[np.ix_(moving, np.arange(2), live)] = np.stack([coefficients, p_values], axis=1)
+    found[..., live] = np.stack([coefficients, p_values], axis=1)
     return found
 
 
@@ -88,11 +88,6 @@ def _unit_ranks(rows: np.ndarray) -> np.ndarray:
     return ranks
 
 
-def _varies(rows: np.ndarray) -> np.ndarray:
-    low, high = rows.min(axis=-1), rows.max(axis=-1)
-    return ~np.isclose(low, high, rtol=_ROUNDING, atol=0)
-
-
 def sobol_indices(result: xr.Dataset, output: str, confidence: float = 0.95) -> xr.Dataset:
     """The shares of an output's variance that are due to each varied value.
 
@@ -100,6 +95,7 @@ def sobol_indices(result: xr.Dataset, output: str, confidence: float = 0.95) -> 
     (Saltelli's estimator) and `total` includes its interactions (Jansen's). `first_low`,
     `first_high`, `total_low` and `total_high` are the ends of their intervals. A sample that is not
     finite takes its whole group with it, and `attrs["left_out"]` counts all of those.
+    The shares are NaN where the output varies by no more than rounding or the solver's error.
     """
     return _with_notice(variance_shares(result, output, confidence), "Sobol indices")
 
@@ -115,14 +111,17 @@ def variance_shares(result: xr.Dataset, output: str, confidence: float = 0.95) -
             "in its order. Use prcc for other designs."
         )
     width, reach, missing = len(names) + 2, special.ndtri((1 + confidence) / 2), [0]
+    pairs, errors = inputs.reshape(len(names), -1, width)[..., [0, -1]], errors_of(result)
 
     def statistic(rows: np.ndarray) -> np.ndarray:
-        found = np.full((len(rows), 6, len(names)), np.nan)
+        found = np.full((len(rows), 7, len(names)), np.nan)
         for case, groups in enumerate(rows.reshape(len(rows), -1, width)):
-            whole = groups[np.isfinite(groups).all(axis=1)]
+            whole = groups[is_whole := np.isfinite(groups).all(axis=1)]
             missing.append(groups.size - whole.size)
-            if len(whole) > 1 and _varies(whole[:, [0, -1]].ravel()):
-                found[case] = _indices(whole, reach)
+            if len(whole) > 1:
+                kept = pairs[:, is_whole].reshape(len(names), -1)
+                found[case, -1] = is_constant = not varies(whole[:, [0, -1]].ravel(), kept, errors)
+                found[case, :-1] = np.nan if is_constant else _indices(whole, reach)
         return found
 
     found = over_samples(result, output, statistic, "field", "parameter")
@@ -169,12 +168,21 @@ def _inputs(result: xr.Dataset) -> tuple[list[str], np.ndarray]:
 def _table(
     found: xr.DataArray, fields: list[str], names: list[str], samples: int, left_out: int
 ) -> xr.Dataset:
-    table = found.assign_coords(field=fields, parameter=names).to_dataset("field")
+    """The fields as a Dataset. After them, `found` has a 1 wherever the output does not vary."""
+    table = found.assign_coords(field=[*fields, "constant"], parameter=names).to_dataset("field")
+    # Nearly every series is constant at its start, which is no news.
+    throughout = (table["constant"] == 1).all([dim for dim in table.dims if dim != "scenario"])
     table.attrs = {"output": found.name, "samples": samples - left_out, "left_out": left_out}
-    return table
+    return table.drop_vars("constant").assign_attrs(constant=int(throughout.sum()))
 
 
 def _with_notice(table: xr.Dataset, what: str) -> xr.Dataset:
+    if count := table.attrs["constant"]:
+        where = f" in {count} of the scenarios" if "scenario" in table.dims else ""
+        notice(
+            f'"{table.attrs["output"]}" does not vary{where} beyond rounding and the solver\'s '
+            f"error, so its {what} are NaN."
+        )
     if table.attrs["left_out"]:
         notice(
             f'The {what} of "{table.attrs["output"]}" leave out {table.attrs["left_out"]:,} '

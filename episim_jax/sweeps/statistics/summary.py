@@ -24,7 +24,7 @@ def summarise(result: "xr.Dataset") -> Summary:
 
     A row has `output`, `scenario`, `quantiles` (over time for a series), `left_out` and, for a
     one-number output, `sensitivity`: each parameter's `prcc` and `p_value`, or its Sobol indices
-    after a Saltelli design, the most important first.
+    after a Saltelli design, the most important first. It has none if it is `constant`.
     """
     ranked = _at_most(result, _MOST_RANKED)
     rows = []
@@ -34,7 +34,8 @@ def summarise(result: "xr.Dataset") -> Summary:
             found = quantiles_of(result.sel(choice), output, QUANTILES)
             row = {"output": output, "scenario": scenario, "left_out": found.attrs["left_out"]}
             row["quantiles"] = dict(zip(map(str, QUANTILES), found.values.tolist(), strict=True))
-            rows.append(row | {"sensitivity": _sensitivity(ranked.sel(choice), output)})
+            row["sensitivity"], row["constant"] = _sensitivity(ranked.sel(choice), output)
+            rows.append(row)
     failures = failure_counts(result)
     return {
         "samples": result["ok"].size,
@@ -62,19 +63,21 @@ def _at_most(result: "xr.Dataset", most: int) -> "xr.Dataset":
     return result.assign_coords({name: result[name].variable.compute() for name in names})
 
 
-def _sensitivity(result: "xr.Dataset", output: str) -> dict[str, dict[str, float]]:
+def _sensitivity(result: "xr.Dataset", output: str) -> tuple[dict[str, dict[str, float]], bool]:
+    """The indices of each parameter, and whether there are none as the output does not vary."""
     from episim_jax.sweeps.statistics.global_sensitivity import rank_correlations, variance_shares
 
     names = varied_names(result)
     if output not in result or "time" in result[output].dims or not names:
-        return {}
+        return {}, False
     if result["ok"].size <= len(names) + 1:
-        return {}
+        return {}, False
     by_variance = result.attrs["design"] == "saltelli"
     try:
         table = (variance_shares if by_variance else rank_correlations)(result, output)
     except DataError as error:
         notice(f'No sensitivities for "{output}": {error}')
-        return {}
+        return {}, False
     frame, key = table.reset_coords(drop=True).to_pandas(), "total" if by_variance else "prcc"
-    return frame.dropna().sort_values(key, key=abs, ascending=False).to_dict("index")
+    ranked = frame.dropna().sort_values(key, key=abs, ascending=False)
+    return ranked.to_dict("index"), bool(table.attrs["constant"])

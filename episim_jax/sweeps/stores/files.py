@@ -1,5 +1,6 @@
 """`open_sweep`, and sweeps in single files: CSV and NetCDF."""
 
+import io
 import json
 import math
 import os
@@ -11,12 +12,11 @@ import xarray as xr
 
 from episim_jax.support import limits
 from episim_jax.support.csv_out import inert
-from episim_jax.support.errors import DataError
+from episim_jax.support.errors import DataError, require
 from episim_jax.support.files import FilePath, read_bytes, written_whole
 from episim_jax.sweeps.failures import reasons_of, report_failures
 from episim_jax.sweeps.layout import STATUS, Arrays, Layout, dataset
 from episim_jax.sweeps.memory import check_memory
-from episim_jax.sweeps.stores import zarr_store
 from episim_jax.sweeps.stores.manifest import ATTRIBUTE, Manifest, check_same, read_manifest
 from episim_jax.sweeps.stores.store import Store
 
@@ -30,13 +30,16 @@ def open_sweep(path: FilePath) -> xr.Dataset:
     """The result that `sweep(..., out=path)` gave, from its CSV file, NetCDF file or Zarr store.
 
     A large Zarr store is read only as it is used. In one that is not finished, the samples still
-    to come are NaN, with `ok` False.
+    to come are NaN, with `ok` False. So are those of a chunk that is lost or damaged.
     """
     path = _named_path(path)
     if not path.exists():
         read_bytes(path, 0)
     if is_zarr(path):
-        result = zarr_store.read(path)
+        require("zarr", "dask")
+        from episim_jax.sweeps.stores.zarr_store import read
+
+        result = read(path)
     else:
         manifest = _manifest(path)
         layout = Layout(**manifest["layout"])
@@ -88,6 +91,8 @@ class FileStore(Store):
         super().__init__(layout, rows)
         self.path, self.manifest = path, manifest
         self._check_replaceable()
+        if not _is_csv(path):
+            check_memory(2 * layout.nbytes(), f"writing {path}", "Write to .zarr, which streams.")
 
     def _check_replaceable(self) -> None:
         """Refuse to replace anything but an earlier run of the same sweep."""
@@ -135,9 +140,10 @@ def _write_netcdf(path: Path, manifest: Manifest, layout: Layout, arrays: Arrays
         result[name].attrs["long_name"] = name
     result = result.rename({name: key for name, key in manifest["arrays"].items() if name != key})
     result.attrs = layout.attrs | {ATTRIBUTE: json.dumps(manifest)}
-    # Through a Python file, a full disk is an OSError. HDF5's own driver can crash on closing.
-    with path.open("w+b") as file:
-        result.to_netcdf(file, engine="h5netcdf")
+    # HDF5 crashes the process when it closes a file after a failed write, so it is given memory.
+    content = io.BytesIO()
+    result.to_netcdf(content, engine="h5netcdf")
+    path.write_bytes(content.getbuffer())
 
 
 def _read_netcdf(path: Path, manifest: Manifest) -> Arrays:
@@ -151,7 +157,7 @@ def _csv_shape(layout: Layout) -> tuple[int, int, int]:
 
 def _table(layout: Layout, arrays: Arrays, numbers: np.ndarray) -> pd.DataFrame:
     at = dict(zip(_CSV_AXES, np.unravel_index(numbers, _csv_shape(layout)), strict=True))
-    labels = {"scenario": [inert(name) for name in layout.scenarios]}
+    labels: dict[str, list] = {"scenario": [inert(name) for name in layout.scenarios]}
     labels |= {"time": layout.times, "date": [d.removesuffix("T00:00:00") for d in layout.dates]}
     columns: dict = {"scenario": None, "sample": at["sample"]}
     columns |= {k: np.array(v)[at.get(k, at["time"])] for k, v in labels.items() if v}

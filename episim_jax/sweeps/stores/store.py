@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from episim_jax.outputs.unfinished import stage_counts
 from episim_jax.sweeps.execution.engine import Chunk, Results
 from episim_jax.sweeps.layout import STATUS, Layout, dataset, output_name
 
@@ -10,13 +11,15 @@ from episim_jax.sweeps.layout import STATUS, Layout, dataset, output_name
 class Store:
     """The flat arrays of a layout, filled in chunks of `rows` samples.
 
-    `finished` has the scenario and start of each chunk from an earlier run. `done` counts samples.
+    `finished` has the scenario and start of each chunk from an earlier run. `done` counts samples,
+    and `stages` counts those written since by the `Stage` at which their outbreak ended.
     """
 
     def __init__(self, layout: Layout, rows: int) -> None:
         self.layout, self.rows, self.done = layout, rows, 0
         self.finished: set[tuple[int, int]] = set()
         self.arrays: dict = {}
+        self.stages = stage_counts(np.zeros(0))
 
     def write(self, chunk: Chunk, results: Results) -> None:
         """Keep one chunk, its status last."""
@@ -30,6 +33,8 @@ class Store:
             if self.arrays[name] is not part:
                 self.arrays[name][index[-1] if name in layout.varied else index] = part
         self.done += len(chunk.values)
+        if results.stages is not None:
+            self.stages += stage_counts(results.stages)
 
     def finish(self) -> xr.Dataset:
         """The result, once every chunk is written."""

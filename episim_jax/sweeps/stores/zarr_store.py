@@ -1,16 +1,19 @@
 """A sweep in a Zarr store, written a chunk at a time so that it can stop at any moment.
 
 Zarr replaces each of its files whole. A chunk's status is written after its numbers, so a chunk
-with a status is complete, and any other is run again.
+with a status is complete, and any other is run again. It needs the `dask` extra.
 """
 
 import contextlib
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import xarray as xr
+import zarr
+from zarr.codecs import Crc32cCodec
 
 from episim_jax.support.errors import DataError, require, warn
 from episim_jax.support.files import written_whole
@@ -18,6 +21,7 @@ from episim_jax.sweeps.execution.engine import Chunk, Results
 from episim_jax.sweeps.failures import NOT_RUN, notice
 from episim_jax.sweeps.layout import STATUS, Layout, dataset
 from episim_jax.sweeps.memory import SMALL, size_in_words
+from episim_jax.sweeps.stores.damage import KEEPS_EMPTY_CHUNKS, SoundChunks, sound_status
 from episim_jax.sweeps.stores.manifest import ATTRIBUTE, Manifest, check_same, read_manifest
 from episim_jax.sweeps.stores.store import Store
 
@@ -35,10 +39,8 @@ class ZarrStore(Store):
         else:
             _check_space(path, layout.nbytes())
             _create(path, manifest, layout, rows)
-        with _reading(path):
-            self.arrays = _arrays(path, found, "r+")
-            self.rows = self.arrays[STATUS].chunks[-1]
-            ran = np.atleast_2d(self.arrays[STATUS][...]) != NOT_RUN
+        self.arrays, status = _opened(path, found, "r+", checksums=True)
+        self.rows, ran = self.arrays[STATUS].chunks[-1], np.atleast_2d(status) != NOT_RUN
         self.finished = {(k, n * self.rows) for k, n in np.argwhere(ran[:, :: self.rows]).tolist()}
         self.done = int(ran.sum())
         if self.done == layout.runs:
@@ -71,7 +73,6 @@ def _check_space(path: Path, size: int) -> None:
 
 
 def _create(path: Path, manifest: Manifest, layout: Layout, rows: int) -> None:
-    zarr = require("zarr", "dask")
     most = {"scenario": 1, "sample": rows, "time": max(_VALUES_PER_FILE // rows, 1)}
     with written_whole(path) as scratch:
         group = zarr.create_group(scratch, zarr_format=3, attributes={ATTRIBUTE: manifest})
@@ -84,9 +85,9 @@ def _create(path: Path, manifest: Manifest, layout: Layout, rows: int) -> None:
                 dtype=dtype,
                 fill_value=NOT_RUN if name == STATUS else np.nan,
                 # Such numbers barely compress, and trying would take longer than solving.
-                compressors=zarr.codecs.Crc32cCodec(),
+                compressors=Crc32cCodec(),
                 dimension_names=tuple(dims),
-                attributes={"long_name": name},
+                attributes={"long_name": name, KEEPS_EMPTY_CHUNKS: True},
             )
         if layout.series:
             times = np.array(layout.times)
@@ -103,30 +104,36 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 def _manifest(path: Path) -> Manifest:
-    zarr = require("zarr", "dask")
     with _reading(path):
-        return read_manifest(zarr.open_group(path, mode="r").attrs.get(ATTRIBUTE), path)
+        attributes: dict = zarr.open_group(path, mode="r").attrs.asdict()
+        return read_manifest(attributes.get(ATTRIBUTE, ""), path)
 
 
-def _arrays(path: Path, manifest: Manifest, mode: str) -> dict:
-    group = require("zarr", "dask").open_group(path, mode=mode)
-    return {name: group[key] for name, key in manifest["arrays"].items()}
+def _opened(
+    path: Path, manifest: Manifest, mode: Literal["r", "r+"], checksums: bool
+) -> tuple[dict, np.ndarray]:
+    """The arrays on disk, and the status of each sample, with any damage counted as not run."""
+    with _reading(path):
+        group = zarr.open_group(folder := SoundChunks(path, read_only=mode == "r"), mode=mode)
+        # With every chunk written, one that is absent is known to be lost.
+        stored: dict = {name: group[key] for name, key in manifest["arrays"].items()}
+        arrays = {k: v.with_config({"write_empty_chunks": True}) for k, v in stored.items()}
+        return arrays, sound_status(folder, Layout(**manifest["layout"]), arrays, checksums)
 
 
 def read(path: Path) -> xr.Dataset:
     """The sweep in a store. The arrays of a large one stay on disk until they are used."""
     manifest = _manifest(path)
     layout = Layout(**manifest["layout"])
-    with _reading(path):
-        arrays = _arrays(path, manifest, "r")
-        status = arrays[STATUS][...]
-        if layout.nbytes() <= SMALL:
-            arrays = {name: array[...] for name, array in arrays.items()}
-        else:
-            lazy = require("dask.array", "dask")
-            arrays = {k: lazy.from_array(v, v.chunks, name=False) for k, v in arrays.items()}
+    arrays, status = _opened(path, manifest, "r", checksums=layout.nbytes() <= SMALL)
+    if layout.nbytes() <= SMALL:
+        with _reading(path):
+            arrays = {name: array[...] for name, array in arrays.items()} | {STATUS: status}
+    else:
+        lazy, sources = require("dask.array", "dask"), arrays | {STATUS: status}
+        arrays = {k: lazy.from_array(sources[k], v.chunks, name=False) for k, v in arrays.items()}
     if (status == NOT_RUN).any():
-        # The chunk that was being written may hold some of its outputs and not others.
+        # A chunk that was cut short or damaged may hold some of its outputs and not others.
         ran = arrays[STATUS] != NOT_RUN
         for name in layout.outputs:
             mask = ran[..., None] if name in layout.over_time else ran

@@ -132,3 +132,28 @@ def test_the_summary_of_a_large_sweep_ranks_a_fair_part_of_it(kind, monkeypatch)
     assert found["sensitivity_samples"] == 1024 and part["quantiles"] == whole["quantiles"]
     for name, index in whole["sensitivity"].items():
         assert part["sensitivity"][name][key] == pytest.approx(index[key], abs=0.02)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_what_is_conserved_has_no_indices(dtype, caplog):
+    first_integral = "final(S + I - gamma / beta * N * log(S / 999))"
+    conserved = ["final(S + I + R)", "final(S + I + R) - 1000", first_integral, "S + I + R"]
+    made = epi.design(MODEL, RANGES, 64, kind="saltelli")
+    result = epi.sweep(MODEL, made, [0, 100, 300], [*conserved, "I"], dtype=dtype)
+    for indices in (epi.prcc, epi.sobol_indices):
+        assert indices(result, "I").sel(time=100).to_array().notnull().all() and not caplog.text
+        for output in conserved:
+            assert indices(result, output).to_array().isnull().all()
+            assert f'"{output}" does not vary' in caplog.text
+            caplog.clear()
+
+
+def test_a_real_effect_as_small_as_the_tolerance_keeps_its_indices():
+    # Among 100 million, one case causes R0 / (1 - R0) more, which is about one person.
+    model = MODEL.replace(S=1e8)
+    result = run(epi.design(model, {"beta": (0.02, 0.05), "gamma": (0.08, 0.12)}, 200), model)
+    expected = [
+        by_residuals(np.c_[result.beta, result.gamma], result.gamma / result.beta, k)[0]
+        for k in range(2)
+    ]
+    np.testing.assert_allclose(epi.prcc(result, "final(S)")["prcc"], expected, atol=1e-3)

@@ -130,12 +130,89 @@ def test_paths_that_cannot_serve_are_refused(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_later_format_a_damaged_chunk_and_reordered_rows_are_refused(tmp_path):
+def flip(file):
+    file.write_bytes(b"\1" * 8 + file.read_bytes()[8:])
+
+
+def cut(file):
+    file.write_bytes(file.read_bytes()[:100])
+
+
+@pytest.mark.parametrize(("harm", "word"), [(Path.unlink, "is lost"), (flip, "checksum")])
+def test_harm_to_a_store_of_format_1_shows(tmp_path, caplog, harm, word):
     shutil.copytree(FORMAT_1, tmp_path, dirs_exist_ok=True)
-    chunk = tmp_path / "sweep.zarr/peak(I)/c/0"
-    chunk.write_bytes(b"\1" * 8 + chunk.read_bytes()[8:])
-    with pytest.raises(epi.DataError, match="checksum"):
-        epi.open_sweep(tmp_path / "sweep.zarr")
+    harm(tmp_path / "sweep.zarr/peak(I)/c/0")
+    found = epi.open_sweep(tmp_path / "sweep.zarr")
+    assert (found["failure"] == "not run").all() and found["I"].isnull().all()
+    assert "peak(I)/c/0" in caplog.text and word in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("harm", "chunk", "lazily"),
+    [
+        (Path.unlink, "peak(I)/c/1", False),
+        (Path.unlink, "beta/c/1", True),
+        (Path.unlink, "status/c/1", False),
+        (flip, "I/c/1/0", False),
+        (flip, "status/c/1", True),
+        (cut, "final(S)/c/2", True),
+    ],
+)
+def test_the_samples_of_a_harmed_chunk_are_not_run_and_the_same_call_mends_them(
+    tmp_path, monkeypatch, harm, chunk, lazily
+):
+    if lazily:
+        monkeypatch.setattr(zarr_store, "SMALL", 0)
+    expected = run(2500, out=(path := tmp_path / "sweep.zarr")).compute()
+    harm(path / chunk)
+    before, found = contents(path), epi.open_sweep(path).compute()
+    lost = np.arange(2500) // 1024 == int(chunk.split("/")[2])
+    assert np.array_equal(found["failure"], np.where(lost, "not run", ""))
+    assert np.array_equal(found["ok"], ~lost) and found["I"][lost].isnull().all()
+    assert found["I"][~lost].equals(expected["I"][~lost]) and contents(path) == before
+    xr.testing.assert_identical(run(2500, out=path).compute(), expected)
+
+
+def test_a_harmed_chunk_of_one_scenario_leaves_the_others(tmp_path):
+    made, path = epi.design(DATED, RANGES, 9, scenarios=DATED.scenarios), tmp_path / "a.zarr"
+    expected = run(made, DATED, out=path)
+    flip(path / "I/c/1/0/0")
+    assert epi.open_sweep(path)["ok"].sum("sample").values.tolist() == [9, 0]
+    xr.testing.assert_identical(run(made, DATED, out=path), expected)
+
+
+def test_a_chunk_that_is_all_nan_is_not_taken_for_lost(tmp_path):
+    epi.sweep(MODEL, {"beta": [0.3]}, [0, 30], "time_below(I, 5)", out=tmp_path / "a.zarr")
+    found = epi.open_sweep(tmp_path / "a.zarr")
+    assert found["ok"].all() and found["time_below(I, 5)"].isnull().all()
+    (tmp_path / "a.zarr/time_below(I, 5)/c/0").unlink()
+    assert not epi.open_sweep(tmp_path / "a.zarr")["ok"].any()
+
+
+FILES_ARE_LIMITED = """
+import resource
+from episim_jax.cli.app import run
+resource.setrlimit(resource.RLIMIT_FSIZE, (6000, resource.RLIM_INFINITY))
+sweep = "sweep sir --samples 1000 --output r0 --out a."
+lines = [sweep + kind for kind in ("nc", "csv", "zarr")]
+lines += [f"simulate sir --{flag}" for flag in ("out b.csv", "plot b.png", "plot b.svg")]
+print([run(line.split()) for line in lines])
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+def test_a_write_that_fails_gives_its_message_and_leaves_no_part_of_a_file(tmp_path):
+    command = [sys.executable, "-B", "-c", FILES_ARE_LIMITED]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stdout.splitlines()[-1]) == (0, str([2] * 6)), done.stderr
+    assert done.stderr.count("cannot be written: File too large") == 6
+    assert "Traceback" not in done.stderr
+    assert {path.name for path in tmp_path.iterdir()} == {"a.zarr"}
+    assert not epi.open_sweep(tmp_path / "a.zarr")["ok"].any()
+
+
+def test_a_later_format_and_reordered_rows_are_refused(tmp_path):
+    shutil.copytree(FORMAT_1, tmp_path, dirs_exist_ok=True)
     csv, record = tmp_path / "sweep.csv", tmp_path / "sweep.csv.json"
     pd.read_csv(csv).sort_values("I").to_csv(csv, index=False)
     with pytest.raises(epi.DataError, match="has been changed"):
