@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 # The flags that are arguments of `fit` just as they stand.
 _PASSED_ON = (
     *("likelihood", "starts", "origin", "spread", "holdout", "optimizer", "iterations", "seed"),
-    *("solver", "step", "rtol", "atol"),
+    *("batched", "solver", "step", "rtol", "atol"),
 )
 
 
@@ -58,6 +58,10 @@ def command(
     holdout: Annotated[
         int | None, _option("ROWS", "Keep the last rows from the fit, and score it on them.")
     ] = None,
+    batched: Annotated[
+        bool | None,
+        typer.Option("--batched", help="A count after zeros or gaps covers them too."),
+    ] = None,
     intervals: Annotated[
         bool, typer.Option("--intervals", help="Add 95% profile intervals, for R0 too.")
     ] = False,
@@ -78,6 +82,10 @@ def command(
     decimal: flags.Decimal = None,
     encoding: flags.Encoding = None,
     repeats: flags.Repeats = None,
+    weeks: flags.Weeks = None,
+    dated: flags.Dated = None,
+    missing: flags.Missing = None,
+    zero: flags.Zero = None,
     scenario: options.Scenario = None,
     changes: options.Changes = None,
     infected: options.Infected = None,

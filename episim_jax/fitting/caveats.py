@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import scipy
 
+from episim_jax.fitting.observations.batches import looks_batched
+from episim_jax.fitting.observations.time_axis import spoken
 from episim_jax.fitting.search.objective import Objective, Point
 from episim_jax.fitting.uncertainty.information import Information
 
@@ -18,7 +20,27 @@ NOT_CONVERGED = (
 def caveats(objective: Objective, point: Point, information: Information) -> list[str]:
     """The warnings about the values, the data and the residuals, in that order."""
     values = _about_values(objective, point, information)
-    return [*values, *objective.data.notes, *_about_series(objective, point)]
+    return [*values, *about_data(objective, point), *_about_series(objective, point)]
+
+
+def about_data(objective: Objective, point: Point) -> Iterator[str]:
+    """What was remarked on reading the data, and any sign that they were reported in batches."""
+    data = objective.data
+    yield from data.notes
+    for column in () if data.batched else data.period_counts:
+        values, usable = data.values[column], data.usable[column]
+        rows = np.flatnonzero(usable & (values > 0))
+        spans = np.diff(data.times[rows]) / data.lengths[rows[1:]]
+        # A row that was given no weight is a report all the same, and no gap.
+        spans[np.diff(np.cumsum(np.abs(values) > 0)[rows]) > 1] = 1
+        y, mu, zeros = values[rows[1:]], point.series[column, rows[1:]], (values == 0).any()
+        if looks_batched(y, mu, spans, zeros):
+            yield (
+                f'"{list(data.observe)[column]}" seems to be reported in batches: a count after '
+                f"zeros or gaps, as at {spoken(data.stamps[rows[1:][spans >= 1.5][0]])}, makes up "
+                "for them. Taking each row as it stands biases the fit. Give --batched "
+                "(batched=True)."
+            )
 
 
 def _about_values(objective: Objective, point: Point, information: Information) -> Iterator[str]:

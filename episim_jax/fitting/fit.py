@@ -40,6 +40,7 @@ def fit(
     step: float | None = None,
     rtol: float | None = None,
     atol: float | None = None,
+    batched: bool | None = None,
     **reading: object,
 ) -> Fit:
     """Estimate some of a model's values by maximum likelihood. Read the result's `warnings`.
@@ -65,7 +66,9 @@ def fit(
         iterations: The most steps of one search.
         seed: Fixes the further starts, and the draws behind a forecast.
         solver, step, rtol, atol: As for `simulate`.
-        reading: `time`, `where`, `start`, `end` and the other options of `read_cases`.
+        batched: Whether a count after zeros or gaps covers those rows too, as Monday's does where
+            nothing is reported at weekends; False.
+        reading: `time`, `where`, `start`, `end`, `dated` and the other options of `read_cases`.
     """
     given = {key: value for key, value in locals().items() if key not in ("model", "table")}
     check_model(model)

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from episim_jax.fitting.caveats import NOT_CONVERGED, caveats
 from episim_jax.fitting.forecasting import bootstrap
 from episim_jax.fitting.forecasting.metrics import band, errors, scores
+from episim_jax.fitting.observations.data import Observations
 from episim_jax.fitting.observations.tables import CaseTable, read_table
-from episim_jax.fitting.observations.time_axis import spoken, stamp_of
+from episim_jax.fitting.observations.time_axis import stamp_of
 from episim_jax.fitting.saving import check_destination, with_fit_table
 from episim_jax.fitting.search.objective import Objective
 from episim_jax.fitting.search.optimizers import Descent
@@ -24,6 +25,8 @@ from episim_jax.support.errors import DataError, ModelError, warn
 from episim_jax.support.files import FilePath
 
 _MOST_FORECAST_ROWS = 20_000
+# The reading options that hold for a later table from the same source.
+_SPELLING_OPTIONS = ("weeks", "missing", "zero")
 
 
 class Fit:
@@ -34,7 +37,7 @@ class Fit:
         converged: Whether the search ended at a best fit.
         observe: The expression set against each column.
         likelihood: Its name.
-        times: The model time of each row of `observed`, `fitted` and `residuals`.
+        times: The model time at which each row of `observed`, `fitted` and `residuals` ends.
         holdout: How many of the last rows were kept from the fit.
     """
 
@@ -113,7 +116,7 @@ class Fit:
     @property
     def fitted(self) -> pd.DataFrame:
         """What the fitted model gives for each cell of `observed`."""
-        return self._frame(np.where(self._data.defined(self.times), self._point.series, np.nan))
+        return self._frame(np.where(self._data.defined, self._point.series, np.nan))
 
     @property
     def residuals(self) -> pd.DataFrame:
@@ -125,7 +128,7 @@ class Fit:
         return self._frame(values)
 
     def _frame(self, values: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame(values.T.copy(), self._data.axis.row_index(self.times), [*self.observe])
+        return self._data.axis.frame(values, self._data.stamps, list(self.observe))
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
         """The profile-likelihood interval of a free name, or of `r0`.
@@ -174,21 +177,27 @@ class Fit:
 
         `forecast(14)["cases"]` has the columns `fitted`; `low` and `high`, which allow for
         uncertainty in the estimates; and `noisy_low` and `noisy_high`, which add the noise of
-        observation. `times` takes other dates or numbers, of the kind that the data have.
+        observation. `times` takes other dates or numbers, which name rows as those of the data do.
         """
-        axis = self._data.axis
+        data = self._data
         if times is not None:
-            ts = self._model_times(np.array([stamp_of(t, "a time") for t in np.atleast_1d(times)]))
+            stamps = self._checked(np.array([stamp_of(t, "a time") for t in np.atleast_1d(times)]))
         elif not isinstance(days, int | float | np.number) or not 0 <= days <= 1e5:
             raise ModelError(f"days must be a number from 0 to 100,000, not {days!r:.60}.")
         else:
-            ts = np.append(self.times, axis.following(self.times[-1], days) if days else [])
-        drawn = self._paths(ts, level, draws)
+            more = data.axis.following(data.stamps[-1:], days) if days else data.stamps[:0]
+            stamps = np.append(data.stamps, more)
+        drawn = self._paths(self._forecast_rows(stamps), level, draws)
         bands = [*band(drawn.curves, level), *band(drawn.noisy, level)]
         parts = ["fitted", "low", "high", "noisy_low", "noisy_high"]
-        values = np.stack([drawn.fitted, *bands], axis=1).reshape(-1, len(ts))
+        values = np.stack([drawn.fitted, *bands], axis=1).reshape(-1, len(stamps))
         columns = pd.MultiIndex.from_product([list(self.observe), parts])
-        return pd.DataFrame(values.T, axis.row_index(ts), columns)
+        return data.axis.frame(values, stamps, columns)
+
+    def _forecast_rows(self, stamps: np.ndarray) -> Observations:
+        """Rows of one period each. Batches at uneven times have no period, so they count a unit."""
+        data = self._data
+        return data._replace(axis=data.axis._replace(interval=data.axis.interval or 1.0)).at(stamps)
 
     def score(
         self, table: CaseTable | None = None, *, level: float = 0.95, draws: int = 200
@@ -199,34 +208,40 @@ class Fit:
         """
         data = self._data
         if table is not None:
-            rows = read_table(table, list(self.observe), {})
-            ts, y = self._model_times(rows.stamps), rows.values
+            given = self._settings.reading
+            reading = {key: given[key] for key in _SPELLING_OPTIONS if key in given}
+            rows = read_table(table, list(self.observe), reading)
+            if rows.dated_by_start or rows.period:
+                data = data._replace(axis=data.axis.dated_like(rows))
+            data = data.at(self._checked(rows.stamps), rows.values)
+            scored = data.usable
         elif self.holdout:
-            ts = data.times[-self.holdout :]
-            y = np.where(data.usable, data.values, np.nan)[:, -self.holdout :]
+            # A batch that is held out may reach back over rows that are not.
+            first = len(self.times) - self.holdout
+            reach = data.covered[:, first:] - np.arange(1, self.holdout + 1)
+            part = slice(first - max(reach.max(), 0), None)
+            data, scored = data.rows(part), (data.usable & ~data.used)[:, part]
         else:
             raise ModelError("there is nothing to score. Fit with holdout=7, say, or give a table.")
-        drawn = self._paths(ts, level, draws)
-        if not (cells := np.isfinite(y + drawn.fitted)).any():
+        drawn, y = self._paths(data, level, draws), data.values
+        if not (cells := scored & np.isfinite(drawn.fitted)).any():
             raise DataError("the rows to score hold no values.")
         return scores(y[cells], drawn.fitted[cells], drawn.noisy[:, cells], level)
 
-    def _model_times(self, stamps: np.ndarray) -> np.ndarray:
+    def _checked(self, stamps: np.ndarray) -> np.ndarray:
         axis = self._data.axis
         if not stamps.size or stamps.dtype.kind != ("M" if axis.dated else "f"):
             raise DataError(f"give {'dates' if axis.dated else 'numbers'}, as the data have.")
-        if (first := stamps.min()) < axis.origin:
-            raise DataError(f"{spoken(first)} is before time 0, which is {spoken(axis.origin)}.")
-        return axis.times(stamps)
+        return stamps
 
-    def _paths(self, ts: np.ndarray, level: float, draws: int) -> bootstrap.Paths:
+    def _paths(self, rows: Observations, level: float, draws: int) -> bootstrap.Paths:
         check_level(level)
-        whole("the number of times", len(ts), 1, _MOST_FORECAST_ROWS)
+        whole("the number of times", len(rows.times), 1, _MOST_FORECAST_ROWS)
         objective, seed = self._objective, self._settings.seed
         if whole("draws", draws, 2, 100_000) not in self._ensembles:
             flat = self._information.unidentified
             self._ensembles[draws] = bootstrap.ensemble(objective, self._point, flat, draws, seed)
-        return bootstrap.paths(objective, self._point, self._ensembles[draws], ts, seed)
+        return bootstrap.paths(objective, self._point, self._ensembles[draws], rows, seed)
 
     def save(self, path: FilePath) -> None:
         """Write the fitted model as TOML, with the data and settings of this fit under [fit]."""

@@ -28,6 +28,11 @@ def with_fit_table(fitted: Model, objective: Objective, settings: FitSettings) -
     origin = _plain(np.array([data.axis.origin]))[0]
     columns = {str(name): row.tolist() for name, row in zip(data.observe, data.values, strict=True)}
     time = data.axis.time_name
+    if data.axis.period:
+        # A heading tells of these rows alone, where a setting would apply to any later table too.
+        time = f"{data.axis.period} {'beginning' if data.axis.dated_by_start else 'ending'}"
+    dated = "start" if data.axis.dated_by_start else settings.reading.get("dated")
+    usual = time
     while time in columns:
         time = f"row {time}"
     weights: dict[str, object] = {}
@@ -47,9 +52,11 @@ def with_fit_table(fitted: Model, objective: Objective, settings: FitSettings) -
         "weights": weights or None,
         "spread": "shared" if settings.shared else None,
         "holdout": settings.holdout or None,
-        "time": None if time == data.axis.time_name else time,
+        "time": None if time == usual else time,
+        "dated": None if data.axis.period else dated,
+        "batched": settings.batched or None,
         **{k: v for k, v in settings.solving.items() if isinstance(v, str | float | int)},
-        "data": {time: _plain(data.axis.stamps(data.times)), **columns},
+        "data": {time: _plain(data.stamps), **columns},
     }
     changed: dict[str, object] = {"fit": {k: v for k, v in table.items() if v is not None}}
     for section, leaves in (("parameters", fitted.parameters), ("compartments", fitted.initial)):

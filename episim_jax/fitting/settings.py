@@ -39,6 +39,7 @@ class FitSettings(NamedTuple):
     bounds: dict[str, object]
     weights: dict[str, object]
     shared: bool
+    batched: bool
     holdout: int
     optimizer: Optimizer
     iterations: int | None
@@ -71,6 +72,8 @@ def checked_settings(
     weights = _table(stored, "weights") if given["observe"] is None else weights
     if (spread := chosen.get("spread", "separate")) not in ("separate", "shared"):
         raise ModelError(f'spread is "{spread}". {hint(spread, ("separate", "shared"))}')
+    if not isinstance(batched := chosen.get("batched", False), bool):
+        raise ModelError(f"batched must be true or false, not {batched!r:.60}.")
     return FitSettings(
         table=table,
         reading=reading,
@@ -83,6 +86,7 @@ def checked_settings(
         bounds=bounds | _table(given, "bounds"),
         weights=weights | _table(given, "weights"),
         shared=spread == "shared",
+        batched=batched,
         holdout=whole("holdout", chosen.get("holdout", 0), 0),
         optimizer=_optimizer(chosen.get("optimizer", "auto")),
         iterations=whole("iterations", chosen["iterations"], 1) if "iterations" in chosen else None,

@@ -1,9 +1,10 @@
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import episim_jax as epi
-from tests.outbreaks import IN_BED
+from tests.outbreaks import IN_BED, outbreak
 
 FLAGS = ("--observe", "ill=I", "--free", "beta,gamma", "--origin", "0")
 
@@ -64,3 +65,15 @@ def test_bad_input_exits_2_with_a_message(episim, cases, flags, message):
     run = episim("fit", "sir", cases, *flags)
     assert (run.code, run.out) == (2, "") and message in run.err
     assert Path(cases).read_text().startswith("day;")
+
+
+def test_flags_say_how_rows_are_dated_marked_and_batched(episim, tmp_path):
+    # Row k counts the day from k to k + 1. Every third day's count comes a day late.
+    counts = -np.diff(outbreak(1.6, 0.4, np.arange(15.0))[0])
+    cells = [counts[k] + counts[k - 1] if k % 3 == 1 else counts[k] for k in range(14)]
+    rows = (f"{k},{'nil' if k % 3 == 0 else cell}" for k, cell in enumerate(cells))
+    path = tmp_path / "late.csv"
+    path.write_text("\n".join(["day,new", *rows, "14,X"]))
+    flags = "--observe", "new=incidence(infection)", "--dated", "start", "--batched"
+    run = episim("fit", "flu-1978", path, *flags, "--zero", "nil", "--missing", "X", "--json")
+    assert run.json["estimates"] == pytest.approx({"beta": 1.6, "gamma": 0.4}, rel=1e-5)

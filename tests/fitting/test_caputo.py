@@ -13,7 +13,7 @@ from tests.solvers.caputo.cases import linear
 def predictor_of(model, labels, outputs, solver, step, times):
     solving, packed = SolveOptions(solver, step), prediction.PackedModel.of(model)
     predictor = prediction.Predictor(model, packed, labels, outputs, solving, False)
-    return predictor, predictor.grid(times, np.ones_like(times))
+    return predictor, predictor.grid(times, lambda _: 1.0)
 
 
 @pytest.mark.parametrize(

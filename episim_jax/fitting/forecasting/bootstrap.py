@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from episim_jax.fitting.observations.batches import summed
+from episim_jax.fitting.observations.data import Observations
 from episim_jax.fitting.search.objective import Objective, Point
 from episim_jax.fitting.search.optimizers import levenberg_marquardt
 from episim_jax.support.errors import SolveError, warn
@@ -59,36 +61,37 @@ def ensemble(
     return Ensemble(*map(np.array, zip(*found, strict=True)))
 
 
-def series_at(objective: Objective, values: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """[draw, column, time] for each row of `values`; NaN where a count would begin before 0.
+def series_at(objective: Objective, values: np.ndarray, data: Observations) -> np.ndarray:
+    """[draw, column, row] for each row of `values`; NaN where a count would begin before 0.
 
-    The times go in pieces that fit the program which the fit compiled.
+    The rows go in pieces that fit the program which the fit compiled.
     """
-    predictor, data, size = objective.predictor, objective.data, len(objective.grid.ts)
+    predictor, times, size = objective.predictor, data.times, len(objective.grid.ts)
     longer = max(times.max() / objective.grid.ts[-1], 1.0) if objective.grid.ts[-1] else 1.0
     predictor = predictor.with_options(budget=min(predictor.options.budget * longer, 1e6))
     width = (size - 1) // len(objective.grid.rows)
-    pieces = np.array_split(times, -(-len(times) // width))
-    grids = [predictor.grid(piece, data.axis.windows(piece), size) for piece in pieces]
+    numbers = np.array_split(np.arange(len(times)), -(-len(times) // width))
+    pieces = [data.rows(slice(part[0], part[-1] + 1)) for part in numbers]
+    grids = [predictor.grid(piece.times, piece.spans, size) for piece in pieces]
     predictor = predictor.with_step_for(values[0], max(grids, key=lambda grid: grid.ts[-1]))
 
     def run(x: np.ndarray) -> np.ndarray:
-        parts = zip(pieces, grids, strict=True)
-        return np.hstack([predictor.series(x, grid)[:, : len(piece)] for piece, grid in parts])
+        parts = zip(numbers, grids, strict=True)
+        return np.hstack([predictor.series(x, grid)[:, : len(part)] for part, grid in parts])
 
-    series = np.array(in_threads(run, values))
-    if np.isnan(series[0][data.defined(times)]).any():
+    series = summed(np.array(in_threads(run, values)), data.covered)
+    if np.isnan(series[0][data.defined]).any():
         predictor.explain(values[0], grids[-1])
-    return np.where(data.defined(times), series, np.nan)
+    return np.where(data.defined, series, np.nan)
 
 
 def paths(
-    objective: Objective, best: Point, draws: Ensemble, times: np.ndarray, seed: int
+    objective: Objective, best: Point, draws: Ensemble, data: Observations, seed: int
 ) -> Paths:
-    """What the model might give at these times, and what might be observed."""
+    """What the model might give at these rows, and what might be observed."""
     likelihood = objective.likelihood
     values = np.vstack([objective.unknowns.values(best.z), draws.values])
-    series = series_at(objective, values, times)
+    series = series_at(objective, values, data)
     fitted, curves = series[0], series[1:]
     solved = (np.isfinite(curves) | np.isnan(fitted)).all(axis=(1, 2))
     if not solved.any():

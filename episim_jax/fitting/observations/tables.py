@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from episim_jax.formats.cases import read_cases, select_cases
+from episim_jax.formats.cases.timing.periods import dating_of
 from episim_jax.support.errors import DataError
 from episim_jax.support.files import FilePath
 
@@ -15,12 +16,17 @@ CaseTable: TypeAlias = FilePath | pd.DataFrame | pd.Series | Mapping[str, Sequen
 
 
 class Rows(NamedTuple):
-    """Rising dates or numbers, the `values` as [column, row], and what the reader remarked."""
+    """Rising dates or numbers, the `values` as [column, row], and what the reader remarked.
+
+    `period` names the time that a row reports on, where a label or heading tells it.
+    """
 
     stamps: np.ndarray
     values: np.ndarray
     time_name: str
-    facts: Mapping[str, Any]
+    dated_by_start: bool
+    period: str | None
+    warnings: list[str]
 
 
 def read_table(table: CaseTable, columns: Sequence[str], reading: Mapping[str, Any]) -> Rows:
@@ -43,7 +49,10 @@ def read_table(table: CaseTable, columns: Sequence[str], reading: Mapping[str, A
     index, known = frame.index, frame.columns.tolist()
     stamps = index.to_numpy(dtype="datetime64[us]" if index.dtype.kind == "M" else float)
     values = frame.to_numpy(dtype=float).T[[known.index(name) for name in names]]
-    return Rows(stamps, values, str(index.name), frame.attrs)
+    dated, period = dating_of(frame)
+    return Rows(
+        stamps, values, str(index.name), dated == "start", period, frame.attrs.get("warnings", [])
+    )
 
 
 def _is_tidy(table: object, names: list[str]) -> bool:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from episim_jax.fitting.observations.batches import summed
 from episim_jax.fitting.observations.data import Observations
 from episim_jax.fitting.observations.likelihoods import Likelihood, Traceable
 from episim_jax.fitting.search.prediction import Predictor
@@ -51,7 +52,7 @@ class Objective:
     ) -> None:
         self.predictor, self.unknowns, self.data = predictor, unknowns, data
         self.likelihood = likelihood
-        self.grid = predictor.grid(data.times, data.axis.windows(data.times))
+        self.grid = predictor.grid(data.times, data.spans)
         used = data.used
         self.cells = np.nonzero(used)
         self.y, self.weights = data.values[used], data.weights[used] / data.weights[used].mean()
@@ -95,12 +96,17 @@ class Objective:
 
     def _derivatives(self, zs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The series, their Jacobians in `z` at the observations used, and the steps taken."""
-        stacked, steps = self.predictor.many(self.unknowns.values(zs), self.grid)
+        stacked, steps = self._reported(zs)
         if self.predictor.model.structure.switches_on_state:
             jacobians = np.stack([self._difference(zs, k) for k in range(zs.shape[1])], axis=1)
         else:
             jacobians = self._used(stacked)[:, 1:] * self.unknowns.dx_dz(zs)[..., None]
         return stacked[:, 0, :, : len(self.data.times)].copy(), jacobians, steps
+
+    def _reported(self, zs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The series and their derivatives as the data report them, and the steps taken."""
+        stacked, steps = self.predictor.many(self.unknowns.values(zs), self.grid)
+        return summed(stacked, self.data.covered), steps
 
     def _used(self, series: np.ndarray) -> np.ndarray:
         """The observations used, in place of the two last axes of column and row."""
@@ -111,7 +117,7 @@ class Objective:
         """Exact derivatives miss how a jump at a level of the state moves; differences do not."""
         move = 1e-3 * np.eye(zs.shape[1])[k]
         ends = np.clip(zs - move, *self.box), np.clip(zs + move, *self.box)
-        before, after = (self.predictor.many(self.unknowns.values(e), self.grid)[0] for e in ends)
+        before, after = (self._reported(end)[0] for end in ends)
         return self._used((after - before)[:, 0]) / (ends[1] - ends[0])[:, k, None]
 
     def assess(self, z: np.ndarray, series: np.ndarray, jacobian: np.ndarray, steps: int) -> Point:
@@ -144,7 +150,7 @@ class Objective:
         """The weighted loss of each observation, given each group's spread if there is any."""
         group = np.searchsorted(self.spread_cells, np.arange(len(self.y)), side="right") - 1
         spread = spreads[group] if self.spread_cells else np.ones(1)
-        mu = xp.maximum(series[self.cells], self._floors)
+        mu = xp.maximum(summed(series, self.data.covered, xp)[self.cells], self._floors)
         return self.weights * self.likelihood.losses(self.y, mu, spread, xp)
 
     def traced_loss(self, x: Array, spreads: Array) -> Array:

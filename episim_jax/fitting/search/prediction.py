@@ -1,6 +1,6 @@
 """A model's observed series and their Jacobian, as a function of the free values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -59,9 +59,14 @@ class Predictor:
         """The model with these values."""
         return self.model.replace({label: x[k] for k, label in enumerate(self.labels)})
 
-    def grid(self, times: np.ndarray, windows: np.ndarray, size: int | None = None) -> OutputGrid:
-        """The grid for outputs at `times`, where `incidence(flow)` counts over `windows`."""
-        spans = (windows if part.window is None else part.window for part in self.plan.increments)
+    def grid(
+        self,
+        times: np.ndarray,
+        span_of: Callable[[float | None], np.ndarray | float],
+        size: int | None = None,
+    ) -> OutputGrid:
+        """The grid for outputs at `times`. `span_of` gives how far back an `incidence` counts."""
+        spans = (span_of(part.window) for part in self.plan.increments)
         wanted = np.maximum(np.stack([times, *(times - span for span in spans)]), 0.0)
         ts = np.unique(np.append(wanted, 0.0))
         size = size or -(-max(len(ts), len(times)) // _PADDING) * _PADDING

@@ -57,7 +57,25 @@ def search(objective: Objective, settings: FitSettings) -> tuple[Objective, Desc
     if finer is not objective.predictor:
         objective = objective.replace(predictor=finer)
         best = _method(objective, settings)(objective(best.point.z))
+    if not best.converged and settings.optimizer == "auto" and not settings.iterations:
+        best = _on_kink(objective, best.point) or best
     return objective, best
+
+
+def _on_kink(objective: Objective, point: Point) -> Descent | None:
+    """The best fit, if it lies where the time of a switch meets that of a row.
+
+    The loss has a corner there, so its slope never vanishes and the descent seems unfinished.
+    """
+    timing, (low, high) = objective.predictor.sets_switches(), objective.box
+    if not timing.any():
+        return None
+    pinned = np.where(timing, point.z, low), np.where(timing, point.z, high)
+    descent = levenberg_marquardt(objective, point, pinned, _ITERATIONS)
+    point, moves = descent.point, 1e-4 * np.eye(len(timing))[timing]
+    beside = objective.many(np.clip(point.z + np.vstack([moves, -moves]), low, high))
+    is_least = all(other.loss >= point.loss - 1e-6 for other in beside)
+    return descent if descent.converged and is_least else None
 
 
 def _tuned(objective: Objective) -> tuple[Objective, Point, bool]:

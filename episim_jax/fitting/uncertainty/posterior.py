@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from episim_jax.expressions.labels import name_of
+from episim_jax.fitting.caveats import about_data
 from episim_jax.fitting.fit import fit
 from episim_jax.fitting.observations.tables import CaseTable
 from episim_jax.fitting.result import Fit, as_html
@@ -144,11 +145,11 @@ def posterior(
     if objective.predictor.model.infected and "r0" not in samples:
         with contextlib.suppress(ModelError):
             samples["r0"] = _r0(objective, samples)
-    return _diagnosed(objective, samples, statistics)
+    return _diagnosed(model, samples, statistics)
 
 
 def _diagnosed(
-    objective: Objective, samples: dict[str, np.ndarray], statistics: dict[str, np.ndarray]
+    best: Fit, samples: dict[str, np.ndarray], statistics: dict[str, np.ndarray]
 ) -> Posterior:
     from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
@@ -170,8 +171,8 @@ def _diagnosed(
         )
     if few := [name for name, value in ess.items() if value < _LEAST_ESS_PER_CHAIN * chains]:
         warnings.append(f"there are few effective draws of {listed(few)}. Take more draws.")
-    warnings += objective.data.notes
-    return Posterior(samples, rhat, ess, divergences, warnings, statistics, objective)
+    warnings += about_data(best._objective, best._point)
+    return Posterior(samples, rhat, ess, divergences, warnings, statistics, best._objective)
 
 
 def _r0(objective: Objective, samples: dict[str, np.ndarray]) -> np.ndarray:
