@@ -20,7 +20,7 @@ from episim_jax.solvers.times import GivenTimes, Times, checked_times
 
 # Named, and not imported, so that a plain run does not wait for these modules to load.
 _ANALYSES = {
-    "r0": "episim_jax.analysis.reproduction.numbers:r0",
+    "r0": "episim_jax.analysis.reproduction.numbers:frozen_r0",
     "disease_free": "episim_jax.analysis.reproduction.disease_free:disease_free_state",
     "endemic": "episim_jax.analysis.equilibria.points:endemic_state",
 }
@@ -40,6 +40,10 @@ def observe(
     ts = None
     if times is not None or read_outputs(model.structure, texts).needs_run:
         ts = checked_times(model.structure, () if times is None else times)
+    if any(quantity.kind == "r0" for quantity in read_outputs(model.structure, texts).quantities):
+        from episim_jax.analysis.reproduction.period import warn_of_seasons
+
+        warn_of_seasons(model)
     return observed(model, ts, texts, checked_options(model.structure, **options))
 
 

@@ -9,13 +9,17 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree
 
 from episim_jax.analysis.observe import observe
-from episim_jax.analysis.reproduction.numbers import R0Result, r0, reproduction, review
+from episim_jax.analysis.reproduction.diagnosis import review
+from episim_jax.analysis.reproduction.frozen import R0Result, reproduction
+from episim_jax.analysis.reproduction.numbers import r0
+from episim_jax.analysis.reproduction.period import warn_of_seasons
 from episim_jax.compiling.compiled import compiled
 from episim_jax.expressions.tree import Name
 from episim_jax.model.changes import changed, locate, value_of
 from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
-from episim_jax.outputs.plan import LONG_RUN, read_outputs
+from episim_jax.outputs.plan import read_outputs
+from episim_jax.outputs.summaries import SUMMARIES
 from episim_jax.solvers.simulate import check_model
 from episim_jax.solvers.times import GivenTimes, checked_times
 from episim_jax.support.errors import ModelError, warn
@@ -50,7 +54,7 @@ def sensitivity(
 
     Args:
         of: A function of a model that returns a number or an array. Or an output, such as `"I"`,
-            `"peak(I)"`, `"final(R)"`, `"endemic(I)"` or `"disease_free(S)"`.
+            `"peak(I)"`, `"peak_time(I)"`, `"final(R)"` or `"endemic(I)"`.
         wrt: The parameters, initial values or single elements to take. Default: all parameters.
         times: The times of the run, for an output that needs one.
     """
@@ -70,6 +74,7 @@ def sensitivity(
     if of is r0:
         indices, found = _r0_indices(model, labels=labels)
         review(model, found)
+        warn_of_seasons(model)
         value = found.value
     else:
         indices, value, _ = _indices(lambda model: (_number(of(model)), None), model, labels)
@@ -82,10 +87,10 @@ def _output_function(model: Model, text: str, times: GivenTimes | None) -> Calla
     """The function that gives an output: over time first, and by stratum last, if it varies so."""
     plan = read_outputs(model.structure, (text,))
     kinds = {quantity.kind for quantity in plan.quantities}
-    if kinds - {"r0", "peak", "final", *LONG_RUN} or (kinds and plan.increments):
+    if any(SUMMARIES[quantity.kind].is_time for quantity in plan.summaries_of_counts):
         raise ModelError(
-            f'"{text}" has no sensitivity as an output. These have: r0, endemic(x), '
-            "disease_free(x), peak(x), final(x), final(cumulative(x)) and series over time."
+            f'"{text}" has no sensitivity as an output: counts exist only at the output times, so '
+            "their times move in jumps. Take that of a rate or a compartment, as in peak_time(I)."
         )
     if kinds == {"r0"} and plan.scalars[0][1] == Name(plan.quantities[0].name):
         return r0

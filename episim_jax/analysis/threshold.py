@@ -12,7 +12,14 @@ import numpy as np
 from jaxtyping import Array
 
 from episim_jax.analysis.equilibria.points import known_values
-from episim_jax.analysis.reproduction.numbers import checked_reproduction, reproduction
+from episim_jax.analysis.reproduction.frozen import R0Result, reproduction
+from episim_jax.analysis.reproduction.numbers import checked_reproduction
+from episim_jax.analysis.reproduction.period import (
+    checked_period,
+    warn_of_other_period,
+    warn_of_seasons,
+)
+from episim_jax.analysis.reproduction.periodic import step_counts, with_steps
 from episim_jax.expressions.tree import Name
 from episim_jax.model.changes import changed, locate, value_of
 from episim_jax.model.dynamics import Dynamics
@@ -28,38 +35,63 @@ _DECADES = np.concatenate([np.arange(0, 2, 0.1), np.arange(2, 9.1, 0.5)])
 _HALVINGS = 40
 
 
-def threshold(model: Model, parameter: str, span: Sequence[float] | None = None) -> float | None:
+def threshold(
+    model: Model,
+    parameter: str,
+    span: Sequence[float] | None = None,
+    *,
+    period: float | None = None,
+) -> float | None:
     """The value of `parameter` at which R0 is 1, such as the critical vaccination rate.
 
     Of several it is the nearest to the present value, and None means that none was found. The
     search covers `span`, or else the parameter's bounds, or else all values of its present sign,
     and passes over values that make a flow run backwards. It can miss two crossings that lie
     within a quarter of each other's value. It works under `grad`, but not `jit` or `vmap`.
+
+    With `period`, R0 is the number for rates that repeat after that time, as in `r0`.
     """
     fixed = known_values(model, "threshold")
     low, high = search_span(fixed, parameter, span)
-    if not reproduction(fixed).ok and span is None:
-        checked_reproduction(fixed)
-
-    def r0_at(model: Model, value: float | Array) -> Array:
-        return reproduction(changed(model, {parameter: value})).value
-
-    excess = functools.cache(lambda value: float(r0_at(fixed, value)) - 1)
+    period = None if period is None else checked_period(period)
     present = float(np.clip(float(value_of(fixed, parameter)), low, high))
     grid = _grid(present, low, high)
-    if all(math.isnan(excess(value)) for value in (present, *grid)):
-        checked_reproduction(changed(fixed, {parameter: present}))
-    sides = [v for v in grid if v >= present], [v for v in reversed(grid) if v <= present]
-    roots: list[float] = []
-    for side in sides:
-        found = _crossings(excess, side, parameter)
-        roots += islice((x for x in found if _keeps_flows_forward(fixed, parameter, x)), 1)
-    root = min(roots, key=lambda value: abs(value - present), default=None)
+
+    def result(model: Model, value: float | Array, steps: int) -> tuple[R0Result, Array | bool]:
+        """R0 with the parameter at `value`, and whether the steps of a period resolve it."""
+        moved = changed(model, {parameter: value})
+        return (
+            (reproduction(moved), True)
+            if period is None
+            else with_steps(moved, period, steps=steps)
+        )
+
+    def nearest_root(steps: int) -> float | None:
+        excess = functools.cache(lambda value: float(result(fixed, value, steps)[0].value) - 1)
+        if math.isnan(excess(present)) and (span is None or np.isnan([*map(excess, grid)]).all()):
+            checked_reproduction(changed(fixed, {parameter: present}), period)
+        roots: list[float] = []
+        for side in ([v for v in grid if v >= present], [v for v in grid[::-1] if v <= present]):
+            # Past the first side's root, the second side can have no nearer one.
+            reach = abs(roots[0] - present) if roots else math.inf
+            values = side[: sum(abs(value - present) <= reach for value in side) + 1]
+            found = _crossings(excess, values, parameter)
+            roots += islice((x for x in found if _keeps_flows_forward(fixed, parameter, x)), 1)
+        return min(roots, key=lambda value: abs(value - present), default=None)
+
+    for steps in (0,) if period is None else step_counts(fixed):
+        root = nearest_root(steps)
+        if result(fixed, present if root is None else root, steps)[1]:
+            break
+    if period is None:
+        warn_of_seasons(fixed)
+    else:
+        warn_of_other_period(fixed, period)
     if root is None or not is_traced(model):
         return root
 
     def equation(value: Array) -> tuple[Array, Array, bool]:
-        r0, slope = jax.jvp(lambda x: r0_at(model, x), (value,), (1.0,))
+        r0, slope = jax.jvp(lambda x: result(model, x, steps)[0].value, (value,), (1.0,))
         return r0 - 1, slope, True
 
     return cast(float, scalar_newton(equation, jnp.asarray(root)))

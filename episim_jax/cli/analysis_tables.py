@@ -1,9 +1,9 @@
 """What `episim analyze` finds, as tables and sentences."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import groupby, pairwise, zip_longest
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,19 +20,31 @@ _MOST_ROWS = 30
 _WIDEST_MATRIX = 16
 
 
-def print_analysis(model: "epi.Model", content: Content, details: bool) -> None:
+class Context(NamedTuple):
+    """What the sentences need beside the JSON: the period, the growth rate, why there is no R0."""
+
+    period: float | None
+    growth: float = 0.0
+    no_r0: str = ""
+
+
+def print_analysis(model: "epi.Model", content: Content, context: Context, details: bool) -> None:
     """Print each part that `content` has. `details` adds the matrices, and cuts no table short."""
     most = None if details else _MOST_ROWS
-    _reproduction(model, content, most)
-    if details:
-        _matrices(content["next_generation"])
-    _indices(model, "R0", content["sensitivity"], None, most)
+    print_paragraph(*filter(None, [model.name]), *_reproduction(model, content, context))
+    if content["r0"] is not None:
+        name = "R0" if context.period is None else "R0 at time 0"
+        _shares(name, float(content["r0"]), content["next_generation"]["shares"], most)
+        if details:
+            _matrices(content["next_generation"])
+        _indices(model, name, content["sensitivity"], None, most)
     _equilibria(model, content["equilibria"], most)
     if details:
         _hurwitz(content["equilibria"])
     print_paragraph(content["positivity"]["summary"], content["population_bound"]["summary"])
     if "thresholds" in content:
-        print_paragraph(*(_threshold(model, *item) for item in content["thresholds"].items()))
+        number = "R0" if context.period is None else "the periodic R0"
+        print_paragraph(*(_threshold(model, number, *x) for x in content["thresholds"].items()))
     for output, found in content.get("sensitivity_of", {}).items():
         _indices(model, output, found["indices"], found["time"], most)
     if "effective_r" in content:
@@ -52,17 +64,42 @@ def _table(columns: Sequence[str], rows: Sequence[Row], title: str, most: int | 
         print_table(columns, rows[:most], title)
 
 
-def _reproduction(model: "epi.Model", content: Content, most: int | None) -> None:
-    r0 = float(content["r0"])
-    when = " at time 0" if model.structure.depends_on_time else ""
-    fate = "can spread" if r0 > 1 else "die out"
-    verdict = "on the threshold" if abs(r0 - 1) < 1e-9 else f"a few cases {fate}"
-    print_paragraph(*filter(None, [model.name]), f"R0 = {r0:.10g}{when}: {verdict}.")
-    shares = content["next_generation"]["shares"].items()
-    rows = [(name, part, 100 * part / r0) for name, part in shares if part > 1e-14 * r0]
+def _reproduction(model: "epi.Model", content: Content, context: Context) -> Iterator[str]:
+    """R0 and what it means, and the other numbers where they tell something else."""
+    r0, periodic, initial = (content[key] for key in ("r0", "periodic_r0", "initial_r"))
+    unit = model.structure.time_unit
+    if periodic is not None:
+        yield (
+            f"Periodic R0 = {float(periodic):.7g}, for rates that repeat after "
+            f"{context.period:.10g} {unit}{'s' * (context.period != 1)}: {_fate(periodic)}."
+        )
+    if r0 is None:
+        yield f"There is no R0{' at time 0' * (context.period is not None)}: {context.no_r0}"
+    elif context.period is not None:
+        yield f"With the rates frozen at time 0, R0 would be {r0:.10g}, which is no threshold."
+    else:
+        yield f"R0 = {r0:.10g}{' at time 0' * model.structure.depends_on_time}: {_fate(r0)}."
+    if context.growth:
+        yield (
+            f"Without infection the population {'grows' if context.growth > 0 else 'shrinks'} by "
+            f"{100 * abs(context.growth):.4g}% a {unit}, and its shares settle. R0 tells whether "
+            "the number of cases grows, not their share."
+        )
+    if r0 is not None and abs(initial - r0) > 0.01 * r0:
+        yield f"In the initial state the effective reproduction number is {initial:.6g}."
+
+
+def _fate(r0: float) -> str:
+    if abs(r0 - 1) < 1e-9:
+        return "on the threshold"
+    return f"a few cases {'can spread' if r0 > 1 else 'die out'}"
+
+
+def _shares(name: str, r0: float, shares: dict[str, float], most: int | None) -> None:
+    rows = [(label, part, 100 * part / r0) for label, part in shares.items() if part > 1e-14 * r0]
     if rows[1:]:
         rows.sort(key=lambda row: -row[1])
-        _table(("transmission from", "part of R0", "%"), rows, "", most)
+        _table(("transmission from", f"part of {name}", "%"), rows, "", most)
 
 
 def _matrices(generation: Content) -> None:
@@ -148,13 +185,14 @@ def _hurwitz(points: list[Content]) -> None:
         print_table(columns, rows, f"Factors of the characteristic polynomial: {name}")
 
 
-def _threshold(model: "epi.Model", name: str, found: Content) -> str:
+def _threshold(model: "epi.Model", number: str, name: str, found: Content) -> str:
     from episim_jax.model.changes import value_of
 
     if found["value"] is None:
         low, high = found["span"]
-        return f"No value of {name} from {low:g} to {high:g} was found at which R0 is 1."
-    return f"R0 is 1 at {name} = {found['value']:.10g} (now {float(value_of(model, name)):.6g})."
+        return f"No value of {name} from {low:g} to {high:g} was found at which {number} is 1."
+    subject, now = number[0].upper() + number[1:], float(value_of(model, name))
+    return f"{subject} is 1 at {name} = {found['value']:.10g} (now {now:.6g})."
 
 
 def _effective(model: "epi.Model", time: np.ndarray, values: np.ndarray) -> None:

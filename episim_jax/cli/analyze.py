@@ -1,5 +1,6 @@
 """`episim analyze`."""
 
+import contextlib
 import warnings
 from typing import Annotated
 
@@ -7,9 +8,9 @@ import typer
 
 import episim_jax as epi
 from episim_jax.cli import options
-from episim_jax.cli.analysis_tables import Content, print_analysis
+from episim_jax.cli.analysis_tables import Content, Context, print_analysis
 from episim_jax.cli.output import print_json
-from episim_jax.support.errors import EpisimWarning, ModelError, warn
+from episim_jax.support.errors import EpisimError, EpisimWarning, ModelError, warn
 
 _ALONG = "NAME[=LOW:HIGH]"
 # Past this many compartments the characteristic polynomial is computed only on request.
@@ -40,6 +41,10 @@ def command(
         bool, typer.Option("--effective", help="The effective reproduction number along a run.")
     ] = False,
     days: options.Days = None,
+    period: Annotated[
+        float | None,
+        typer.Option(help="The time after which the rates repeat, if it is not to be found."),
+    ] = None,
     bifurcation: Annotated[
         str | None, typer.Option(metavar=_ALONG, help="Follow the equilibria along a parameter.")
     ] = None,
@@ -61,6 +66,8 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Find R0, its sensitivities, the equilibria and their stability."""
+    from episim_jax.analysis.populations import check_infected
+    from episim_jax.analysis.reproduction.period import checked_period, frozen_rates, period_of
     from episim_jax.analysis.threshold import search_span
     from episim_jax.outputs.plan import read_outputs
     from episim_jax.solvers.times import regular_times
@@ -71,13 +78,18 @@ def command(
     branching = bifurcation and _along(model, bifurcation, "--bifurcation")
     series = {text: bool(read_outputs(model.structure, (text,)).series) for text in of or ()}
     times = regular_times(model.structure, days)
+    period = period_of(model) if period is None else checked_period(period)
+    check_infected(model.structure)
 
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, contextlib.ExitStack() as stack:
         warnings.simplefilter("always", EpisimWarning)
-        content = _basics(model, details)
+        if period is not None:
+            stack.enter_context(frozen_rates())
+        content, context = _reproduction(model, period)
+        content |= _long_run(model, details)
         for name, span in crossings:
             found: Content = {
-                "value": epi.threshold(model, name, span),
+                "value": epi.threshold(model, name, span, period=context.period),
                 "span": search_span(model, name, span),
             }
             content.setdefault("thresholds", {})[name] = found
@@ -100,7 +112,7 @@ def command(
     if as_json:
         print_json(content)
     else:
-        print_analysis(model, content, details)
+        print_analysis(model, content, context, details)
 
 
 def _along(model: "epi.Model", text: str, flag: str) -> tuple[str, tuple[float, float] | None]:
@@ -119,17 +131,46 @@ def _along(model: "epi.Model", text: str, flag: str) -> tuple[str, tuple[float, 
         ) from None
 
 
-def _basics(model: "epi.Model", details: bool) -> Content:
-    generation = epi.next_generation(model)
+def _reproduction(model: "epi.Model", period: float | None) -> tuple[Content, Context]:
+    """The reproduction numbers. One that the model lacks is None, with the reason as a warning."""
+    from episim_jax.analysis.reproduction.numbers import growth_rate, initial_r
+
+    content: Content = dict.fromkeys(
+        ["r0", "periodic_r0", "initial_r", "next_generation", "sensitivity"]
+    )
+    context = Context(period)
+    try:
+        generation = epi.next_generation(model)
+    except ModelError as error:
+        context = context._replace(no_r0=error.cause)
+        if period is None:
+            warn(f"there is no R0: {error.cause}")
+    else:
+        content["r0"], content["sensitivity"] = generation.r0, epi.sensitivity(model)
+        content["next_generation"] = _fields(generation, "compartments", "F", "V", "shares")
+        context = context._replace(growth=growth_rate(model) if period is None else 0.0)
+    if period is not None:
+        try:
+            content["periodic_r0"] = epi.r0(model, period=period)
+        except EpisimError as error:
+            warn(f"there is no periodic R0, and that of time 0 is no threshold: {error}")
+    with contextlib.suppress(ModelError):
+        content["initial_r"] = initial_r(model)
+    return content, context
+
+
+def _long_run(model: "epi.Model", details: bool) -> Content:
     tested = details or len(model.compartments) <= _MOST_TESTED
+    try:
+        points = epi.equilibria(model)
+    except EpisimError as error:
+        warn(f"no equilibria are listed: {error}")
+        points = []
     return {
-        "r0": generation.r0,
-        "next_generation": _fields(generation, "compartments", "F", "V", "shares"),
-        "sensitivity": epi.sensitivity(model),
         "equilibria": [
             _fields(point, "kind", "state", "eigenvalues", "stable")
             | {"stability": _fields(epi.stability(model, point), *_STABILITY) if tested else None}
-            for point in epi.equilibria(model)
+            for point in points
         ],
         "positivity": _fields(epi.positivity(model)),
         "population_bound": _fields(epi.population_bound(model)),

@@ -1,9 +1,11 @@
 """The value of a tree in SymPy. No text is ever parsed by SymPy, which would run it as Python."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 from fractions import Fraction
+from itertools import chain
 
 import numpy as np
 import sympy
@@ -28,12 +30,24 @@ class MatrixProduct(sympy.Function):
         return rf"\left({left} \cdot {right}\right)" + (f"^{{{exp}}}" if exp else "")
 
 
-def exact(value: float | sympy.Expr) -> sympy.Expr:
-    """A float as the simplest fraction that rounds to it. Anything symbolic stays as it is."""
+def exact(value: float | sympy.Expr, tolerance: float = 0.0) -> sympy.Expr:
+    """A float as a simple fraction or a short decimal that is within a relative `tolerance` of it.
+
+    Anything symbolic stays as it is.
+    """
     if isinstance(value, sympy.Basic):
         return value
-    simple = Fraction(float(value)).limit_denominator(10**6)
-    return sympy.Rational(simple if float(simple) == value else Fraction(repr(float(value))))
+    value = float(value)
+    simple = Fraction(value).limit_denominator(10**6)
+    decimals = (Fraction(f"{value:.{digits}e}") for digits in range(17))
+    near = (x for x in chain([simple], decimals) if math.isclose(x, value, rel_tol=tolerance))
+    return sympy.Rational(next(near))
+
+
+def with_decimals(expression: sympy.Basic) -> sympy.Basic:
+    """Long fractions, such as 1234567/10000000, as the decimals that a model gives."""
+    long = (x for x in expression.atoms(sympy.Rational) if min(abs(x.p), x.q) >= 100)
+    return expression.xreplace({x: sympy.Float(x, 15) for x in long})
 
 
 def _truth(value: sympy.Expr) -> sympy.Basic:

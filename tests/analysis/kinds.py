@@ -140,3 +140,34 @@ def rabies():
             "I": "sigma * E - (alpha + b + g * N) * I",
         },
     )
+
+
+def seasonal(forcing, **parameters):
+    """SIS with `beta` times `forcing`. The periodic R0 is 1.3 times the mean of that."""
+    return sir(
+        parameters={"beta": 0.13, **parameters},
+        derived={"forcing": forcing},
+        flows={
+            "infection": moves("S", "I", "beta * forcing * I / N"),
+            "recovery": moves("I", "S", "gamma"),
+        },
+    )
+
+
+def growing(compartments=(), **flows):
+    """SIR with births at `b` a head and deaths at `d`. R0 = beta / (gamma + d)."""
+    vital = {"birth": {"to": "S", "rate": "b * N"}, "death": moves(["S", "I", "R"], None, "d")}
+    rates = {"b": 0.003, "d": 0.002, "v": 0.001}
+    return sir(compartments=dict(compartments), parameters=rates, flows=vital | flows)
+
+
+def waterborne(infected=("I",), **flows):
+    """SIR with water. R0 = 3 + 1000 w 0.5 / (0.2 gamma), of which 3 is by direct contact."""
+    water = {
+        "shedding": {"to": "W", "rate": "0.5 * I"},
+        "decay": moves("W", None, 0.2),
+        "drinking": moves("S", "I", "w * W"),
+    }
+    return sir(
+        infected=list(infected), compartments={"W": 0}, parameters={"w": 1e-4}, flows=water | flows
+    )

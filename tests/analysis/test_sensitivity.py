@@ -78,6 +78,14 @@ def test_the_peak_has_the_indices_of_its_closed_form():
     assert indices == pytest.approx({"beta": index, "gamma": -index}, rel=1e-5)
 
 
+@pytest.mark.parametrize("output", ["peak_time(I)", "time_below(I, 5)"])
+def test_a_time_shrinks_as_all_rates_grow(output):
+    # Rates that are all 1% higher give the same outbreak on a clock that runs 1% faster.
+    indices = epi.sensitivity(sir(), output, times=[0, 200])
+    assert indices["beta"] < -0.1
+    assert indices["beta"] + indices["gamma"] == pytest.approx(-1, abs=1e-5)
+
+
 def test_an_endemic_level_has_the_indices_of_its_closed_form():
     # S = N / R0 there.
     model = epi.load("seir")
@@ -97,7 +105,7 @@ def test_a_value_of_zero_has_no_relative_change():
         ({"of": 3.0}, "must be a function"),
         ({"of": lambda model: {"a": 1.0}}, "must return a real number"),
         ({"of": "peak(I)"}, "Give its times"),
-        ({"of": "peak_time(I)"}, "no sensitivity as an output"),
+        ({"of": "peak_time(incidence(infection))"}, "no sensitivity as an output"),
         ({"times": [0, 1]}, "goes with an output"),
     ],
 )

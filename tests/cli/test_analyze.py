@@ -65,7 +65,8 @@ def test_strata_get_a_row_for_each_element_and_a_warning_comes_once(episim):
     ("flags", "message"),
     [
         ([], "--infected"),
-        (["--infected", "I", "--set", "gamma=0"], "V is singular"),
+        (["--infected", "I", "--set", "gamma=0", "--threshold", "beta"], "V is singular"),
+        (["--infected", "I", "--period", "0"], "period must be a positive number"),
         (["--threshold", "bta"], 'Did you mean "beta"'),
         (["--bifurcation", "beta=1"], "NAME=LOW:HIGH"),
         (["--of", "peek(I)"], 'Did you mean "peak"'),
@@ -76,6 +77,45 @@ def test_bad_input_exits_2_with_the_reason(episim, flags, message):
     result = episim("analyze", "model.toml", *flags)
     assert (result.code, result.out) == (2, "")
     assert message in result.err
+
+
+def test_seasons_are_found_and_give_the_verdict(episim):
+    epi.save(kinds.seasonal("1 - 0.4 * cos(2 * pi * t / 365)"), "model.toml")
+    found = episim("analyze", "model.toml", "--threshold", "beta", "--json").json
+    assert (found["r0"], found["periodic_r0"]) == pytest.approx((0.78, 1.3))
+    assert found["thresholds"]["beta"]["value"] == pytest.approx(0.1)
+    assert not any("period=" in warning for warning in found["warnings"])
+    text = episim("analyze", "model.toml", "--period", 730).out
+    assert "Periodic R0 = 1.3, for rates that repeat after 730 days: a few cases can spread" in text
+    assert "die out" not in text
+
+
+def test_immunity_at_the_start_shows_beside_r0(episim):
+    epi.save(sir().replace(S=499, R=500), "model.toml")
+    found = episim("analyze", "model.toml", "--json").json
+    assert (found["r0"], found["initial_r"]) == pytest.approx((3, 1.497))
+    assert (found["periodic_r0"], found["warnings"]) == (None, [])
+    assert "effective reproduction number is 1.497" in episim("analyze", "model.toml").out
+
+
+def test_a_model_without_r0_still_gets_its_equilibria(episim):
+    growth = {"to": "W", "rate": "0.5 * W * (1 - W / 1000)"}
+    epi.save(kinds.waterborne(["I", "W"], growth=growth), "model.toml")
+    found = episim("analyze", "model.toml", "--json").json
+    assert found["r0"] is None
+    # Once nobody is infected, W ends where 0.5 (1 - W / 1000) = 0.2.
+    assert any(point["state"]["W"] == pytest.approx(600) for point in found["equilibria"])
+    assert (
+        "There is no R0: V is singular or unstable: W multiplies"
+        in episim("analyze", "model.toml").out
+    )
+
+
+def test_a_growing_population_is_said_to_grow(episim):
+    epi.save(kinds.growing(), "model.toml")
+    text = episim("analyze", "model.toml").out
+    assert "R0 = 2.941176471" in text
+    assert "grows by 0.1% a day" in text
 
 
 def test_the_plain_command_loads_neither_sympy_nor_diffrax():

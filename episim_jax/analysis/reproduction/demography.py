@@ -15,7 +15,7 @@ from episim_jax.expressions.tree import (
     names_in,
 )
 from episim_jax.model.flows import Flow
-from episim_jax.model.structure import Structure, Varies
+from episim_jax.model.structure import Named, Structure, Varies
 from episim_jax.model.terms import transfers
 from episim_jax.support.errors import ModelError
 
@@ -33,12 +33,17 @@ class Demography:
     `groups` are the populations of the other compartments, tallies apart. `flows` have None for
     an end that is fixed. `linear` has the coefficients of each flow, if every flow is per capita
     or is an inflow linear in its own population, with strata that do not mix.
+
+    If the flows take off a population's growth, `growth` has its per-capita rate for each
+    compartment: in each stratum, or `pooled` over strata that mix.
     """
 
     groups: tuple[tuple[str, ...], ...]
     tallies: tuple[str, ...]
     flows: tuple[Flow, ...]
     linear: tuple[Linear, ...] | None
+    growth: Named = ()
+    pooled: bool = False
 
     @property
     def free(self) -> tuple[str, ...]:

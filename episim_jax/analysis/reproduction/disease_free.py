@@ -2,13 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from episim_jax.analysis.populations import check_infected, populations, susceptible
-from episim_jax.analysis.reproduction.demography import demography
 from episim_jax.analysis.reproduction.elimination import linear_limit, summed
+from episim_jax.analysis.reproduction.growth import lasting, steady_demography
 from episim_jax.analysis.reproduction.settling import nonlinear_limit
 from episim_jax.compiling.compiled import compiled
 from episim_jax.expressions.labels import name_of
@@ -30,12 +31,26 @@ class Faults(NamedTuple):
     seeded: Bool[Array, " state"]
 
 
+class Settled(NamedTuple):
+    """Each compartment at the disease-free state, whether that is sound, and if not why.
+
+    `growth` is the per-capita rate at which each coordinate's population grows, or 0.
+    """
+
+    parts: list[Array]
+    ok: Array
+    faults: Faults
+    growth: Float[Array, " state"]
+
+
 def disease_free_state(model: Model) -> Float[Array, " state"]:
     """Where the model settles without infection, with its rates as they are at time 0.
 
     Each population starts with its initial total in its susceptible compartments, in their
     initial proportions. Compartments under `[disease_free]` are held at those values. A tally
-    that would grow for ever stays where it starts. Works under `jit`, `vmap`, `grad`, `hessian`.
+    that would grow for ever stays where it starts. Of a population that grows or shrinks for ever,
+    with rates that depend on its shares alone, it gives the shares that it settles at, times its
+    initial total. Works under `jit`, `vmap`, `grad` and `hessian`.
 
     Raises:
         ModelError: If there is no such state. Under `jit` or `vmap` it is NaN instead.
@@ -50,14 +65,14 @@ def disease_free_state(model: Model) -> Float[Array, " state"]:
 
 @compiled
 def _disease_free(model: Model) -> tuple[Array, Faults]:
-    parts, ok, faults = settled(model)
+    parts, ok, faults, _ = settled(model)
     return Dynamics(model).join(parts) * jnp.where(ok, 1.0, jnp.nan), faults
 
 
-def settled(model: Model) -> tuple[list[Array], Array, Faults]:
-    """Each compartment at the disease-free state, whether that is sound, and if not why."""
+def settled(model: Model) -> Settled:
+    """The disease-free state of the rates at time 0, with no error where there is none."""
     structure, dynamics = model.structure, Dynamics(model)
-    system, state = demography(structure), starting_state(dynamics)
+    system, state = steady_demography(structure), starting_state(dynamics)
     settles: dict[str, Array] = {}
     if system.linear is not None:
         clock = dynamics.clock(0.0)
@@ -67,12 +82,30 @@ def settled(model: Model) -> tuple[list[Array], Array, Faults]:
         end, settles = nonlinear_limit(system, model, state)
         state |= end
     parts = [state[name] for name in structure.compartments]
-
+    growth = jnp.zeros(len(structure.labels))
+    if system.growth:
+        scope, rates = dynamics.scope(0.0, parts), dict(system.growth)
+        growth = dynamics.join(
+            [scope(rates[x]) if x in rates else 0 for x in structure.compartments]
+        )
+        growth = jnp.where(abs(growth) > jnp.finfo(growth.dtype).eps ** 0.8, growth, 0.0)
+        is_free = np.isin(np.arange(len(growth)), structure.indices(system.free))
+        flat, growth = lasting(dynamics.join(parts), jax.lax.stop_gradient(growth), is_free)
+        parts = dynamics.split(flat)
     unsettled = {name: ~ok for name, ok in settles.items()}
-    negative = {name: value < 0 for name, value in state.items() if name not in structure.signed}
+    return Settled(parts, *faults_at(dynamics, 0.0, parts, unsettled), growth)
+
+
+def faults_at(
+    dynamics: Dynamics, t: Array | float, parts: list[Array], unsettled: dict[str, Array]
+) -> tuple[Array, Faults]:
+    """Whether these compartments are a sound disease-free state at time `t`, and their faults."""
+    structure = dynamics.structure
+    state = zip(structure.compartments, parts, strict=True)
+    negative = {name: value < 0 for name, value in state if name not in structure.signed}
     seeded = {}
     if not structure.disease_free:
-        changes = dynamics.changes(dynamics.scope(0.0, parts))
+        changes = dynamics.changes(dynamics.scope(t, parts))
         named = zip(structure.compartments, changes, strict=True)
         seeded = {name: abs(rate) > 0 for name, rate in named if name in structure.infected}
     ok = jnp.array(True)
@@ -82,7 +115,7 @@ def settled(model: Model) -> tuple[list[Array], Array, Faults]:
         dynamics.join([flags.get(name, 0.0) for name in structure.compartments]) > 0
         for flags in (unsettled, negative, seeded)
     )
-    return parts, ok, Faults(*faults)
+    return ok, Faults(*faults)
 
 
 def starting_state(dynamics: Dynamics) -> dict[str, Array]:

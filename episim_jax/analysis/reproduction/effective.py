@@ -9,11 +9,13 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from episim_jax.analysis.reproduction.linearisation import (
-    generation_of,
+from episim_jax.analysis.reproduction.linearisation import generation_of
+from episim_jax.analysis.reproduction.terms import (
     infection_terms,
+    infections_in_equations,
     net_losses,
 )
 from episim_jax.compiling.compiled import compiled
@@ -41,12 +43,19 @@ class _FrozenDivisors(Scope):
 
 @compiled
 def along_run(model: Model, ts: Array, ys: Array) -> Float[Array, " time"]:
-    """The spectral radius of F V⁻¹ at each time and state."""
+    """The spectral radius of F V⁻¹ at each time and state, among the strains that are present."""
     dynamics, structure = Dynamics(model), model.structure
-    size = len(structure.indices(structure.infected))
+    infected = np.array(structure.indices(structure.infected))
+    size, ever = len(infected), (ys[:, infected] > 0).any(axis=0)
 
     def radius(moment: tuple[Array, Array]) -> Array:
-        new, moves = (_per_case(dynamics, terms, *moment) for terms in _terms(structure))
+        (new, imports), (moves, arrivals) = (
+            _per_case(dynamics, x, *moment) for x in _terms(structure)
+        )
+        present = (moment[1][infected] > 0) | imports | arrivals
+        # With no cases now, the strains are those of the rest of the run, or else all.
+        present = jnp.where(present.any(), present, ever | ~ever.any())
+        new = jnp.where(_reached(present, (new != 0) | (moves != 0)), new, 0.0)
         failed = jnp.where(jnp.isnan(moment[1]).any(), jnp.nan, 1.0)
         return generation_of(structure, new, moves).radius()[0] * failed
 
@@ -55,16 +64,28 @@ def along_run(model: Model, ts: Array, ys: Array) -> Float[Array, " time"]:
     return jax.lax.map(radius, (ts, ys), batch_size=max(1, _ENTRIES_AT_ONCE // size**2))
 
 
+def _reached(present: Bool[Array, " infected"], links: Bool[Array, "infected infected"]) -> Array:
+    """The infected coordinates that have cases, or can get them along `links[to, from]`."""
+
+    def arriving(known: Array) -> Array:
+        return (links & known).any(axis=1) & ~known
+
+    return jax.lax.while_loop(lambda x: arriving(x).any(), lambda x: x | arriving(x), present)
+
+
 def _terms(structure: Structure) -> tuple[Named, Named]:
     """The terms of F and V, each of one sign: a gain less a loss could not be scaled."""
     new, moves = infection_terms(structure)
-    if structure.new_infections:
+    if infections_in_equations(structure):
         moves = (*new, *net_losses(structure, transfers(structure)))
     return new, moves
 
 
-def _per_case(dynamics: Dynamics, terms: Named, t: Array, y: Array) -> Array:
-    """The matrix that takes the infected coordinates to the sum of these terms."""
+def _per_case(dynamics: Dynamics, terms: Named, t: Array, y: Array) -> tuple[Array, Array]:
+    """The matrix that takes the infected coordinates to the sum of these terms.
+
+    Beside it come the coordinates in which a term stays when the cases are all but gone.
+    """
     structure, present = dynamics.structure, dynamics.scope(t, y)
     names, width = structure.infected, structure.stratum_count
     cases = dynamics.join([present.values[name] for name in names])
@@ -88,4 +109,5 @@ def _per_case(dynamics: Dynamics, terms: Named, t: Array, y: Array) -> Array:
     scale = jnp.where(measurable, rates(present) - imported, 1) / jnp.where(measurable, linear, 1)
     rows = jnp.array([names.index(name) for name, _ in terms], dtype=int)
     matrix = jax.ops.segment_sum(slopes * scale[..., None], rows, len(names))
-    return matrix.reshape(cases.size, cases.size)
+    fed = jax.ops.segment_sum(abs(imported), rows, len(names)) > 0
+    return matrix.reshape(cases.size, cases.size), fed.ravel()

@@ -83,7 +83,7 @@ def linear_limit(
     s = eps**2
     # Per-capita rates as `links[to, from]` and signed `losses`, and the constant `inflows`.
     links: dict = {}
-    inflows, has_births = dict[str | None, Array](), False
+    inflows, has_births = dict[str | None, Array](), bool(system.growth)
     losses: dict[str, list[Array]] = {name: [] for name in system.free}
     for flow, form in zip(system.flows, system.linear or (), strict=True):
         for name, node in form.items():

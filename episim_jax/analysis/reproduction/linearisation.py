@@ -1,8 +1,6 @@
 """F and V: the growth of a few infections, split into new infections and all other movement."""
 
-import functools
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -10,16 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from episim_jax.analysis.populations import check_infected, is_catching
 from episim_jax.analysis.reproduction.elimination import Entries, add, solve, summed
 from episim_jax.analysis.reproduction.perron import perron_root
+from episim_jax.analysis.reproduction.terms import infection_terms
 from episim_jax.expressions.scope import Scope
-from episim_jax.expressions.tree import Expression, apply
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.flows import Flow
-from episim_jax.model.structure import Named, Structure
-from episim_jax.model.terms import transfers
-from episim_jax.support.errors import ModelError
+from episim_jax.model.guarded import GuardedScope
+from episim_jax.model.structure import Structure
 
 _MOST_UNROLLED = 24
 
@@ -44,43 +39,15 @@ class Generation(NamedTuple):
         return root * jnp.where(sound, 1.0, jnp.nan), tied & (root > 0)
 
 
-@functools.lru_cache(maxsize=64)
-def infection_terms(structure: Structure) -> tuple[Named, Named]:
-    """The terms of new infections into each infected compartment, and of its other net losses."""
-    check_infected(structure)
-    infected = structure.infected
-    if new := structure.new_infections:
-        losses = ((n, apply("neg", node)) for n, node in structure.equations if n in infected)
-        return new, (*new, *losses)
-    flows = transfers(structure)
-    catching = [f for f in flows if f.target in infected and structure.is_infection(f)]
-    new = tuple((str(flow.target), flow.rate) for flow in catching)
-    moves = net_losses(structure, (replace(f, target=None) if f in catching else f for f in flows))
-    if structure.equations:
-        healthy = {*structure.compartments} - {*infected}
-        entering = (f for f in flows if f.source is None and f.target in infected)
-        unclear = any(structure.needed([flow.rate]) & healthy for flow in entering)
-        if unclear or not any(is_catching(structure, flow) for flow in flows):
-            raise ModelError(
-                "the equations do not show which terms are new infections. Give those under "
-                f'[new_infections], as in {infected[0]} = "beta * S * I".',
-                ("equations",),
-            )
-    if not new:
-        raise ModelError(
-            "no flow leads from an uninfected compartment into an infected one. Check "
-            '"infected", or write infection = true on the flows of new infections.',
-            ("infected",),
-        )
-    return new, tuple(moves)
+class Linearised(Dynamics):
+    """`Dynamics` whose branches that are not taken, as at an empty stratum, spoil no derivative.
 
+    Unlike `Guarded` it keeps the infinite slope of a power below 1, which leaves a model no R0.
+    """
 
-def net_losses(structure: Structure, flows: Iterable[Flow]) -> Iterator[tuple[str, Expression]]:
-    """What each infected compartment loses by these flows. A gain is a negative loss."""
-    for flow in flows:
-        for name, sign in flow.ends:
-            if name in structure.infected:
-                yield name, flow.rate if sign < 0 else apply("neg", flow.rate)
+    def first_scope(self) -> Scope:
+        values, functions = dict(self.values), self.model.functions
+        return GuardedScope(values, 0.0, functions, structure=self.structure)
 
 
 def infection_rates(dynamics: Dynamics, scope: Scope) -> list[Array]:
@@ -96,7 +63,7 @@ def generation(dynamics: Dynamics, parts: Sequence[Array]) -> Generation:
     """The next generation of infections at time 0, among these compartments."""
     structure = dynamics.structure
     if structure.strata or len(structure.infected) > _MOST_UNROLLED:
-        return _dense(dynamics, parts)
+        return generation_of(structure, *infection_jacobians(dynamics, parts, 0.0))
     names, entered = structure.infected, dict(infection_terms(structure)[0])
     entries = [name for name in names if name in entered]
     new, moves = _slopes(dynamics, parts)
@@ -134,17 +101,19 @@ def _slopes(dynamics: Dynamics, parts: Sequence[Array]) -> tuple[Entries, Entrie
     return matrices
 
 
-def _dense(dynamics: Dynamics, parts: Sequence[Array]) -> Generation:
+def infection_jacobians(
+    dynamics: Dynamics, parts: Sequence[Array], t: Array | float
+) -> list[Array]:
+    """F and V at time `t`, among these compartments."""
     structure = dynamics.structure
     state, names = dict(zip(structure.compartments, parts, strict=True)), structure.infected
 
     def rates(infected: Array) -> list[Array]:
         rows = infected.reshape(len(names), *structure.compartment_shape)
         probed = state | dict(zip(names, rows, strict=True))
-        return infection_rates(dynamics, dynamics.scope(0.0, list(probed.values())))
+        return infection_rates(dynamics, dynamics.scope(t, list(probed.values())))
 
-    new, moves = jax.jacfwd(rates)(dynamics.join([state[name] for name in names]))
-    return generation_of(structure, new, moves)
+    return jax.jacfwd(rates)(dynamics.join([state[name] for name in names]))
 
 
 def generation_of(structure: Structure, new: Array, moves: Array) -> Generation:

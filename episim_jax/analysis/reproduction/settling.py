@@ -92,6 +92,10 @@ def _follow(system: Demography, model: Model, start: dict[str, Array]) -> tuple[
     group, sums, is_sum = _sums(system, width)
     crossing = [flow for flow in system.flows if {flow.source, flow.target} - {*system.free}]
     start = {name: start[name] for name in structure.compartments}
+    # With the growth taken off a total is conserved, though by terms that cancel only to rounding.
+    conserved = (
+        is_sum & bool(system.growth) & ((np.diff(group, prepend=-1) > 0) | (not system.pooled))
+    )
     live = np.arange(x0.size) < len(system.free) * width
 
     def rates(x: Array) -> tuple[Array, Array]:
@@ -115,7 +119,7 @@ def _follow(system: Demography, model: Model, start: dict[str, Array]) -> tuple[
         slopes, outer_slopes = jnp.nan_to_num(jnp.stack(jacobians), posinf=0, neginf=0)
         noise = 64 * eps * (sums @ (abs(outer_slopes) + jnp.diag(abs(jnp.diag(slopes)))))
         closed = is_sum & jnp.all(abs(sums @ outer_slopes) <= noise, axis=1)
-        closed &= abs(sums @ outer) <= noise @ abs(at)
+        closed = (closed & (abs(sums @ outer) <= noise @ abs(at))) | conserved
         jacobian = jnp.where(is_sum[:, None], sums @ outer_slopes, slopes) * ~closed[:, None]
         size = jax.lax.stop_gradient(sizes(at))
         fastest = jnp.maximum(abs(jnp.diag(slopes)).max(), (abs(speed) / size).max())

@@ -12,12 +12,14 @@ from types import FrameType
 import numpy as np
 import sympy
 
-from episim_jax.analysis.reproduction.numbers import R0Result, checked_reproduction
+from episim_jax.analysis.reproduction.frozen import R0Result
+from episim_jax.analysis.reproduction.numbers import checked_reproduction
+from episim_jax.analysis.reproduction.period import warn_of_seasons
 from episim_jax.analysis.symbolic import formulas
 from episim_jax.analysis.symbolic.formulas import Derivation, NoFormula, SymbolicDynamics
 from episim_jax.analysis.symbolic.notation import Line, Rate, as_latex, as_text
 from episim_jax.expressions.scope import Scope
-from episim_jax.expressions.symbolic import ELEMENTWISE, WHOLE, SymbolicScope
+from episim_jax.expressions.symbolic import ELEMENTWISE, WHOLE, SymbolicScope, with_decimals
 from episim_jax.expressions.tree import PythonCall
 from episim_jax.model.flows import signed_flows
 from episim_jax.model.model import Model
@@ -76,6 +78,7 @@ def closed_forms(model: Model, *, seconds: float = 5.0) -> ClosedForms:
     forms = ClosedForms(_equations(model, scope), _lines=lines)
     try:
         found = checked_reproduction(model)
+        warn_of_seasons(model)
         _check_size(model)
         with _time_limit(seconds):
             dynamics = SymbolicDynamics(model)
@@ -106,7 +109,9 @@ def equation_lines(model: Model) -> list[Line]:
     ]
     needed = structure.needed(structure.rates)
     derived = ((name, node) for name, node in structure.derived if name in needed)
-    return lines + [Line("Equations", sympy.Symbol(name), scope(node)) for name, node in derived]
+    return lines + [
+        Line("Equations", sympy.Symbol(name), with_decimals(scope(node))) for name, node in derived
+    ]
 
 
 def _as_written(model: Model) -> Scope:
@@ -125,7 +130,8 @@ def _equations(model: Model, scope: Scope) -> dict[str, sympy.Expr]:
             sign * scope(f.rate) for sign, f in flows if sign > 0 or not f.per_capita
         )
         rates[name] -= sympy.Symbol(name) * formulas.shortest(sympy.Add(*losses))
-    return rates | {name: scope(node) for name, node in model.structure.equations}
+    rates |= {name: scope(node) for name, node in model.structure.equations}
+    return {name: with_decimals(rate) for name, rate in rates.items()}
 
 
 def _check_size(model: Model) -> None:
@@ -148,7 +154,13 @@ def _derive(forms: ClosedForms, dynamics: SymbolicDynamics, found: R0Result) -> 
     def publish(*lines: Line) -> None:
         done.extend(lines)
         sums = (Line("Sums of rates", name, total) for total, name in work.sums.items())
-        forms._lines = [*equations, *sums, *done]
+        forms._lines = [
+            *equations,
+            *(x._replace(right=with_decimals(x.right)) for x in (*sums, *done)),
+        ]
+
+    def in_full(formula: sympy.Basic) -> sympy.Basic:
+        return with_decimals(work.in_full(formula))
 
     try:
         resting = formulas.disease_free_formulas(work)
@@ -160,7 +172,7 @@ def _derive(forms: ClosedForms, dynamics: SymbolicDynamics, found: R0Result) -> 
             return False
         states = {label: work.resting.get(label, sympy.S.Zero) for label in work.structure.labels}
         forms.disease_free = {
-            label: work.in_full(x) for label, x in states.items() if x == 0 or x in resting
+            label: in_full(x) for label, x in states.items() if x == 0 or x in resting
         }
         publish(*(Line("Disease-free state", *item) for item in resting.items()))
 
@@ -169,7 +181,7 @@ def _derive(forms: ClosedForms, dynamics: SymbolicDynamics, found: R0Result) -> 
     wanted = np.concatenate([np.ravel(matrix) for matrix in map(np.asarray, found.generation[:2])])
     if not np.allclose(numbers, wanted, rtol=1e-6, atol=1e-14 * np.abs(wanted).max()):
         return False
-    forms.F, forms.V = work.in_full(new), work.in_full(moves)
+    forms.F, forms.V = in_full(new), in_full(moves)
     section = f"F and V, over {', '.join(work.labels(work.structure.infected))}"
     publish(Line(section, sympy.Symbol("F"), new), Line(section, sympy.Symbol("V"), moves))
 
@@ -177,7 +189,7 @@ def _derive(forms: ClosedForms, dynamics: SymbolicDynamics, found: R0Result) -> 
     radius = formulas.spectral_radius(work, new, moves)
     if not formulas.agree(work.value(radius), float(found.value)):
         return False
-    forms.r0 = work.in_full(radius)
+    forms.r0 = in_full(radius)
     entries = [item for item in work.meanings.items() if item[0] not in before]
     named = [*entries, (sympy.Symbol("R0"), radius)]
     publish(*(Line("Basic reproduction number", *item) for item in named))

@@ -9,9 +9,9 @@ import numpy as np
 import sympy
 from sympy import Expr, Matrix
 
-from episim_jax.analysis.reproduction.demography import demography
 from episim_jax.analysis.reproduction.disease_free import starting_state
 from episim_jax.analysis.reproduction.elimination import solve
+from episim_jax.analysis.reproduction.growth import steady_demography
 from episim_jax.analysis.reproduction.linearisation import infection_rates
 from episim_jax.expressions.labels import label_of, split_label
 from episim_jax.expressions.scope import Scope
@@ -113,6 +113,12 @@ class Derivation:
         except (TypeError, ValueError, ZeroDivisionError):
             return math.nan
 
+    def without_rounding(self, total: Expr) -> Expr:
+        """A sum of initial values, whose floats such as `1 - x` and `x` miss it by rounding."""
+        number, rest = total.as_coeff_Add()
+        is_noise = abs(float(number)) < 1e-14 * abs(self.value(total))
+        return rest if is_noise else rest + exact(float(number), tolerance=1e-14)
+
     def scope(self, infected: Iterable[Expr]) -> Scope:
         """The model's names at the disease-free state, with these values for the infected."""
         given = dict(zip(self.labels(self.structure.infected), infected, strict=True))
@@ -127,13 +133,18 @@ class Derivation:
 def disease_free_formulas(work: Derivation) -> Formulas:
     """The formula of each uninfected coordinate, tallies apart, in order of evaluation."""
     dynamics, structure = work.dynamics, work.structure
-    system, start = demography(structure), Formulas()
+    system, start = steady_demography(structure), Formulas()
     for name, values in starting_state(dynamics).items():
         if name not in (*structure.infected, *system.tallies):
             symbols = map(work.resting.get, work.labels([name]))
-            start |= zip(symbols, dynamics.fill(values).ravel(), strict=True)
+            start |= zip(
+                symbols, map(work.without_rounding, np.ravel(dynamics.fill(values))), strict=True
+            )
     scope = work.scope([sympy.S.Zero] * len(work.labels(structure.infected)))
-    rates = dict(zip(structure.labels, dynamics.join(dynamics.changes(scope)), strict=True))
+    net = dict(zip(structure.compartments, dynamics.changes(scope), strict=True))
+    for name, growth in system.growth:
+        net[name] = each(shortest)(net[name] - scope(growth) * scope.values[name])
+    rates = dict(zip(structure.labels, dynamics.join(list(net.values())), strict=True))
     changes = {work.resting[label]: rates[label] for label in work.labels(system.free)}
     found = {symbol: value for symbol, value in start.items() if symbol not in changes}
     graph = [(a, b) for a in changes for b in changes[a].free_symbols & changes.keys()]

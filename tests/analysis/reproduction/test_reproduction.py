@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import episim_jax as epi
 from episim_jax.analysis.reproduction.numbers import reproduction
+from episim_jax.model.changes import rebuilt
 from tests.analysis import kinds
 from tests.analysis.kinds import moves
 from tests.builders import REFERENCE, SCENARIOS, sir
@@ -200,3 +201,70 @@ def test_the_effective_number_is_one_at_an_endemic_point_with_saturating_rates()
     run = run_through(kinds.treatment(), [0.0135792], [0.7364208], [0.5], [0])
     expected = [1, 1, 0.25 / (0.1 + 0.5 / 11), 0.5 / 0.6]
     assert_allclose(epi.effective_r(run), expected, rtol=1e-6)
+
+
+def test_a_strain_with_no_cases_and_no_way_in_does_not_count():
+    # Strain 2 is the fittest. In the last state the outbreak is over.
+    states = [0.9, 0.1, 0, 0, 0], [0.5, 0.1, 0, 0.1, 0.3], [0.2, 0, 0, 0, 0.8]
+    assert_allclose(epi.effective_r(run_through(kinds.strains(), *states)), [1.8, 1.5, 0.6])
+
+
+@pytest.mark.parametrize("way_in", [moves("I", "J", "m"), {"to": "J", "rate": "m"}])
+def test_a_strain_counts_if_it_arises_by_mutation_or_import(way_in):
+    model = sir(
+        infected=["I", "J"],
+        compartments={"J": 0},
+        parameters={"m": 1e-9},
+        flows={"catch": moves("S", "J", "0.5 * J / N"), "end": moves("J", "R", 0.1), "in": way_in},
+    )
+    found = [epi.effective_r(run_through(model.replace(m=m), [500, 1, 499, 0])) for m in (1e-9, 0)]
+    assert_allclose(np.ravel(found), [2.5, 1.5], rtol=1e-7)
+
+
+def proportions(x, y="0.15 * x * (1 - y) - 0.1 * y", **sections):
+    start = {"x": 0.01, "y": 0.01}
+    return epi.Model(
+        infected=["x", "y"], compartments=start, equations={"x": x, "y": y}, **sections
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "expected"),
+    [
+        (proportions("0.3 * y * (1 - x) - 0.01 * x"), 45**0.5),
+        (proportions("-0.01 * x + s * 0.3 * y / (1 + y)", derived={"s": "1 - x"}), 45**0.5),
+        # Latent and infectious shares.
+        (proportions("0.3 * y * (1 - x - y) - 0.25 * x", "0.2 * x - 0.1 * y"), 2.4),
+    ],
+)
+def test_equations_in_proportions_show_their_new_infections(model, expected):
+    assert_allclose(epi.r0(model), expected, rtol=1e-12)
+
+
+def test_the_hint_for_unclear_equations_names_the_model_s_own_term():
+    model = proportions("0.3 * y - 0.3 * x * y - 0.01 * x", "0.15 * x - 0.15 * x * y - 0.1 * y")
+    with pytest.raises(epi.ModelError, match=r'as in x = "0.3 \* y"'):
+        epi.r0(model)
+
+
+def test_a_reservoir_left_out_is_named_with_the_r0_that_it_gives():
+    with pytest.warns(epi.EpisimWarning, match=r'through "W".*R0 is 5\.5\.'):
+        assert epi.r0(kinds.waterborne()) == pytest.approx(3)
+    assert epi.r0(kinds.waterborne(["I", "W"])) == pytest.approx(5.5)
+    assert epi.r0(kinds.waterborne().replace(w=0)) == pytest.approx(3)
+
+
+def test_vectors_left_out_are_named_too():
+    with pytest.warns(epi.EpisimWarning, match=r'through "Iv".*R0 is 3\.354102'):
+        assert epi.r0(rebuilt(kinds.host_vector(), infected=["Ih"])) == 0
+
+
+def test_a_guarded_empty_stratum_leaves_r0_its_gradient():
+    model = sir(
+        strata={"age": ["a", "b"]},
+        compartments={"S": [999, 0], "I": [1, 0]},
+        flows={"infection": moves("S", "I", "beta * (I / N if N > 0 else 0)")},
+    )
+    indices = epi.sensitivity(model, wrt=["beta", "S"])
+    assert indices["beta"] == pytest.approx(1)
+    assert_allclose(indices["S"], 0, atol=1e-12)

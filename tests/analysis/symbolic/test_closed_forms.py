@@ -88,6 +88,24 @@ def test_names_are_typeset_safely(name, expected):
     assert latex_of(sympy.Symbol(name)) == expected
 
 
+@pytest.mark.parametrize("size", ["1", "N0"])
+def test_initial_values_add_up_without_their_rounding(size):
+    model = sir(
+        compartments={"S": f"{size} - 223/60e6", "I": 200 / 60e6, "R": 23 / 60e6},
+        parameters={"N0": 1},
+        flows={"infection": kinds.moves("S", "I", "0.123456789 * I")},
+    )
+    forms = epi.closed_forms(model)
+    assert str(forms.disease_free["S"]) == size
+    assert str(forms.r0) == ("0.123456789/gamma" if size == "1" else "0.123456789*N0/gamma")
+
+
+def test_a_growing_population_has_the_formula_of_its_shares():
+    forms = epi.closed_forms(kinds.growing(vaccination=kinds.moves("S", "R", "v")))
+    beta, gamma, b, d, v = sympy.symbols("beta gamma b d v")
+    assert sympy.cancel(forms.r0 - beta / (gamma + d) * b / (b + v)) == 0
+
+
 def test_a_rate_of_zero_that_closes_the_population_is_named():
     model = kinds.vaccinated().replace(birth=0, mu=0)
     forms = epi.closed_forms(model)

@@ -1,0 +1,161 @@
+"""Populations that grow or shrink for ever, but whose shares settle.
+
+Where doubling a population doubles its flows and leaves F and V as they are, R0 depends on the
+shares alone. Those settle where the population would, if its growth were taken off every
+compartment at one per-capita rate.
+"""
+
+import functools
+from collections.abc import Iterable
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from episim_jax.analysis.reproduction.demography import Demography, Linear, demography
+from episim_jax.expressions.tree import Expression, Name, Number, PythonCall, apply
+from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.flows import Flow
+from episim_jax.model.parts import ModelParts
+from episim_jax.model.structure import Structure
+from episim_jax.model.terms import transfers
+
+_ZERO = Number(0.0)
+
+
+def generic_dynamics(structure: Structure) -> Dynamics | None:
+    """The model in NumPy at arbitrary values, which show what holds for all values.
+
+    It is None for a model with Python rates, which the structure does not hold.
+    """
+    nodes = (*structure.rates, *dict(structure.derived).values())
+    if any(isinstance(part, PythonCall) for part in structure.parts(nodes)):
+        return None
+    random = np.random.default_rng(0)
+    values: dict = {name: random.uniform(0.2, 0.4, shape) for name, shape in structure.parameters}
+    with np.errstate(all="ignore"):
+        return Dynamics(ModelParts(values, {}, {}, structure), np)
+
+
+@functools.lru_cache(maxsize=64)
+def steady_demography(structure: Structure) -> Demography:
+    """`demography`, with its growth taken off if it can grow and R0 depends on its shares alone."""
+    system = demography(structure)
+    borders = [_border(system, group) for group in system.groups]
+    if structure.disease_free or not any(borders) or not (dynamics := generic_dynamics(structure)):
+        return system
+    probe = _Probe(dynamics, system)
+    with np.errstate(all="ignore"):
+        pooled = not probe.is_proportional(by_stratum=True)
+        if (pooled and not probe.is_proportional(by_stratum=False)) or not probe.is_scale_free():
+            return system
+        pairs = zip(system.groups, borders, strict=True)
+        rates = [_growth(structure, group, border, pooled) for group, border in pairs]
+        first, second = (probe.values(rates, probe.state()) for _ in range(2))
+    if np.all(abs(first) < 1e-12):
+        return system
+    uniform = system.linear is not None and np.allclose(first, second, rtol=1e-9, atol=1e-12)
+    if uniform:
+        # A rate that is the same for every compartment keeps the demography linear.
+        forms = dict(zip(system.flows, system.linear or (), strict=True))
+        rates = [
+            apply("+", _ZERO, *(_signed(flow, forms[flow].get(group[0], _ZERO)) for flow in border))
+            for group, border in zip(system.groups, borders, strict=True)
+        ]
+    growth = tuple(
+        (x, rate) for group, rate in zip(system.groups, rates, strict=True) for x in group
+    )
+    losses = (Flow("growth", name, None, apply("*", rate, Name(name))) for name, rate in growth)
+    coefficients: list[Linear] = [{name: rate} for name, rate in growth]
+    linear = (*(system.linear or ()), *coefficients) if uniform else None
+    return replace(
+        system, flows=(*system.flows, *losses), linear=linear, growth=growth, pooled=pooled
+    )
+
+
+def _border(system: Demography, group: tuple[str, ...]) -> list[Flow]:
+    return [flow for flow in system.flows if (flow.source in group) != (flow.target in group)]
+
+
+def _signed(flow: Flow, rate: Expression) -> Expression:
+    """Positive for a flow into its population, and negative for one out of it."""
+    return rate if flow.source is None else apply("neg", rate)
+
+
+def _growth(
+    structure: Structure, group: tuple[str, ...], border: list[Flow], pooled: bool
+) -> Expression:
+    """The per-capita growth rate of a population: in each stratum, or `pooled` over them."""
+    size = apply("+", *map(Name, group))
+    # The first term gives the sum a value for each stratum, though a rate may be one number.
+    net = apply("+", apply("*", _ZERO, size), *(_signed(flow, flow.rate) for flow in border))
+    if pooled:
+        return apply("/", apply("sum", net), apply("sum", size))
+    never_zero = apply("+", size, apply("==", size, _ZERO))
+    return apply("/", net, never_zero if structure.strata else size)
+
+
+class _Probe:
+    """Tests how rates scale, at arbitrary states without infection."""
+
+    def __init__(self, dynamics: Dynamics, system: Demography) -> None:
+        self.dynamics, self.structure, self.system = dynamics, dynamics.structure, system
+        self.random = np.random.default_rng(1)
+
+    def state(self) -> dict[str, np.ndarray]:
+        sizes = dict.fromkeys(self.structure.compartments, 0.0) | dict.fromkeys(self.system.free, 1)
+        shape = self.structure.compartment_shape
+        return {name: size * self.random.uniform(0.5, 1, shape) for name, size in sizes.items()}
+
+    def values(self, nodes: Iterable[Expression], state: dict[str, np.ndarray]) -> np.ndarray:
+        """[node, time, stratum]. A seasonal term may vanish at time 0, so there are others."""
+        parts: list = list(state.values())
+        scopes = [self.dynamics.scope(t, parts) for t in (0.0, 0.73, 123.4)]
+        return np.array([[self.dynamics.fill(scope(node)) for scope in scopes] for node in nodes])
+
+    def is_proportional(self, by_stratum: bool) -> bool:
+        """Whether the flows of each population, or of each stratum of it, scale with its size."""
+        state, shape = self.state(), self.structure.compartment_shape if by_stratum else ()
+        for group in self.system.groups:
+            rates = [
+                flow.rate for flow in self.system.flows if {flow.source, flow.target} & {*group}
+            ]
+            before = self.values(rates, state)
+            for scale in (1e-9, 1e12):
+                factor = scale * self.random.uniform(1, 2, shape)
+                after = self.values(rates, state | {name: state[name] * factor for name in group})
+                if rates and not np.allclose(after / factor, before, rtol=1e-9, atol=1e-14):
+                    return False
+        return True
+
+    def is_scale_free(self) -> bool:
+        """Whether a few cases fare the same in a population of any size."""
+        infected, state = self.structure.infected, self.state()
+        rates = [f.rate for f in transfers(self.structure) if {f.source, f.target} & {*infected}]
+        cases = dict.fromkeys(infected, np.full(self.structure.compartment_shape, 1e-9))
+        small, large = (
+            self.values(rates, {name: scale * x for name, x in state.items()} | cases)
+            for scale in (0.1, 1e12)
+        )
+        return np.allclose(small, large, rtol=1e-5, atol=1e-15)
+
+
+def lasting(state: Array, growth: Array, is_free: np.ndarray) -> tuple[Array, Array]:
+    """A state and its growth rates. Beside a population at rest, one that shrinks has died out."""
+    at_rest = jnp.where(is_free, growth, -jnp.inf).max() == 0
+    return jnp.where(at_rest & (growth < 0), 0.0, state), jnp.where(at_rest, 0.0, growth)
+
+
+def later_sizes(structure: Structure, growth: Array) -> Array | None:
+    """A factor on each coordinate, for a time when the slowest population has fallen far behind.
+
+    It is None where all grow as one.
+    """
+    system = steady_demography(structure)
+    if not system.growth or not (system.groups[1:] or (structure.strata and not system.pooled)):
+        return None
+    free = np.array(structure.indices(system.free))
+    lag = growth[free].max() - growth[free]
+    apart = lag.max() > jnp.finfo(lag.dtype).eps ** 0.5 * abs(growth).max()
+    return jnp.ones_like(growth).at[free].set(0.01 ** (lag / jnp.where(apart, lag.max(), jnp.inf)))
