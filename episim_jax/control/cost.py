@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from episim_jax.analysis.observe import observed
 from episim_jax.compiling.compiled import compiled
 from episim_jax.control.lagrangian import MARGIN, Penalty
+from episim_jax.expressions.labels import label_of
 from episim_jax.expressions.printing import unparse
 from episim_jax.expressions.tree import Apply, Expression, apply, map_children
 from episim_jax.model import values
@@ -71,10 +72,11 @@ def plan_of(structure: Structure, problem: ControlProblem) -> Outputs:
     return read_outputs(structure, (problem.cost, *problem.capped))
 
 
-def level_of(label: str, ceiling: Mapping[str, object]) -> float:
+def level_of(structure: Structure, label: str, ceiling: Mapping[str, object]) -> float:
     """The ceiling of an output, or of the output that it is one stratum of."""
     place = Place(f'the ceiling on "{label}"')
-    keys = {label, label.rpartition("[")[0] if label.endswith("]") else label} & ceiling.keys()
+    elements = [(), *((stratum,) for stratum in structure.strata)]
+    keys = [key for key in ceiling if any(label == label_of(key, parts) for parts in elements)]
     levels = [values.floats_of(ceiling[key], place) for key in keys]
     if any(level.ndim for level in levels):
         place.fail("must be one number.")

@@ -110,7 +110,8 @@ def optimal_control(
     ceiling = values.table_of(ceiling, Place("ceiling"))
     problem = costs.ControlProblem(names, costs.cost_text(model.structure, cost), tuple(ceiling))
     plan = costs.plan_of(scheduled.structure, problem)
-    levels = np.array([costs.level_of(label, ceiling) for label, _ in plan.series]).reshape(-1, 1)
+    limits = [costs.level_of(model.structure, label, ceiling) for label, _ in plan.series]
+    levels = np.reshape(limits, (-1, 1))
 
     # A step schedule's last value acts for no time, so it repeats the one before.
     free = len(ts) - (interpolate == "step")

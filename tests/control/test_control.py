@@ -144,6 +144,19 @@ def test_two_controls_in_strata_reach_their_closed_form():
     np.testing.assert_allclose(result.schedule["v"], 1.5 * (1 - ts), atol=1e-3)
 
 
+def test_a_ceiling_holds_in_each_stratum_and_the_lowest_one_binds():
+    model = epi.Model(
+        strata={"age": ["young", "old"]},
+        compartments={"x": 0},
+        parameters={"u": 0, "w": [1, 2]},
+        flows={"gain": {"to": "x", "rate": "w * u"}},
+    )
+    options = {"cost": "total((u - 2)^2)", "bounds": (0, 3), "interpolate": "step"}
+    for ceiling, best in (({"x": 1}, 0.5), ({"x": 1, "x[young]": 0.2}, 0.2)):
+        result = epi.optimal_control(model, "u", [0, 1], ceiling=ceiling, **options)
+        assert result.schedule["u"][0] == pytest.approx(best, rel=1e-3)
+
+
 def test_a_caputo_model_reaches_its_closed_form():
     # D^a x = u gives x(1) = sum of w u, so the cost sum of h u² - x(1) is least at u = w / 2h.
     model = epi.Model(compartments={"x": 0}, parameters={"u": 0}, equations={"x": "u"}, order=0.7)
