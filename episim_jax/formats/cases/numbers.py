@@ -45,6 +45,6 @@ def marks_shown(cells: Iterable[Cell]) -> dict[str, str]:
     """Each decimal mark that some cell can only be read with, and the first such cell."""
     shown: dict[str, str] = {}
     for cell in dict.fromkeys(cells):
-        if isinstance(cell, str) and len(found := readings(cell)) == 1:
+        if isinstance(cell, str) and not cell.isdecimal() and len(found := readings(cell)) == 1:
             shown.setdefault(next(iter(found)), cell)
     return shown
