@@ -304,4 +304,5 @@ def _summary(path: ParameterPath, points: list[BifurcationPoint]) -> str:
 
     phrases = map(phrase, points)
     span = f"As {path.parameter} runs from {path.low:.6g} to {path.high:.6g}"
+    span += ", with the rates held as at time 0" * path.model.structure.depends_on_time
     return f"{span}: {', '.join(phrases) or 'no change of stability was found'}."

@@ -15,6 +15,7 @@ from episim_jax.analysis.equilibria.balance import (
     layout_of,
     whole_state,
 )
+from episim_jax.analysis.equilibria.floquet import first_state, seasonal_point
 from episim_jax.analysis.equilibria.problem import (
     EquilibriumProblem,
     known_values,
@@ -25,12 +26,14 @@ from episim_jax.analysis.equilibria.spectrum import Spectrum
 from episim_jax.analysis.populations import check_infected
 from episim_jax.analysis.reproduction.disease_free import disease_free_state
 from episim_jax.analysis.reproduction.numbers import reproduction
+from episim_jax.analysis.reproduction.period import period_of
 from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
 from episim_jax.solvers.simulate import check_model
 from episim_jax.support.errors import ModelError, SolveError, listed, warn
 from episim_jax.support.tables import Table, html_table
 
+_Found = list[tuple[np.ndarray, Spectrum]]
 _MISSED = (
     "the disease-free state is unstable, yet no endemic equilibrium was found. Either the "
     "population grows or shrinks without end, or the search missed it: simulate to see which."
@@ -82,16 +85,18 @@ def equilibria(model: Model) -> Equilibria:
 
     The search is Newton's method from many starts, so it cannot promise that none is missed.
     Totals that the model conserves keep their initial values, and rates are those of time 0.
+    Periodic rates leave only the disease-free state, whose `eigenvalues` are Floquet exponents.
     States and eigenvalues can be differentiated. Under `jit` or `vmap` use `endemic_state`.
     """
     problem = problem_of(known_values(model, "equilibria"))
-    found, withheld = _found(problem)
+    period = period_of(problem.model)
+    found, withheld = _seasonal(problem, period) if period else _found(problem)
     for reason in withheld:
         warn(reason)
-    if _is_incomplete(problem, found):
+    if not period and _is_incomplete(problem, found):
         warn(_MISSED)
     points = Equilibria(
-        _differentiable(model, problem, x, local)
+        _differentiable(model, problem, x, local, period)
         if is_traced(model)
         else Equilibrium(problem.kind(x), problem.state(x), local.stable, local.eigenvalues.copy)
         for x, local in found
@@ -100,7 +105,23 @@ def equilibria(model: Model) -> Equilibria:
     return points
 
 
-def _found(problem: EquilibriumProblem) -> tuple[list[tuple[np.ndarray, Spectrum]], list[str]]:
+def _seasonal(problem: EquilibriumProblem, period: float) -> tuple[_Found, list[str]]:
+    """The disease-free state under periodic rates, and why nothing else is listed."""
+    reason = (
+        f"the rates repeat after {period:.10g}, so infection that lasts cycles and never rests."
+    )
+    try:
+        x, local, moves = seasonal_point(problem, period)
+    except ModelError as error:
+        return [], [f"{reason} No equilibrium is listed, since {error}"]
+    listing = "Only the disease-free state is listed" + ", at the start of its own cycle" * moves
+    judged = "Its stability is that over a whole period."
+    if np.isnan(local.eigenvalues).any():
+        judged = "Its stability is undecided: simulate a few cases to see whether they last."
+    return [(x, local)], [f"{reason} {listing}. {judged}"]
+
+
+def _found(problem: EquilibriumProblem) -> tuple[_Found, list[str]]:
     """The equilibria of the rates at time 0, and the reason if a disease-free one is missing."""
     states, withheld = problem.states(), []
     if problem.model.infected and problem.disease_free is None:
@@ -140,16 +161,14 @@ def _check_against_r0(problem: EquilibriumProblem, x: np.ndarray, local: Spectru
         )
 
 
-def _is_incomplete(problem: EquilibriumProblem, found: list[tuple[np.ndarray, Spectrum]]) -> bool:
+def _is_incomplete(problem: EquilibriumProblem, found: _Found) -> bool:
     """Whether infection invades an isolated disease-free state, and yet has nowhere to settle."""
     if len(found) != 1 or problem.disease_free is None:
         return False
     return found[0][1].growing > 0 and problem.is_isolated(found[0][1])
 
 
-def _one_of_each_family(
-    problem: EquilibriumProblem, states: list[np.ndarray]
-) -> list[tuple[np.ndarray, Spectrum]]:
+def _one_of_each_family(problem: EquilibriumProblem, states: list[np.ndarray]) -> _Found:
     """Each state with its spectrum. Of a continuum, one state stands for those like it."""
     found, families = [], set()
     for x in states:
@@ -172,13 +191,15 @@ def _attached(model: Model, problem: EquilibriumProblem, x: np.ndarray) -> tuple
 
 
 def _differentiable(
-    model: Model, problem: EquilibriumProblem, x: np.ndarray, local: Spectrum
+    model: Model, problem: EquilibriumProblem, x: np.ndarray, local: Spectrum, period: float | None
 ) -> Equilibrium:
-    coordinates = _attached(model, problem, x)
+    coordinates = tuple(first_state(model, period)) if period else _attached(model, problem, x)
 
     def eigenvalues() -> Array:
         from scipy.optimize import linear_sum_assignment
 
+        if period:
+            raise ModelError("Floquet exponents have no derivative here. r0(model, period=) has.")
         values = implicit.eigenvalues_at(model, coordinates)
         distances = np.abs(local.eigenvalues[:, None] - np.asarray(jax.lax.stop_gradient(values)))
         return values[linear_sum_assignment(distances)[1]]

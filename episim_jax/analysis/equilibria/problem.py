@@ -24,6 +24,7 @@ from episim_jax.analysis.equilibria.spectrum import Spectrum, spectrum
 from episim_jax.analysis.populations import species
 from episim_jax.analysis.reproduction.disease_free import disease_free_state
 from episim_jax.analysis.reproduction.numbers import reproduction
+from episim_jax.analysis.reproduction.period import period_of
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
@@ -119,8 +120,8 @@ class EquilibriumProblem(NamedTuple):
             error = imbalance(x[None], self.linearise(x[None]), self.balance._replace(start=x))
         return bool(error[0] < 1e-6)
 
-    def vector(self, equilibrium: object) -> np.ndarray:
-        """The coordinates of an equilibrium that a user gave, checked to be this model's."""
+    def coordinates(self, equilibrium: object) -> np.ndarray:
+        """An item of `equilibria`, or a state by name, as a vector."""
         state = getattr(equilibrium, "state", equilibrium)
         labels = layout_of(self.model.structure).labels
         if not isinstance(state, Mapping):
@@ -129,7 +130,11 @@ class EquilibriumProblem(NamedTuple):
             raise ModelError(f'the equilibrium has "{name}", no compartment. {hint(name, labels)}')
         if missing := [label for label in labels if label not in state]:
             raise ModelError(f"the equilibrium needs a value for {listed(missing)}.")
-        x = np.array([state[label] for label in labels], float)
+        return np.array([state[label] for label in labels], float)
+
+    def vector(self, equilibrium: object) -> np.ndarray:
+        """The coordinates of an equilibrium that a user gave, checked to be this model's."""
+        x = self.coordinates(equilibrium)
         is_free = self.disease_free is not None and np.array_equal(x, self.disease_free)
         if not (is_free or self.at_rest(x)):
             raise ModelError(
@@ -182,7 +187,12 @@ def problem_of(model: Model) -> EquilibriumProblem:
 
 def warn_of_assumptions(problem: EquilibriumProblem) -> None:
     """Say where the equilibria found are not where a run would end."""
-    if problem.model.structure.depends_on_time:
+    if period := period_of(problem.model):
+        warn(
+            "the rates are periodic. These are the equilibria of the rates at time 0, which do not "
+            f"tell whether infection lasts. r0 and threshold do, given period={period:.10g}."
+        )
+    elif problem.model.structure.depends_on_time:
         warn("the rates change over time. These are the equilibria of the rates at time 0.")
     given = problem.disease_free if problem.model.structure.disease_free else None
     if given is not None and not problem.at_rest(given):

@@ -8,10 +8,12 @@ from jaxtyping import ArrayLike
 
 from episim_jax.analysis.display import Shown
 from episim_jax.analysis.equilibria.balance import layout_of
+from episim_jax.analysis.equilibria.floquet import seasonal_point
 from episim_jax.analysis.equilibria.hurwitz import JacobianBlock, criteria
 from episim_jax.analysis.equilibria.points import Equilibrium
-from episim_jax.analysis.equilibria.problem import known_values, problem_of
+from episim_jax.analysis.equilibria.problem import EquilibriumProblem, known_values, problem_of
 from episim_jax.analysis.equilibria.spectrum import Spectrum, block_eigenvalues
+from episim_jax.analysis.reproduction.period import period_of
 from episim_jax.model.model import Model
 from episim_jax.support.errors import ModelError, listed
 from episim_jax.support.tables import Table
@@ -48,9 +50,12 @@ def stability(
 
     A Caputo model is judged by Matignon's condition, for which the two polynomial tests are
     sufficient but not necessary. With an order per compartment, the roots of
-    det(diag(s ** order) - J) in the right half-plane are counted instead.
+    det(diag(s ** order) - J) in the right half-plane are counted instead. Periodic rates give Floquet
+    exponents as `eigenvalues`, and no `blocks`.
     """
     problem = problem_of(known_values(model, "stability"))
+    if period := period_of(problem.model):
+        return _seasonal(problem, period, equilibrium)
     x = problem.checked_disease_free() if equilibrium is None else problem.vector(equilibrium)
     local, labels = problem.spectrum(x), np.array(layout_of(model.structure).labels)
     if not (finite := np.isfinite(local.jacobian).all(1)).all():
@@ -75,6 +80,29 @@ def stability(
         None if mixed else critical,
         tuple(blocks),
         _summary(local, problem.orders, critical),
+    )
+
+
+def _seasonal(problem: EquilibriumProblem, period: float, equilibrium: object) -> Stability:
+    x, local, _ = seasonal_point(problem, period)
+    given = x if equilibrium is None else problem.coordinates(equilibrium)
+    if (np.abs(given - x) > 1e-6 * problem.balance.sizes).any() or given[
+        problem.balance.infected
+    ].any():
+        raise ModelError("the rates are periodic, so only the disease-free state can be tested.")
+    over = f"over the period of {period:.10g}"
+    if local.growing:
+        summary = (
+            f"Unstable: {over}, the largest Floquet exponent is {local.eigenvalues[0].real:.6g}."
+        )
+    elif local.stable:
+        zeros = " but the zeros of conserved totals or a continuum" * bool(local.neutral)
+        summary = f"Locally stable: {over}, every Floquet exponent{zeros} is negative."
+    else:
+        summary = f"Undecided: {over}, the Floquet exponents are not defined, or one is 0."
+    labels = layout_of(problem.model.structure).labels
+    return Stability(
+        labels, local.jacobian, local.eigenvalues, local.stable, local.neutral, None, (), summary
     )
 
 

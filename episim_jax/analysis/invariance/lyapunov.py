@@ -16,6 +16,7 @@ from episim_jax.analysis.equilibria.problem import (
 )
 from episim_jax.analysis.invariance import candidates
 from episim_jax.analysis.invariance.region import population_bound
+from episim_jax.analysis.reproduction.period import period_of
 from episim_jax.model.model import Model
 from episim_jax.support.errors import ModelError, hint
 from episim_jax.support.tables import Table
@@ -195,11 +196,13 @@ def _tried(
 
 
 def _rates(problem: EquilibriumProblem, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rates and their scale. Jacobians of all samples at once could fill the memory."""
+    """The rates and their scale, at times all through the period if they have one."""
+    times = np.random.default_rng(0).random(len(states)) * (period_of(problem.model) or 0.0)
     rates, gross = np.empty_like(states), np.empty_like(states)
+    # The Jacobians of all the samples at once could fill the memory.
     for first in range(0, len(states), 256):
         rows = slice(first, first + 256)
-        rates[rows], jacobian, _ = problem.linearise(states[rows])
+        rates[rows], jacobian, _ = problem.linearise(states[rows], t=times[rows])
         gross[rows] = turnover(rates[rows], jacobian, states[rows])
     return rates, gross
 
