@@ -93,7 +93,7 @@ def _seasonal(problem: EquilibriumProblem, period: float, equilibrium: object) -
     over = f"over the period of {period:.10g}"
     if local.growing:
         summary = (
-            f"Unstable: {over}, the largest Floquet exponent is {local.eigenvalues[0].real:.6g}."
+            f"Unstable: {over}, the top Floquet exponent is {local.eigenvalues[0].real:.6g}."
         )
     elif local.stable:
         zeros = " but the zeros of conserved totals or a continuum" * bool(local.neutral)
