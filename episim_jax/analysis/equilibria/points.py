@@ -25,7 +25,7 @@ from episim_jax.analysis.equilibria.problem import (
 from episim_jax.analysis.equilibria.spectrum import Spectrum
 from episim_jax.analysis.populations import check_infected
 from episim_jax.analysis.reproduction.disease_free import disease_free_state
-from episim_jax.analysis.reproduction.numbers import reproduction
+from episim_jax.analysis.reproduction.frozen import reproduction
 from episim_jax.analysis.reproduction.period import period_of
 from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced

@@ -23,7 +23,7 @@ from episim_jax.analysis.equilibria.search import Linearise, imbalance, search
 from episim_jax.analysis.equilibria.spectrum import Spectrum, spectrum
 from episim_jax.analysis.populations import species
 from episim_jax.analysis.reproduction.disease_free import disease_free_state
-from episim_jax.analysis.reproduction.numbers import reproduction
+from episim_jax.analysis.reproduction.frozen import reproduction
 from episim_jax.analysis.reproduction.period import period_of
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Sequence
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -15,9 +16,17 @@ Linearise = Callable[..., tuple[np.ndarray, ...]]
 
 _ITERATIONS = 60
 # For this many steps a start keeps its level of infection while the rest settles around it.
-_SETTLING = 3
+SETTLING = 3
 BALANCED = 1e-11
 _EXTINCT = 1e-24
+
+
+class Starts(NamedTuple):
+    """For each start: its state, its `Balance.reach`, and for how many steps it settles."""
+
+    states: Values
+    reach: Values
+    settling: Values
 
 
 def _newton_step(
@@ -129,8 +138,8 @@ def faces(reach: Values, among: np.ndarray, most: int, stages: bool = True) -> n
     return np.array(list(found.values())[:most])
 
 
-def starts(balance: Balance) -> tuple[Values, Values]:
-    """Starts at all levels of infection and for each set of strains, and the `reach` of each."""
+def starts(balance: Balance) -> Starts:
+    """Starts at all levels of infection and for each set of strains."""
     random, size = np.random.default_rng(0), len(balance.sizes)
     classified = balance.infected.any()
     among = balance.infected if classified else ~balance.signed
@@ -150,27 +159,27 @@ def starts(balance: Balance) -> tuple[Values, Values]:
     flips = np.where(balance.signed, random.choice([-1.0, 1.0], present.shape), 1.0)
     deflating = classified | (np.arange(len(level)) % 3 > 0)
     states, reach = states * flips, reach & deflating[:, None, None]
-    # What multiplies by itself, as bacteria do, can rest far above the scale that it starts at.
-    far = np.linspace(0, count - 1, count // 4, dtype=int)
-    lifts = 10 ** (np.linspace(6, 1, len(far))[:, None] * (random.random((len(far), size)) < 0.6))
+    # What multiplies by itself can rest far above the scale that it starts at. Hosts that only the
+    # disease keeps from multiplying cannot settle at a wrong level of it, so these starts do not.
+    far = np.linspace(0, count // 2, count // 4, dtype=int)
+    lifts = 10 ** (np.linspace(1, 6, len(far))[:, None] * (random.random((len(far), size)) < 0.6))
     lifted = states[far] * np.where(balance.laws.any(0), 1.0, lifts)
-    return np.concatenate([states, lifted]), np.concatenate([reach, reach[far]])
+    settling = np.repeat([SETTLING, 0], [len(states), len(far)])
+    return Starts(np.concatenate([states, lifted]), np.concatenate([reach, reach[far]]), settling)
 
 
-def iterated(
-    linearise: Linearise, states: Values, reach: Values, balance: Balance, xp: ModuleType = np
-) -> Values:
+def iterated(linearise: Linearise, first: Starts, balance: Balance, xp: ModuleType = np) -> Values:
     """Where Newton's method takes each start, which need not be an equilibrium."""
 
-    def step(count: int, rows: tuple[Values, Values]) -> tuple[tuple[Values, Values], Values]:
-        (x, reach), settling = rows, count < _SETTLING
+    def step(count: int, rows: Starts) -> tuple[Starts, Values]:
+        x, reach, settling = rows.states, rows.reach, (count < rows.settling)[:, None]
         f, jacobian, *_ = linearise(x)
         moved, change = _newton_step(x, f, jacobian, balance, reach, settling, xp)
         cured = balance.infected.any() & ~((moved != 0) & balance.infected).any(1)
-        done = (change < 1e-10) & (count >= _SETTLING)
-        return (moved, reach), done | cured | ~xp.isfinite(f).all(1)
+        done = (change < 1e-10) & ~settling[:, 0]
+        return rows._replace(states=moved), done | cured | ~xp.isfinite(f).all(1)
 
-    return newton(step, (states, reach), _ITERATIONS, len(states), xp)[0]
+    return newton(step, first, _ITERATIONS, len(first.states), xp).states
 
 
 def joined(
@@ -207,12 +216,12 @@ def search(
 ) -> list[np.ndarray]:
     """The equilibria that hold infection, or that hold none. All, in a model that names none."""
     with np.errstate(all="ignore"):
-        (first, reach), infected = starts(balance), balance.infected
+        first, infected = starts(balance), balance.infected
         if not with_infection:
-            first, reach = first[:24] * ~infected, reach[:24] & False
+            first = Starts(first.states * ~infected, first.reach & False, 0 * first.settling)
             balance = balance._replace(infected=infected & False)
         lean = balance._replace(laws=balance.laws[balance.laws.any(1)])
-        states = np.asarray(iterated(linearise, first, reach, lean))
+        states = np.asarray(iterated(linearise, first, lean))
         errors = imbalance(states, linearise(states), lean)
         states = states[np.argsort(errors)[: (errors < BALANCED).sum()]]
         if infected.any():

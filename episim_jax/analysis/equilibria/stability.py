@@ -50,8 +50,8 @@ def stability(
 
     A Caputo model is judged by Matignon's condition, for which the two polynomial tests are
     sufficient but not necessary. With an order per compartment, the roots of
-    det(diag(s ** order) - J) in the right half-plane are counted instead. Periodic rates give Floquet
-    exponents as `eigenvalues`, and no `blocks`.
+    det(diag(s ** order) - J) in the right half-plane are counted instead. Periodic rates give
+    Floquet exponents as `eigenvalues`, and no `blocks`.
     """
     problem = problem_of(known_values(model, "stability"))
     if period := period_of(problem.model):
@@ -86,15 +86,12 @@ def stability(
 def _seasonal(problem: EquilibriumProblem, period: float, equilibrium: object) -> Stability:
     x, local, _ = seasonal_point(problem, period)
     given = x if equilibrium is None else problem.coordinates(equilibrium)
-    if (np.abs(given - x) > 1e-6 * problem.balance.sizes).any() or given[
-        problem.balance.infected
-    ].any():
+    slack = 1e-6 * problem.balance.sizes * ~problem.balance.infected
+    if (np.abs(given - x) > slack).any():
         raise ModelError("the rates are periodic, so only the disease-free state can be tested.")
     over = f"over the period of {period:.10g}"
     if local.growing:
-        summary = (
-            f"Unstable: {over}, the top Floquet exponent is {local.eigenvalues[0].real:.6g}."
-        )
+        summary = f"Unstable: {over}, the top Floquet exponent is {local.eigenvalues[0].real:.6g}."
     elif local.stable:
         zeros = " but the zeros of conserved totals or a continuum" * bool(local.neutral)
         summary = f"Locally stable: {over}, every Floquet exponent{zeros} is negative."
