@@ -7,16 +7,20 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from episim_jax.analysis.populations import species
 from episim_jax.compiling.compiled import compiled
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
+from episim_jax.model.values import is_traced
 from episim_jax.outputs.plan import SUMMARIES, Outputs, read_outputs
+from episim_jax.outputs.unfinished import is_watched, stage_of_run, unfinished_notice
 from episim_jax.outputs.values import over_time, summary_values, unless_failed, window_times
 from episim_jax.solvers.backend import Values
 from episim_jax.solvers.options import SolveOptions, checked_options
 from episim_jax.solvers.simulate import check_model, run
 from episim_jax.solvers.switch_check import warn_of_idle_switches
 from episim_jax.solvers.times import GivenTimes, Times, checked_times
+from episim_jax.support.notices import notice
 
 # Named, and not imported, so that a plain run does not wait for these modules to load.
 _ANALYSES = {
@@ -44,20 +48,29 @@ def observe(
         from episim_jax.analysis.reproduction.period import warn_of_seasons
 
         warn_of_seasons(model)
-    return observed(model, ts, texts, checked_options(model.structure, **options))
+    return observed(model, ts, texts, checked_options(model.structure, **options), remarks=True)
 
 
 def observed(
-    model: Model, ts: Times | None, texts: tuple[str, ...], options: SolveOptions
+    model: Model,
+    ts: Times | None,
+    texts: tuple[str, ...],
+    options: SolveOptions,
+    remarks: bool = False,
 ) -> dict[str, Array]:
-    """`observe` with checked times and options."""
+    """`observe` with checked times and options. With `remarks` it tells of an unfinished run."""
     plan, recorded = read_outputs(model.structure, texts), None
     if plan.needs_run and ts is not None:
         solved, rows = window_times(plan, ts)
         warn_of_idle_switches(model, ts[0], ts[-1])
         (values, ending), _ = run(plan.counting(model), solved, options, plan.record)
         recorded = solved, rows, values, ending.ok
-    found = _values(model, recorded, analysed(plan, model), texts=texts)
+    watched = remarks and is_watched(plan) and not is_traced((model, recorded))
+    found, stage = _values(model, recorded, analysed(plan, model), texts=texts, watched=watched)
+    if watched and ts is not None and not is_traced(stage):
+        text = unfinished_notice(plan, stage, float(ts[-1]))
+        if text:
+            notice(text)
     return dict(zip(dict(plan.series + plan.scalars), found, strict=True))
 
 
@@ -68,17 +81,21 @@ def _values(
     analyses: dict[str, Array],
     *,
     texts: tuple[str, ...],
-) -> list[Array]:
+    watched: bool,
+) -> tuple[list[Array], Array | int]:
+    """Each output, and if the run is `watched` the stage of the outbreak at its end."""
     plan = read_outputs(model.structure, texts)
     if recorded is None:
-        return scalar_values(plan, model, {}, analyses)
+        return scalar_values(plan, model, {}, analyses), 0
     ts, rows, values, ok = recorded
     model = unless_failed(model, ok)
     counting, nodes = plan.counting(model), [node for _, node in plan.series]
     series = over_time(plan, nodes, counting, ts, rows, values.states)
     summaries = summary_values(plan, counting, ts, rows, values)
     scalars = scalar_values(plan, model, summaries, analyses)
-    return [x + jnp.where(ok, 0.0, jnp.nan) for x in series + scalars]
+    hosts = species(model.structure)[0].compartments if watched else ()
+    stage = stage_of_run(plan, model, hosts, ts, values, summaries) if watched else 0
+    return [x + jnp.where(ok, 0.0, jnp.nan) for x in series + scalars], stage
 
 
 def analysed(plan: Outputs, model: Model) -> dict[str, Array]:

@@ -3,32 +3,22 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import groupby, pairwise, zip_longest
-from typing import Any, NamedTuple
 
 import numpy as np
 
-import episim_jax as epi
+from episim_jax.cli.analysis_content import Content, Context
 from episim_jax.cli.output import note, print_paragraph
 from episim_jax.expressions.labels import name_of
+from episim_jax.model.changes import value_of
+from episim_jax.model.model import Model
 from episim_jax.support.errors import listed
 from episim_jax.support.tables import Row, cell, print_table, without_blanks
-
-# The command's JSON, or a part of it.
-Content = dict[str, Any]
 
 _MOST_ROWS = 30
 _WIDEST_MATRIX = 16
 
 
-class Context(NamedTuple):
-    """What the sentences need beside the JSON: the period, the growth rate, why there is no R0."""
-
-    period: float | None
-    growth: float = 0.0
-    no_r0: str = ""
-
-
-def print_analysis(model: "epi.Model", content: Content, context: Context, details: bool) -> None:
+def print_analysis(model: Model, content: Content, context: Context, details: bool) -> None:
     """Print each part that `content` has. `details` adds the matrices, and cuts no table short."""
     most = None if details else _MOST_ROWS
     print_paragraph(*filter(None, [model.name]), *_reproduction(model, content, context))
@@ -38,7 +28,7 @@ def print_analysis(model: "epi.Model", content: Content, context: Context, detai
         if details:
             _matrices(content["next_generation"])
         _indices(model, name, content["sensitivity"], None, most)
-    _equilibria(model, content["equilibria"], most)
+    _equilibria(model, content["equilibria"], context.withheld, most)
     if details:
         _hurwitz(content["equilibria"])
     print_paragraph(content["positivity"]["summary"], content["population_bound"]["summary"])
@@ -64,7 +54,7 @@ def _table(columns: Sequence[str], rows: Sequence[Row], title: str, most: int | 
         print_table(columns, rows[:most], title)
 
 
-def _reproduction(model: "epi.Model", content: Content, context: Context) -> Iterator[str]:
+def _reproduction(model: Model, content: Content, context: Context) -> Iterator[str]:
     """R0 and what it means, and the other numbers where they tell something else."""
     r0, periodic, initial = (content[key] for key in ("r0", "periodic_r0", "initial_r"))
     unit = model.structure.time_unit
@@ -113,7 +103,7 @@ def _matrices(generation: Content) -> None:
 
 
 def _indices(
-    model: "epi.Model", output: str, indices: Content, times: np.ndarray | None, most: int | None
+    model: Model, output: str, indices: Content, times: np.ndarray | None, most: int | None
 ) -> None:
     """A row for each number among the parameters, the largest index first."""
     structure, rows = model.structure, []
@@ -146,7 +136,7 @@ def _names(points: list[Content]) -> list[str]:
     ]
 
 
-def _equilibria(model: "epi.Model", points: list[Content], most: int | None) -> None:
+def _equilibria(model: Model, points: list[Content], withheld: bool, most: int | None) -> None:
     names, title = _names(points), "Equilibria"
     labels = points[0]["state"] if points else ()
     rows = [(label, *(point["state"][label] for point in points)) for label in labels]
@@ -161,9 +151,10 @@ def _equilibria(model: "epi.Model", points: list[Content], most: int | None) -> 
     for name, point in zip(names, points, strict=True):
         plain = "Locally stable." if point["stable"] else "Not stable."
         verdicts.append(f"{name.capitalize()}. {(point['stability'] or {}).get('summary', plain)}")
-    if not any(point["kind"] == "endemic" for point in points):
+    if not withheld and not any(point["kind"] == "endemic" for point in points):
         verdicts.append("No endemic equilibrium was found.")
-    print_paragraph(*verdicts)
+    if verdicts:
+        print_paragraph(*verdicts)
 
 
 def _eigenvalues(values: np.ndarray) -> list[str]:
@@ -185,9 +176,7 @@ def _hurwitz(points: list[Content]) -> None:
         print_table(columns, rows, f"Factors of the characteristic polynomial: {name}")
 
 
-def _threshold(model: "epi.Model", number: str, name: str, found: Content) -> str:
-    from episim_jax.model.changes import value_of
-
+def _threshold(model: Model, number: str, name: str, found: Content) -> str:
     if found["value"] is None:
         low, high = found["span"]
         return f"No value of {name} from {low:g} to {high:g} was found at which {number} is 1."
@@ -195,7 +184,7 @@ def _threshold(model: "epi.Model", number: str, name: str, found: Content) -> st
     return f"{subject} is 1 at {name} = {found['value']:.10g} (now {now:.6g})."
 
 
-def _effective(model: "epi.Model", time: np.ndarray, values: np.ndarray) -> None:
+def _effective(model: Model, time: np.ndarray, values: np.ndarray) -> None:
     values, unit = np.asarray(values), model.structure.time_unit
     rows = ((time[k], values[k]) for k in _spread(len(time), 11))
     print_table((unit, "R"), rows, "Effective reproduction number")

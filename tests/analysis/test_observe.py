@@ -56,3 +56,12 @@ def test_a_users_adjoint_gives_counts_and_refuses_peaks():
     assert found["total(I)"] == pytest.approx(10 * float(found["final(R)"]), rel=1e-9)
     with pytest.raises(epi.ModelError, match="Leave adjoint out"):
         epi.observe(sir(), DAYS, ["peak(I)"], adjoint=adjoint)
+
+
+def test_an_outbreak_that_is_still_growing_is_pointed_out(caplog):
+    model = sir().replace(beta=0.11, S=999_990, I=10)
+    assert epi.observe(model, [0, 300], "final(R)")["final(R)"] == pytest.approx(1891, abs=1)
+    assert "still growing" in caplog.text
+    caplog.clear()
+    assert epi.observe(model, [0, 3000], "final(R)")["final(R)"] == pytest.approx(176_222, abs=1)
+    assert not caplog.text

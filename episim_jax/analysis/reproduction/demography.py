@@ -35,7 +35,8 @@ class Demography:
     or is an inflow linear in its own population, with strata that do not mix.
 
     If the flows take off a population's growth, `growth` has its per-capita rate for each
-    compartment: in each stratum, or `pooled` over strata that mix.
+    compartment: in each stratum, or `pooled` over strata that mix. With `may_fill`, a constant
+    inflow that nothing balances counts as growth too.
     """
 
     groups: tuple[tuple[str, ...], ...]
@@ -44,6 +45,7 @@ class Demography:
     linear: tuple[Linear, ...] | None
     growth: Named = ()
     pooled: bool = False
+    may_fill: bool = False
 
     @property
     def free(self) -> tuple[str, ...]:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from episim_jax.analysis.populations import relapses, tallies
+from episim_jax.analysis.populations import relapses, susceptible, tallies
 from episim_jax.analysis.reproduction.demography import demography
 from episim_jax.analysis.reproduction.disease_free import raise_faults
 from episim_jax.analysis.reproduction.frozen import R0Result, reproduction
@@ -49,7 +49,8 @@ def review(model: Model, found: R0Result, period: float | None = None) -> None:
 def _unlisted_carriers(model: Model, state: np.ndarray) -> tuple[str, ...]:
     """The compartments outside `infected` that infection fills, and that lead back to it."""
     structure = model.structure
-    empty = tuple(x for x in structure.compartments if not state[structure.indices([x])].any())
+    sizes = abs(state).reshape(len(structure.compartments), -1).sum(axis=1).tolist()
+    empty = tuple(x for x, size in zip(structure.compartments, sizes, strict=True) if not size)
     if not _may_have_carriers(structure, empty):
         return ()
     return _carriers(Dynamics(model, np), empty, state)
@@ -101,9 +102,18 @@ def _warn_of_carriers(model: Model, carriers: tuple[str, ...], period: float | N
 
 
 def _dies_out(model: Model, found: R0Result) -> bool:
-    structure = model.structure
-    living = structure.indices(name for name in structure.rank if name not in tallies(structure))
-    return bool(demography(structure).free) and not np.asarray(found.state)[living].any()
+    living = _living(model.structure)
+    return bool(living) and not np.asarray(found.state)[living].any()
+
+
+@functools.lru_cache(maxsize=64)
+def _living(structure: Structure) -> list[int]:
+    """The coordinates that are no tallies. None count where the susceptible are only implied, as
+    1 - i - r, since all are then 0 without infection.
+    """
+    if not {*demography(structure).free} & {*susceptible(structure)}:
+        return []
+    return structure.indices(name for name in structure.rank if name not in tallies(structure))
 
 
 def infected_labels(model: Model) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from episim_jax.analysis.populations import check_infected, populations, susceptible
 from episim_jax.analysis.reproduction.elimination import linear_limit, summed
-from episim_jax.analysis.reproduction.growth import lasting, steady_demography
+from episim_jax.analysis.reproduction.growth import lasting, settling_demography
 from episim_jax.analysis.reproduction.settling import nonlinear_limit
 from episim_jax.compiling.compiled import compiled
 from episim_jax.expressions.labels import name_of
@@ -72,7 +72,7 @@ def _disease_free(model: Model) -> tuple[Array, Faults]:
 def settled(model: Model) -> Settled:
     """The disease-free state of the rates at time 0, with no error where there is none."""
     structure, dynamics = model.structure, Dynamics(model)
-    system, state = steady_demography(structure), starting_state(dynamics)
+    system, state = settling_demography(structure), starting_state(dynamics)
     settles: dict[str, Array] = {}
     if system.linear is not None:
         clock = dynamics.clock(0.0)

@@ -114,7 +114,8 @@ def linear_limit(
         pivot = slack[name] + jnp.where(closed, 0.0, leaving)
         stay = jnp.where(closed, 0.0, 1 / pivot)
         inflow = fed.get(name, 0.0)
-        inflow = jnp.where(closed, jax.lax.stop_gradient(inflow), inflow)
+        is_idle = closed & (inflow == 0) if system.may_fill else closed
+        inflow = jnp.where(is_idle, jax.lax.stop_gradient(inflow), inflow)
         rows.append((name, row, mass[name] + inflow, pivot))
         settles[name] = leaving >= 0
         for i, rate in column.items():
@@ -136,6 +137,12 @@ def linear_limit(
     for group in system.groups:
         size = summed(abs(start[name]) for name in group)
         supply = summed(abs(inflows[name]) for name in group if name in inflows)
+        if system.may_fill:
+            # A population that fills for ever ends near 1 / s, in the shares that it settles at.
+            total = summed(state[name] for name in group)
+            is_full = (total > (size + supply) / eps) & (size > 0)
+            factor = jnp.where(is_full, size, 1.0) / jnp.where(is_full, total, 1.0)
+            state |= {name: state[name] * factor for name in group}
         for name in group:
             settles[name] &= abs(state[name]) <= (size + supply) / eps
             state[name] = _flushed(state[name], eps**1.25 * size)

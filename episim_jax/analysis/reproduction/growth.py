@@ -55,23 +55,49 @@ def steady_demography(structure: Structure) -> Demography:
         first, second = (probe.values(rates, probe.state()) for _ in range(2))
     if np.all(abs(first) < 1e-12):
         return system
-    uniform = system.linear is not None and np.allclose(first, second, rtol=1e-9, atol=1e-12)
-    if uniform:
+    if system.linear is not None and np.allclose(first, second, rtol=1e-9, atol=1e-12):
         # A rate that is the same for every compartment keeps the demography linear.
-        forms = dict(zip(system.flows, system.linear or (), strict=True))
-        rates = [
-            apply("+", _ZERO, *(_signed(flow, forms[flow].get(group[0], _ZERO)) for flow in border))
-            for group, border in zip(system.groups, borders, strict=True)
-        ]
-    growth = tuple(
-        (x, rate) for group, rate in zip(system.groups, rates, strict=True) for x in group
-    )
+        return _taken_off(system, [_per_capita(system, group[0]) for group in system.groups])
+    return replace(_taken_off(system, rates), linear=None, pooled=pooled)
+
+
+@functools.lru_cache(maxsize=64)
+def settling_demography(structure: Structure) -> Demography:
+    """`steady_demography`, also for one population that a constant inflow may fill for ever."""
+    system = steady_demography(structure)
+    if system.growth or structure.strata or structure.disease_free or len(system.groups) != 1:
+        return system
+    forms = dict(zip(system.flows, system.linear or (), strict=False))
+    border = [(flow, forms.get(flow, {})) for flow in _border(system, system.free)]
+    has_births = any(flow.source is None and form.keys() - {None} for flow, form in border)
+    has_deaths = any(flow.source for flow, _ in border)
+    if not any(None in form for _, form in border) or (has_deaths and not has_births):
+        return system
+    if not (dynamics := generic_dynamics(structure)):
+        return system
+    probe, rates = _Probe(dynamics, system), [_per_capita(system, name) for name in system.free]
+    with np.errstate(all="ignore"):
+        is_uniform = np.ptp(probe.values(rates, probe.state()), axis=0).max() < 1e-12
+        if not (is_uniform and probe.is_scale_free()):
+            return system
+    return replace(_taken_off(system, [apply("max", rates[0], _ZERO)]), may_fill=True)
+
+
+def _taken_off(system: Demography, rates: list[Expression]) -> Demography:
+    """The demography with a further per-capita loss in each population."""
+    pairs = zip(system.groups, rates, strict=True)
+    growth = tuple((name, rate) for group, rate in pairs for name in group)
     losses = (Flow("growth", name, None, apply("*", rate, Name(name))) for name, rate in growth)
     coefficients: list[Linear] = [{name: rate} for name, rate in growth]
-    linear = (*(system.linear or ()), *coefficients) if uniform else None
-    return replace(
-        system, flows=(*system.flows, *losses), linear=linear, growth=growth, pooled=pooled
-    )
+    linear = (*(system.linear or ()), *coefficients)
+    return replace(system, flows=(*system.flows, *losses), linear=linear, growth=growth)
+
+
+def _per_capita(system: Demography, name: str) -> Expression:
+    """The births less the deaths that each member of a compartment causes, in linear demography."""
+    forms = dict(zip(system.flows, system.linear or (), strict=True))
+    border = _border(system, next(group for group in system.groups if name in group))
+    return apply("+", _ZERO, *(_signed(flow, forms[flow].get(name, _ZERO)) for flow in border))
 
 
 def _border(system: Demography, group: tuple[str, ...]) -> list[Flow]:

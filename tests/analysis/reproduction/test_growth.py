@@ -26,6 +26,20 @@ def test_births_dilute_the_vaccinated():
     assert_allclose(slope(births), 0.3 / 0.102 * 0.001 / (births + 0.001) ** 2, rtol=1e-12)
 
 
+@pytest.mark.parametrize(("births", "share"), [(0.003, 3 / 4), (0.002, 2 / 3), (0.001, 2 / 3)])
+def test_immigrants_fill_a_population_or_are_outgrown_by_it(births, share):
+    # Whichever is faster, births or deaths, sets the rate at which the vaccinated are replaced.
+    model = growing(vaccination=moves("S", "R", "v"), arrival={"to": "S", "rate": 5})
+    assert_allclose(epi.r0(model.replace(b=births)), 0.3 / 0.102 * share, rtol=1e-12)
+
+
+def test_recruits_with_no_deaths_settle_in_the_shares_that_they_arrive_in():
+    recruits = {"open": {"to": "S", "rate": "5 * (1 - p)"}, "immune": {"to": "R", "rate": "5 * p"}}
+    model = sir(parameters={"p": 0.2}, flows=recruits)
+    assert_allclose(epi.disease_free_state(model), [800, 0, 200], rtol=1e-12)
+    assert epi.sensitivity(model)["p"] == pytest.approx(-0.25, rel=1e-10)
+
+
 def test_equations_can_grow_too():
     model = epi.Model(
         infected=["I"],

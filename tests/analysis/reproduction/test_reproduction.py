@@ -268,3 +268,9 @@ def test_a_guarded_empty_stratum_leaves_r0_its_gradient():
     indices = epi.sensitivity(model, wrt=["beta", "S"])
     assert indices["beta"] == pytest.approx(1)
     assert_allclose(indices["S"], 0, atol=1e-12)
+
+
+def test_implied_susceptibles_are_no_population_that_died_out():
+    equations = {"i": "0.3 * i * (1 - i - r) - 0.1 * i", "r": "0.1 * i - 0.01 * r"}
+    model = epi.Model(infected=["i"], compartments={"i": 0.01, "r": 0}, equations=equations)
+    assert epi.r0(model) == pytest.approx(3)
