@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from episim_jax.analysis.equilibria.points import Equilibria, equilibria
+from episim_jax.analysis.equilibria.points import Equilibrium, equilibria
 from episim_jax.analysis.equilibria.stability import stability
 from episim_jax.analysis.invariance.region import population_bound, positivity
 from episim_jax.analysis.populations import check_infected
@@ -71,8 +71,8 @@ def analysis(
     with warnings.catch_warnings(record=True) as caught, seasons:
         warnings.simplefilter("always", EpisimWarning)
         content, context = _numbers(model, period)
-        points = _equilibria(model)
-        context = context._replace(withheld=bool(points.withheld))
+        points, withheld = _equilibria(model)
+        context = context._replace(withheld=withheld)
         content |= _long_run(model, points, details)
         for name, span in crossings:
             found: Content = {
@@ -143,15 +143,17 @@ def _numbers(model: Model, period: float | None) -> tuple[Content, Context]:
     return content, context
 
 
-def _equilibria(model: Model) -> Equilibria:
+def _equilibria(model: Model) -> tuple[list[Equilibrium], bool]:
+    """The equilibria, and whether any are withheld, with the reason as a warning."""
     try:
-        return equilibria(model)
+        points = equilibria(model)
     except EpisimError as error:
-        warn(reason := f"no equilibria are listed: {error}")
-        return Equilibria([], (reason,))
+        warn(f"no equilibria are listed: {error}")
+        return [], True
+    return points, bool(points.withheld)
 
 
-def _long_run(model: Model, points: Equilibria, details: bool) -> Content:
+def _long_run(model: Model, points: list[Equilibrium], details: bool) -> Content:
     tested = details or len(model.compartments) <= _MOST_TESTED
     return {
         "equilibria": [

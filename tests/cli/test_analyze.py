@@ -88,6 +88,7 @@ def test_seasons_are_found_and_give_the_verdict(episim):
     text = episim("analyze", "model.toml", "--period", 730).out
     assert "Periodic R0 = 1.3, for rates that repeat after 730 days: a few cases can spread" in text
     assert "die out" not in text
+    assert [point["stable"] for point in found["equilibria"]] == [False]
 
 
 def test_immunity_at_the_start_shows_beside_r0(episim):

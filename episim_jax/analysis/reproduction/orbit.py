@@ -22,6 +22,7 @@ from episim_jax.model.structure import Varies
 from episim_jax.outputs.plan import Record
 from episim_jax.solvers.options import STIFF, checked_options
 from episim_jax.solvers.simulate import run
+from episim_jax.solvers.times import Times
 from episim_jax.support.newton import newton
 
 _MOST_PERIODS = 200
@@ -36,12 +37,14 @@ class Orbit(NamedTuple):
 
 
 @compiled
-def disease_free_orbit(model: Model, period: Array | float, times: Float[Array, " time"]) -> Orbit:
+def disease_free_orbit(model: Model, period: Array | float, times: Times) -> Orbit:
     """Where the model settles without infection, at rising `times` within its first period."""
     structure, dynamics = model.structure, Dynamics(model)
     parts = structure.parts(resident_rates(structure))
     if any(structure.varies(part) is Varies.WITH_TIME for part in parts):
-        states, growth, unsettled = _periodic_limit(model, jnp.asarray(period, float), times)
+        states, growth, unsettled = _periodic_limit(
+            model, jnp.asarray(period, float), jnp.asarray(times)
+        )
     else:
         found = settled(model)
         states = jnp.tile(dynamics.join(found.parts), (len(times), 1))
@@ -50,7 +53,9 @@ def disease_free_orbit(model: Model, period: Array | float, times: Float[Array, 
     def faults(t: Array, state: Array) -> Faults:
         return faults_at(dynamics, t, dynamics.split(state), {})[1]
 
-    _, negative, seeded = (flags.any(axis=0) for flags in jax.vmap(faults)(times, states))
+    _, negative, seeded = (
+        flags.any(axis=0) for flags in jax.vmap(faults)(jnp.asarray(times), states)
+    )
     return Orbit(states, growth, Faults(unsettled, negative, seeded))
 
 
