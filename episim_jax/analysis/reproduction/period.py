@@ -161,6 +161,12 @@ def _with_cycle(inner: _Course, turn: ArrayLike) -> _Course:
     return _Course(periods=inner.periods | rounded, irregular=inner.irregular)
 
 
+def _folds(op: str, exponent: np.ndarray | None, wave: Apply) -> bool:
+    """Whether this is the size or an even power of a sine, which halves its period."""
+    is_even = op == "**" and exponent is not None and not np.any(exponent % 2)
+    return wave.op in ("sin", "cos") and (op == "abs" or is_even)
+
+
 class _CourseReader:
     """Gives the course of an expression in time, with the state standing still."""
 
@@ -204,6 +210,8 @@ class _CourseReader:
                 return _with_cycle(first, modulus)
             case "if", [test, _, _] if test is not None and not test.ndim:
                 return parts[1] if test else last
+            case op, _ if isinstance(wave := node.args[0], Apply) and _folds(op, fixed[-1], wave):
+                return _with_cycle(self(wave.args[0]), math.pi)
             case op, _ if op in _TURNS:
                 return _with_cycle(first, _TURNS[op])
             case op, _ if op in ROUNDINGS:

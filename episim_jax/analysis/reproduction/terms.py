@@ -64,6 +64,8 @@ def infections_in_equations(structure: Structure) -> Named:
     gains = [(name, term) for name, term in gains if structure.needed([term]) & infected]
     new = tuple(gain for gain in gains if _is_contact(structure, gain[1]))
     unclear = [gain for gain in gains if gain not in new and structure.needed([gain[1]]) & healthy]
+    if not (new or unclear) and any(structure.is_infection(flow) for flow in flows):
+        return ()  # Infection comes only through a compartment that is not listed as infected.
     if unclear or not new:
         name, term = (unclear or gains or [(structure.infected[0], Name("..."))])[0]
         raise ModelError(

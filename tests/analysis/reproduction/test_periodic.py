@@ -52,6 +52,7 @@ def by_scipy(new, moves, period=365):
     [
         (f"1 + a * {YEARLY}", 365),
         ("1 + a * sin(w * (t - 30)) + a * cos(2 * w * t)", 100),
+        ("exp(-a * sin(pi * t / 365)^2)", 365),
         ("1 if t % 364 < 200 else a", 364),
         ("1 + a * (t - 365.25 * floor(t / 365.25) < 90)", 365.25),
         ("1 + a * (floor(t / 7) % 2)", 14),

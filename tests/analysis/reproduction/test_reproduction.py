@@ -254,6 +254,16 @@ def test_a_reservoir_left_out_is_named_with_the_r0_that_it_gives():
     assert epi.r0(kinds.waterborne().replace(w=0)) == pytest.approx(3)
 
 
+def test_equations_that_infect_only_through_an_unlisted_reservoir_say_so():
+    equations = {"S": "-b * S * W", "I": "b * S * W - 0.1 * I", "W": "0.5 * I - 0.2 * W"}
+    start = {"S": 999, "I": 1, "W": 0}
+    model = epi.Model(
+        infected=["I"], compartments=start, parameters={"b": 1e-4}, equations=equations
+    )
+    with pytest.warns(epi.EpisimWarning, match=r'through "W".*R0 is 2\.5\.'):
+        assert epi.r0(model) == 0
+
+
 def test_vectors_left_out_are_named_too():
     with pytest.warns(epi.EpisimWarning, match=r'through "Iv".*R0 is 3\.354102'):
         assert epi.r0(rebuilt(kinds.host_vector(), infected=["Ih"])) == 0
