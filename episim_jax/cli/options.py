@@ -25,6 +25,10 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instea
 Days = Annotated[
     float | None, typer.Option(help="Length of the run. Default: the model's, or 300.")
 ]
+Period = Annotated[
+    float | None,
+    typer.Option(help="The time after which the rates repeat. Default: the one that they show."),
+]
 Every = Annotated[float, typer.Option(help="Time between saved states.")]
 Solver = Annotated[
     str | None,

@@ -25,6 +25,7 @@ def command(
     changes: options.Changes = None,
     infected: options.Infected = None,
     days: options.Days = None,
+    period: options.Period = None,
     samples: Annotated[
         int, typer.Option(help="Parameter sets in the sweep; 0 leaves it out.")
     ] = 10_000,
@@ -57,6 +58,7 @@ def command(
             samples=samples,
             files=files,
             progress=show,
+            period=period,
         )
     for warning in written.warnings:
         note(f"warning: {warning}")

@@ -8,9 +8,14 @@ from typing import TYPE_CHECKING, TypeVar, cast
 import numpy as np
 
 from episim_jax.analysis.equilibria.points import Equilibrium, equilibria
-from episim_jax.analysis.reproduction.effective import along_run
-from episim_jax.analysis.reproduction.numbers import NextGeneration, next_generation
-from episim_jax.analysis.sensitivity import sensitivity
+from episim_jax.analysis.reproduction.numbers import (
+    NextGeneration,
+    growth_rate,
+    initial_r,
+    next_generation,
+    r0,
+)
+from episim_jax.analysis.reproduction.period import period_of
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Structure
 from episim_jax.model.terms import transfers
@@ -25,6 +30,7 @@ if TYPE_CHECKING:
 Result = TypeVar("Result")
 
 MOST_SEARCHED = 100
+_AT_THRESHOLD = 1e-9
 _STRONGEST, _DECISIVE = 5, 3
 # An index below this share of the largest is not called strong.
 _SLIGHT = 0.01
@@ -73,6 +79,7 @@ class Facts:
     cases: Mapping[str, Model]
     times: np.ndarray
     samples: int
+    period: float | None = None
     known: dict[Callable, object] = field(default_factory=dict)
 
     @_once
@@ -86,14 +93,37 @@ class Facts:
         return next_generation(self.model)
 
     @_once
-    def first_r(self) -> float:
+    def cycle(self) -> float | None:
+        """The period of the rates: the one that was given, or else the one that they show."""
+        return self.period or attempted(lambda: period_of(self.model))
+
+    @_once
+    def r0(self) -> float:
+        """The R0 whose threshold at 1 holds: over a whole period, if the rates have one."""
+        return float(r0(self.model, period=self.cycle()))
+
+    def at_threshold(self) -> bool:
+        """Whether the side of 1 that R0 lies on is a matter of rounding."""
+        return abs(self.r0() - 1) < _AT_THRESHOLD
+
+    @_once
+    def initial_r(self) -> float:
         """The effective reproduction number at the start of the run."""
-        start = np.asarray(self.times[:1]), np.asarray(self.run().ys)[:1]
-        return np.asarray(along_run(self.model, *start)).item()  # type: ignore[arg-type]
+        return float(initial_r(self.model))
+
+    @_once
+    def growth(self) -> float:
+        """The rate at which the population grows without infection, or 0 if it settles."""
+        return attempted(lambda: growth_rate(self.model)) or 0.0
 
     @_once
     def equilibria(self) -> list[Equilibrium]:
         """The equilibria, of a model small enough to search while someone waits."""
+        if self.cycle():
+            raise ModelError(
+                "the rates are periodic, so no run settles at an equilibrium, and those of time 0 "
+                "would mislead. R₀ over the period tells whether infection lasts."
+            )
         if (size := len(self.model.compartments)) > MOST_SEARCHED:
             raise ModelError(
                 f"the model has {size} compartments with its strata, and a report looks for the "
@@ -101,11 +131,20 @@ class Facts:
             )
         return equilibria(self.model)
 
+    def withheld(self) -> bool:
+        """Whether the search met a point that it could not confirm, and so may have missed one."""
+        return bool(getattr(attempted(self.equilibria), "withheld", ()))
+
+    def persists(self) -> bool:
+        """Whether there is an epidemic to end: R0 is above 1, or an endemic equilibrium exists."""
+        points = attempted(self.equilibria) or []
+        return self.r0() > 1 or any(point.kind == "endemic" for point in points)
+
     @_once
     def levers(self) -> list[Lever]:
         """The parameters, those that move R0 most first."""
-        self.generation()
-        return levers(self.model, sensitivity(self.model))
+        self.r0()
+        return levers(self.model, self.cycle())
 
     def leading(self) -> list[Lever]:
         """The strongest levers, and if too few of them can bring R0 to 1, the next that can.
@@ -134,10 +173,11 @@ class Facts:
     def endings(self) -> dict[str, float | None]:
         """For each leading lever, the value past which R0 is below 1 and no endemic state is left.
 
-        It is empty where equilibria do not tell what becomes of the infection.
+        It is empty with no epidemic to end, and where equilibria do not tell what becomes of one.
         """
         structure = self.model.structure
-        if structure.depends_on_time or attempted(self.equilibria) is None:
+        unsettled = structure.depends_on_time or self.growth() or self.withheld()
+        if unsettled or attempted(self.equilibria) is None or not self.persists():
             return {}
         return {lever.name: ending(self.model, lever) for lever in self.leading()}
 

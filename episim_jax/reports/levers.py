@@ -1,18 +1,21 @@
 """How far each parameter moves R0, and the value of each that ends the epidemic."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from episim_jax.analysis.equilibria.bifurcation import bifurcation
 from episim_jax.analysis.equilibria.points import equilibria
 from episim_jax.analysis.invariance.region import positivity
-from episim_jax.analysis.reproduction.numbers import reproduction
+from episim_jax.analysis.reproduction.numbers import r0, reproduction
+from episim_jax.analysis.reproduction.period import period_of
+from episim_jax.analysis.sensitivity import sensitivity
 from episim_jax.analysis.threshold import search_span, threshold
 from episim_jax.model.changes import changed
 from episim_jax.model.model import Model
@@ -29,7 +32,8 @@ _FARTHEST_FOLD = 1e3
 class Lever:
     """A parameter, its sensitivity index, and the value at which it alone makes R0 equal 1.
 
-    A list, a matrix or a table moves as a `whole`: its `value` is then the factor 1.
+    A list, a matrix or a table moves as a `whole`: its `value` is then the factor 1. With a
+    `period`, R0 is that over the period.
     """
 
     name: str
@@ -37,6 +41,7 @@ class Lever:
     value: float
     threshold: float | None
     whole: bool
+    period: float | None
 
     def set(self, model: Model, value: float) -> Model:
         """The model with this lever moved to `value`."""
@@ -44,9 +49,14 @@ class Lever:
         return changed(model, {self.name: value * scale})
 
 
-def levers(model: Model, indices: Mapping[str, ArrayLike]) -> list[Lever]:
+def levers(model: Model, period: float | None) -> list[Lever]:
     """Each parameter as a lever, by falling size of its index."""
-    totals = {name: float(np.asarray(index).sum()) for name, index in indices.items()}
+    indices = sensitivity(model, partial(r0, period=period)) if period else sensitivity(model)
+    totals = {
+        name: float(np.asarray(index).sum())
+        for name, index in indices.items()
+        if not (period and _sets_period(model, name))
+    }
     if not totals:
         raise ModelError("the model has no parameters. Give its numbers names under [parameters].")
     if np.isnan([*totals.values()]).all():
@@ -55,20 +65,37 @@ def levers(model: Model, indices: Mapping[str, ArrayLike]) -> list[Lever]:
     for name in sorted(totals, key=lambda name: -round(np.nan_to_num(abs(totals[name])), 9)):
         value = np.asarray(model.parameters[name])
         index = totals[name] if abs(totals[name]) > _NEGLIGIBLE else 0.0
-        lever = Lever(name, index, 1.0 if value.ndim else float(value), None, bool(value.ndim))
+        lever = Lever(
+            name, index, 1.0 if value.ndim else float(value), None, bool(value.ndim), period
+        )
         # A parameter at 0 has an index of 0 and may still matter.
         if len(found) < MOST_THRESHOLDS and (index or not lever.value):
-            critical = _critical_factor(model, lever) if lever.whole else threshold(model, name)
+            critical = (
+                _critical_factor(model, lever)
+                if lever.whole
+                else threshold(model, name, period=period)
+            )
             lever = replace(lever, threshold=None if critical is None else float(critical))
         found.append(lever)
     return found
 
 
+def _sets_period(model: Model, name: str) -> bool:
+    """R0 over a fixed period means nothing once the rates have another, so this is no lever."""
+    nudged = changed(model, {name: np.asarray(model.parameters[name]) * (1 - _JUST_PAST)})
+    return period_of(nudged) != period_of(model)
+
+
 def r0_with(model: Model, *moves: tuple[Lever, float]) -> float:
     """R0 with levers moved, or NaN where there is none."""
+    period = None
     for lever, value in moves:
-        model = lever.set(model, value)
-    return float(reproduction(model).value)
+        model, period = lever.set(model, value), lever.period
+    if period is None:
+        return float(reproduction(model).value)
+    with _quietly():
+        return float(r0(model, period=period))
+    return np.nan
 
 
 def reach(model: Model, lever: Lever) -> tuple[float, float]:
@@ -105,24 +132,37 @@ def ending(model: Model, lever: Lever) -> float | None:
         return None
     start = lever.threshold if spreads and lever.threshold is not None else lever.value
     side = float(np.sign(start - lever.value) if spreads else -np.sign(lever.index * lever.value))
-    with warnings.catch_warnings():
-        # They would be about other values than the report's.
-        warnings.simplefilter("ignore", EpisimWarning)
-        try:
-            if _is_clear(model, lever, start, side):
-                return start
-            folds = [] if lever.whole else _folds(model, lever, start, side)
-            return next((x for x in folds if _is_clear(model, lever, x, side)), None)
-        except EpisimError:
-            return None
+    with _quietly():
+        if _endemic_past(model, lever, start, side) is False:
+            return start
+        folds = [] if lever.whole else _folds(model, lever, start, side)
+        return next((x for x in folds if _endemic_past(model, lever, x, side) is False), None)
+    return None
 
 
-def _is_clear(model: Model, lever: Lever, value: float, side: float) -> bool:
+def outlasts(model: Model, lever: Lever) -> bool:
+    """Whether an endemic equilibrium is found where the lever has just brought R0 below 1."""
+    with _quietly():
+        if lever.threshold is not None:
+            side = float(np.sign(lever.threshold - lever.value))
+            return bool(_endemic_past(model, lever, lever.threshold, side))
+    return False
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Drop the warnings and failures of trial values, which are not those of the report."""
+    with warnings.catch_warnings(action="ignore", category=EpisimWarning), suppress(EpisimError):
+        yield
+
+
+def _endemic_past(model: Model, lever: Lever, value: float, side: float) -> bool | None:
+    """Whether an endemic equilibrium is found just past `value`; None if R0 is not below 1."""
     past = value + side * _JUST_PAST * (abs(value) or abs(lever.value))
     past = float(np.clip(past, *reach(model, lever)))
     if not r0_with(model, (lever, past)) < 1:
-        return False
-    return all(point.kind != "endemic" for point in equilibria(lever.set(model, past)))
+        return None
+    return any(point.kind == "endemic" for point in equilibria(lever.set(model, past)))
 
 
 def _folds(model: Model, lever: Lever, start: float, side: float) -> list[float]:

@@ -11,6 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
+from episim_jax.analysis.reproduction.numbers import frozen_rates
+from episim_jax.analysis.reproduction.period import checked_period
 from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
 from episim_jax.reports.content import Block, Finding, Section, Text
@@ -43,7 +45,10 @@ _MOST_SAMPLES = 1_000_000
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """What `report` wrote. `omitted` says, by section, why all or part of one is missing."""
+    """What `report` wrote. `omitted` says, by section, why all or part of one is missing.
+
+    `r0` has the rates of time 0. Where they repeat, `periodic_r0` is the threshold instead.
+    """
 
     path: Path
     findings: tuple[str, ...]
@@ -51,6 +56,7 @@ class Report:
     omitted: dict[str, str]
     warnings: tuple[str, ...]
     files: tuple[Path, ...]
+    periodic_r0: float | None = None
 
     def __repr__(self) -> str:
         return "\n".join([f"<Report in {self.path}>", *self.findings])
@@ -70,6 +76,7 @@ def report(
     samples: int = 10_000,
     files: FilePath | None = None,
     progress: Callable[[str, int, int], object] | None = None,
+    period: float | None = None,
 ) -> Report:
     """Analyse a model and write the results as one HTML file, the findings first.
 
@@ -83,8 +90,9 @@ def report(
         samples: The parameter sets of the sweep; 0 leaves it out.
         files: A folder to hold the tables as CSV and LaTeX, and the figures as PDF, SVG and PNG.
         progress: Called before each step with its name, the steps done and their total.
+        period: The time after which the rates repeat, where the report does not find it itself.
     """
-    facts = _facts(model, scenario, changes or {}, days, samples)
+    facts = _facts(model, scenario, changes or {}, days, samples, period)
     path, folder = _checked_path(path), None if files is None else _made_folder(files)
     total = len(_SECTIONS) + 2
     begin = progress or (lambda *_: None)
@@ -114,6 +122,7 @@ def report(
         {s.key: " ".join(texts) for s in sections if (texts := _texts(s.blocks, "omitted"))},
         tuple(_texts(blocks, "warning")),
         () if folder is None else tuple(export(blocks, folder)),
+        attempted(facts.r0) if facts.cycle() else None,
     )
 
 
@@ -123,6 +132,7 @@ def _facts(
     changes: Mapping[str, object],
     days: float | None,
     samples: int,
+    period: float | None,
 ) -> Facts:
     check_model(model)
     if is_traced(model):
@@ -137,7 +147,9 @@ def _facts(
     end = regular_times(model.structure, days, days or model.structure.days or 300.0)[-1]
     # Fine enough to find a peak to the day, and of one length for most models.
     times = np.linspace(0, end, int(np.clip(2 * end, 1200, 20_000)) + 1)
-    return Facts(chosen, cases, times, int(samples))
+    return Facts(
+        chosen, cases, times, int(samples), None if period is None else checked_period(period)
+    )
 
 
 def _checked_path(path: FilePath) -> Path:
@@ -165,7 +177,7 @@ def _made_folder(name: FilePath) -> Path:
 @contextlib.contextmanager
 def _noting(blocks: list[Block], seen: list[str]) -> Iterator[None]:
     """Add to `blocks` the reason why the work stopped, and each warning that is not yet `seen`."""
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, frozen_rates():
         warnings.simplefilter("always", EpisimWarning)
         try:
             yield

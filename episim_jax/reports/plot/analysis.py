@@ -17,6 +17,8 @@ from episim_jax.model.changes import locate, value_of
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
 from episim_jax.reports.plot import style
+from episim_jax.reports.plot.runs import infected_axis
+from episim_jax.reports.populations import hosts, unit_of
 from episim_jax.reports.wording import number
 from episim_jax.solvers.simulate import check_model
 from episim_jax.support.errors import ModelError, hint
@@ -132,11 +134,13 @@ def bifurcation(
 
     Args:
         parameter: Its name, or what `bifurcation(model, name, span)` returned.
-        compartments: Those whose sum is drawn. The default is the infected.
+        compartments: Those whose sum is drawn. The default is the infected hosts.
     """
     check_model(model)
     found = parameter if isinstance(parameter, Bifurcation) else follow(model, parameter)
-    names = [compartments] if isinstance(compartments, str) else compartments or model.infected
+    structure = model.structure
+    names = [compartments] if isinstance(compartments, str) else compartments
+    names = names or hosts(structure).infected
     columns = _columns(found.compartments, names)
     ax = style.axes(ax)
     for branch in found.branches:
@@ -157,12 +161,10 @@ def bifurcation(
     low, high = ax.get_xlim()
     if low <= (present := float(value_of(model, found.parameter))) <= high:
         ax.axvline(present, color=style.GREY, linestyle=":", label="present value")
-    structure = model.structure
     unit = structure.note(locate(model, found.parameter)[0]).unit
     ax.set_xlabel(style.with_unit(found.parameter, unit))
-    ax.set_ylabel(
-        style.with_unit(" + ".join(names) if compartments else "Infected", structure.unit)
-    )
+    named = style.with_unit(" + ".join(names), unit_of(structure, map(name_of, names)))
+    ax.set_ylabel(named if compartments else infected_axis(structure))
     style.numbered(ax.xaxis, ax.yaxis)
     ax.locator_params(axis="x", nbins=6)
     style.legend(ax)

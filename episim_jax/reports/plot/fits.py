@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from episim_jax.reports.plot import style
-from episim_jax.reports.plot.runs import is_size
+from episim_jax.reports.plot.runs import output_unit
 from episim_jax.reports.wording import number, percent
 from episim_jax.support.errors import ModelError, hint
 
@@ -57,7 +57,7 @@ def fit(
             curve.index, *ends, color=style.BLUE, alpha=alpha, lw=0, label=f"{share}, {label}"
         )
     structure = result.model.structure
-    unit = structure.unit if is_size(structure, result.observe[column]) else ""
+    unit = output_unit(structure, result.observe[column])
     style.value_axis(ax, style.with_unit(column, unit), [curve.to_numpy().ravel()], "linear")
     style.legend(ax)
     lowest = _residuals(ax, result.residuals[column], dots) if residuals else ax

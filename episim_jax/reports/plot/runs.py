@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from episim_jax.analysis.equilibria.points import Equilibrium
 from episim_jax.analysis.observe import observe
-from episim_jax.expressions.labels import label_of
+from episim_jax.expressions.labels import label_of, name_of
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Structure
 from episim_jax.reports.plot import style
+from episim_jax.reports.populations import hosts, infected_label, unit_of
 from episim_jax.solvers.simulate import simulate
 from episim_jax.solvers.times import Times, checked_times, regular_times
 from episim_jax.solvers.trajectory import Trajectory
@@ -43,15 +44,18 @@ def trajectories(
     if len(texts) == 1:
         label = _label(structure, texts[0])
     else:
-        sizes = all(is_size(structure, text) for text in texts)
-        label = style.with_unit("Size", structure.unit) if sizes else "Value"
+        sizes = [_counted(structure, text) for text in texts]
+        unit = unit_of(structure, [name for names in sizes for name in names])
+        label = style.with_unit("Size", unit) if all(sizes) else "Value"
     return _over_time(run, curves, label, scale, ax)
 
 
 def draw_totals(run: Trajectory, names: Sequence[str], scale: str, ax: Axes | None) -> Axes:
     """These compartments over time, each summed over any strata."""
     structure = run.model.structure
-    label = style.with_unit("Size, all strata" if structure.strata else "Size", structure.unit)
+    label = style.with_unit(
+        "Size, all strata" if structure.strata else "Size", unit_of(structure, names)
+    )
     return _over_time(run, {name: total_of(run, [name]) for name in names}, label, scale, ax)
 
 
@@ -79,7 +83,7 @@ def scenarios(
 
     Args:
         cases: A model, for its own scenarios, or a mapping from labels to models or runs.
-        output: Any output of `observe`, summed over strata. The default is everyone infected.
+        output: Any output of `observe`, summed over strata. The default is the infected hosts.
         times: Those at which models are run. The default is the first model's `days`.
     """
     if isinstance(cases, Model):
@@ -96,7 +100,7 @@ def scenarios(
     ax = style.axes(ax)
     for label, (ts, curve), pen in zip(cases, curves, style.pens(ax, len(cases)), strict=True):
         ax.plot(style.time_axis(ax, structure, ts), curve, label=style.plain(label, 28), **pen)
-    label = _label(structure, output) if output else style.with_unit("Infected", structure.unit)
+    label = _label(structure, output) if output else infected_axis(structure)
     style.value_axis(ax, label, [curve for _, curve in curves], scale)
     style.legend(ax)
     return ax
@@ -192,16 +196,29 @@ def _course(case: Model | Trajectory, output: str | None, ts: Times) -> tuple[Ti
         if output and not _named_compartments(case.structure, output):
             return ts, np.sum(list(observe(case, ts, [output]).values()), axis=0)
         case = simulate(case, ts)
-    return case.ts, _summed(case, output) if output else total_of(case, case.model.infected)
+    return case.ts, _summed(case, output) if output else total_of(
+        case, hosts(case.model.structure).infected
+    )
 
 
-def is_size(structure: Structure, text: str) -> bool:
-    """Whether an output is in the unit of the compartments."""
+def _counted(structure: Structure, text: str) -> list[str]:
+    """The compartments of which an output is the size; none if it is anything else."""
     text = text[4:-1] if text.startswith("sum(") and text.endswith(")") else text
-    return text in structure.labels or _named_compartments(structure, text) is not None
+    return (
+        [name_of(text)] if text in structure.labels else _named_compartments(structure, text) or []
+    )
+
+
+def output_unit(structure: Structure, text: str) -> str:
+    """The unit of an output, which is known only for compartments and their sums."""
+    return unit_of(structure, _counted(structure, text))
+
+
+def infected_axis(structure: Structure) -> str:
+    """The label of an axis that shows the infected hosts."""
+    unit = unit_of(structure, hosts(structure).infected)
+    return style.with_unit(infected_label(structure, "Infected"), unit)
 
 
 def _label(structure: Structure, text: str) -> str:
-    """An output with its unit, which is known only for compartments and their sums."""
-    unit = structure.note(text).unit or structure.unit
-    return style.with_unit(text, unit if is_size(structure, text) else "")
+    return style.with_unit(text, output_unit(structure, text))

@@ -10,7 +10,7 @@ from matplotlib.axis import Axis
 from numpy.typing import ArrayLike
 
 from episim_jax.model.structure import Structure
-from episim_jax.reports.wording import number
+from episim_jax.reports.wording import number, plural
 from episim_jax.solvers.times import dates_of
 from episim_jax.support.errors import ModelError, hint
 from episim_jax.support.escaping import printable
@@ -95,8 +95,7 @@ def labelled_times(ax: Axes, ts: ArrayLike, days: ArrayLike | None, unit: str) -
     """`time_axis`, for a result that holds its own dates, or None for them."""
     ax.margins(x=0)
     if days is None:
-        has_plural = unit.isalpha() and len(unit) > 1 and not unit.endswith("s")
-        ax.set_xlabel(with_unit("Time", unit + "s" * has_plural))
+        ax.set_xlabel(with_unit("Time", plural(unit)))
         numbered(ax.xaxis)
         return np.asarray(ts, dtype=float)
     locator = dates.AutoDateLocator(minticks=4, maxticks=8)

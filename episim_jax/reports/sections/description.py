@@ -1,6 +1,6 @@
 """The sections that describe a model: its diagram, its equations, its values and one run."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -9,32 +9,49 @@ from episim_jax.analysis.symbolic.closed_forms import equation_lines as symbolic
 from episim_jax.analysis.symbolic.notation import as_latex
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
+from episim_jax.model.structure import Structure
 from episim_jax.reports.content import Block, Formulas, Picture, ReportTable, Source, Text, picture
 from episim_jax.reports.facts import Facts
 from episim_jax.reports.formulas import derived_lines, equation_lines
 from episim_jax.reports.plot.diagram import fitted_diagram
 from episim_jax.reports.plot.runs import draw_totals
+from episim_jax.reports.populations import carriers
 from episim_jax.reports.wording import meaning, number, sizes_caption
+from episim_jax.support.errors import listed
 from episim_jax.sweeps.designs.ranges import present_values
+
+_MOST_CURVES, _MOST_POPULATIONS = 7, 3
 
 
 def course(facts: Facts) -> Iterator[Block]:
     """The run from the initial values."""
     run, structure = facts.run(), facts.model.structure
-    infected = [name for name in structure.compartments if name in structure.infected]
-    others = [name for name in structure.compartments if name not in infected]
-    groups = [("trajectories", "Each compartment", structure.compartments)]
-    if len(structure.compartments) > 7 and infected and others:
-        groups = [
-            ("trajectories-infected", "The infected compartments", tuple(infected)),
-            ("trajectories-uninfected", "The other compartments", tuple(others)),
-        ]
+    groups = list(_drawn_together(structure))
     for name, words, members in groups:
         caption = f"{words} over time" + ", summed over the strata" * bool(structure.strata) + "."
         height = 3.2 if len(groups) == 1 else 2.7
         yield picture(name, caption, partial(draw_totals, run, members, "auto"), height)
     rows = np.column_stack([facts.times, np.asarray(run.ys)])
     yield ReportTable("trajectories", "", ("time", *structure.labels), rows, shown=False)  # type: ignore[arg-type]
+
+
+def _drawn_together(structure: Structure) -> Iterator[tuple[str, str, Sequence[str]]]:
+    """The name, the subject and the compartments of each figure. Each population has its own."""
+    apart = [group.compartments for group in carriers(structure)[:_MOST_POPULATIONS]]
+    rest = [name for name in structure.compartments if not any(name in x for x in apart)]
+    infected = [name for name in rest if name in structure.infected]
+    if len(rest) > _MOST_CURVES and 0 < len(infected) < len(rest):
+        others = [name for name in rest if name not in infected]
+        for kind, names in (("infected", infected), ("uninfected", others)):
+            yield (
+                f"trajectories-{kind}",
+                listed(names, 8) if apart else f"The {kind} compartments",
+                names,
+            )
+    else:
+        yield "trajectories", listed(rest, 8) if apart else "Each compartment", rest
+    for k, members in enumerate(apart, start=2):
+        yield f"trajectories-{k}", f"{listed(members, 8)}, counted apart,", members
 
 
 def diagram(facts: Facts) -> Iterator[Block]:

@@ -13,8 +13,9 @@ from episim_jax.expressions.labels import name_of
 from episim_jax.reports import plot
 from episim_jax.reports.content import Block, ReportTable, Text, picture
 from episim_jax.reports.facts import Facts
-from episim_jax.reports.findings import burns_out, persists
+from episim_jax.reports.findings.long_run import burns_out
 from episim_jax.reports.levers import reach
+from episim_jax.reports.populations import infected_label
 from episim_jax.reports.wording import number, sizes_caption
 from episim_jax.support.errors import ModelError, listed
 
@@ -76,6 +77,7 @@ def branches(facts: Facts) -> Iterator[Block]:
             f"a report follows the equilibria of at most {_MOST_FOLLOWED} compartments, strata "
             "included. Use bifurcation in Python, which has no limit."
         )
+    facts.equilibria()
     single = [lever for lever in facts.leading() if not lever.whole]
     if burns_out(model.structure):
         raise ModelError(
@@ -84,7 +86,7 @@ def branches(facts: Facts) -> Iterator[Block]:
     if not single:
         raise ModelError("no single number is among the strongest levers, so none was followed.")
     lever = next((lever for lever in single if lever.threshold), single[0])
-    ending = facts.endings().get(lever.name) if persists(facts) else None
+    ending = facts.endings().get(lever.name)
     ends = [
         x * factor for x in (lever.value, lever.threshold, ending) if x for factor in (0.3, 1.6)
     ]
@@ -104,5 +106,6 @@ def branches(facts: Facts) -> Iterator[Block]:
         "backward": " Backward means that endemic equilibria exist where R₀ is below 1.",
     }
     yield Text(found.summary + meanings.get(found.direction or "", ""))
-    caption = f"Everyone infected at each equilibrium, as {lever.name} changes."
+    what = infected_label(model.structure, "Everyone infected")
+    caption = f"{what} at each equilibrium, as {lever.name} changes."
     yield picture("bifurcation", caption, lambda ax: plot.bifurcation(model, found, ax=ax), 3.0)

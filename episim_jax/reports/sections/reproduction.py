@@ -13,14 +13,13 @@ from episim_jax.expressions.labels import name_of
 from episim_jax.expressions.typesetting import Typesetter
 from episim_jax.reports import plot
 from episim_jax.reports.content import Block, Formulas, ReportTable, Source, Text, picture
-from episim_jax.reports.facts import Facts
-from episim_jax.reports.findings import persists
+from episim_jax.reports.facts import Facts, attempted
 from episim_jax.reports.formulas import closed_line
 from episim_jax.reports.levers import MOST_THRESHOLDS, Lever, r0_with, reach
 from episim_jax.reports.plot import style
 from episim_jax.reports.plot.sweeps import MapAxis, draw_map
 from episim_jax.reports.sections.description import shown_value
-from episim_jax.reports.wording import joined, number, percent
+from episim_jax.reports.wording import Limit, duration, joined, number, percent
 from episim_jax.support.errors import listed
 
 _MOST_BARS, _MOST_ROWS_OF_F, _MOST_LINES, _LONGEST_LINE = 16, 8, 24, 1200
@@ -31,18 +30,29 @@ _MAP_REACHES = (0.5, 1.4), (0.25, 2.0), (0.05, 2.0), (0.05, 5.0)
 
 def formula(facts: Facts) -> Iterator[Block]:
     """R0, its parts and its closed form."""
-    found, model = facts.generation(), facts.model
+    model = facts.model
+    if period := facts.cycle():
+        yield Text(
+            f"R₀ = {number(facts.r0(), 7)} over the period of {duration(model.structure, period)} "
+            "is the spectral radius of the next-infection operator (Bacaër and Guernaoui, 2006; "
+            "Wang and Zhao, 2008). The rest of this section holds the rates at their values of "
+            "time 0, which gives no threshold."
+        )
+    found = facts.generation()
     r0, parts = float(found.r0), defaultdict[str, float](float)
     for label, share in found.shares.items():
         parts[name_of(label)] += float(share)
+    when = " at time 0" * model.structure.depends_on_time
     text = (
-        f"R₀ = {number(r0, 7)} is the spectral radius of the next-generation matrix F V⁻¹ at the "
-        "disease-free state (van den Driessche and Watmough, 2002)."
+        f"R₀{when} = {number(r0, 7)} is the spectral radius of the next-generation matrix F V⁻¹ "
+        "at the disease-free state (van den Driessche and Watmough, 2002)."
     )
     shares = [
         f"{percent(part / r0)} from {name}" for name, part in parts.items() if part > 1e-9 * r0
     ]
     yield Text(f"{text} Transmission comes {joined(shares)}." if len(shares) > 1 else text)
+    if (first := attempted(facts.initial_r)) is not None and not np.isnan(first):
+        yield Text(f"At the initial values the effective reproduction number is {number(first)}.")
     forms = closed_forms(model)
     typeset = Typesetter(model.structure.shape_of)
     lines = [line for line in forms.lines() if line.section != "Equations"]
@@ -105,16 +115,17 @@ def _critical(lever: Lever, value: float | None) -> tuple[float | str, str | Non
         return "none found", None
     ratio = value / lever.value if lever.value else np.nan
     change = (
-        f"{'+' if ratio > 1 else '−'}{percent(abs(ratio - 1))}"
+        f"{'+' if ratio > 1 else '−'}{percent(Limit(abs(ratio - 1)))}"
         if ratio < 3
-        else f"× {number(ratio, 3)}"
+        else f"× {number(Limit(ratio), 3)}"
     )
-    return f"× {number(value)}" if lever.whole else value, change if ratio >= 0 else None
+    limit = Limit(value, lever.value)
+    return f"× {number(limit)}" if lever.whole else limit, change if ratio >= 0 else None
 
 
 def lever_table(facts: Facts) -> ReportTable:
     """The leading levers, to stand under the findings."""
-    model, endings = facts.model, facts.endings() if persists(facts) else {}
+    model, endings = facts.model, facts.endings()
     rows = [
         (
             lever.name,

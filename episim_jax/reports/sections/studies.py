@@ -10,14 +10,16 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from episim_jax.analysis.reproduction.numbers import r0
+from episim_jax.analysis.reproduction.period import period_of
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
 from episim_jax.reports import plot
 from episim_jax.reports.content import Block, ReportTable, Text, picture
 from episim_jax.reports.facts import Facts, attempted
-from episim_jax.reports.findings import peak_size, peak_time
+from episim_jax.reports.findings.course import peak_size, peak_time
 from episim_jax.reports.plot import style
-from episim_jax.reports.plot.runs import total_of
+from episim_jax.reports.plot.runs import output_unit, total_of
+from episim_jax.reports.populations import hosts, infected_label, unit_of
 from episim_jax.reports.wording import moment, number, percent, sentence
 from episim_jax.solvers.simulate import simulate
 from episim_jax.solvers.tolerances import default_rtol
@@ -38,7 +40,7 @@ def scenarios(facts: Facts) -> Iterator[Block]:
     structure = facts.model.structure
     if len(facts.cases) < 2:
         raise ModelError("the model file has no [scenarios], so there is nothing to compare.")
-    followed = structure.infected or [_most_changed(facts)]
+    followed = hosts(structure).infected or [_most_changed(facts)]
     runs, rows = {}, []
     for name, model in facts.cases.items():
         course: list[object] = [None] * 3
@@ -54,17 +56,24 @@ def scenarios(facts: Facts) -> Iterator[Block]:
                 moment(structure, when) if structure.start else when,
                 curve[-1],
             ]
-        value = attempted(partial(r0, model))
+        value = attempted(partial(_r0_of, model, facts.period))
         changes = _differences(facts.cases["baseline"], model) if name != "baseline" else ""
-        rows.append((name, changes, None if value is None else float(value), *course))
-    what = "everyone infected" if structure.infected else followed[0]
+        rows.append((name, changes, value, *course))
+    what = infected_label(structure, "everyone infected") if structure.infected else followed[0]
     columns = ("Scenario", "Changes", "R₀", "Peak", "Peak time", "At the end")
-    caption = f"R₀ and the course of {what}" + f" ({structure.unit})" * bool(structure.unit) + "."
+    unit = unit_of(structure, followed)
+    caption = f"R₀ and the course of {what}" + f" ({unit})" * bool(unit) + "."
+    if any(case.structure.depends_on_time for case in facts.cases.values()):
+        caption += " R₀ is over a whole period where the rates have one, and else that of time 0."
     yield ReportTable("scenarios", caption, columns, rows)
     if runs:
         output = None if structure.infected else followed[0]
         caption = f"The course of {what} under each scenario."
         yield picture("scenarios", caption, lambda ax: plot.scenarios(runs, output, ax=ax))
+
+
+def _r0_of(model: Model, period: float | None) -> float:
+    return float(r0(model, period=period or period_of(model)))
 
 
 def _most_changed(facts: Facts) -> str:
@@ -140,7 +149,7 @@ def sweep(facts: Facts) -> Iterator[Block]:
         raise SolveError("every run of the sweep failed. episim sweep tells why.")
     scalars = [name for name in result.data_vars if "time" not in result[name].dims]
     summary = summarise(result[scalars])
-    yield Text(_design(study, summary["failed"]) + _share_spreading(result))
+    yield Text(_design(study, summary["failed"]) + _share_spreading(facts, result))
     rows = [
         (row["output"], *(row["quantiles"][q] for q in ("0.025", "0.5", "0.975")), _leading(row))
         for row in summary["outputs"]
@@ -151,7 +160,9 @@ def sweep(facts: Facts) -> Iterator[Block]:
         yield ReportTable("sweep", caption, columns, rows, digits=3)
 
     def draw_bands(ax: Axes) -> None:
-        plot.bands(result, series, ax=ax).set_ylabel(style.with_unit(series, structure.unit))
+        plot.bands(result, series, ax=ax).set_ylabel(
+            style.with_unit(series, output_unit(structure, series))
+        )
 
     yield picture("sweep", f"The range of {series} over the sweep.", draw_bands, 2.9)
     # Ranking every time would take longer than the sweep.
@@ -183,14 +194,17 @@ def _design(study: Study, failed: int) -> str:
     return text
 
 
-def _share_spreading(result: "xr.Dataset") -> str:
+def _share_spreading(facts: Facts, result: "xr.Dataset") -> str:
     name = next((name for name in ("r0", "R0") if name in result.data_vars), None)
     if name is None or "time" in result[name].dims or result[name].isnull().all():
         return ""
+    if facts.cycle():
+        return f" The output {name} is that of the rates at time 0, and not over the period."
     values = result[name].values
     share = float((values[~np.isnan(values)] > 1).mean())
     words = {0.0: "none", 1.0: "all"}.get(share) or percent(share)
-    return f" R₀ is above 1 in {words} of the sets."
+    when = " at time 0" * facts.model.structure.depends_on_time
+    return f" R₀{when} is above 1 in {words} of the sets."
 
 
 def _leading(row: dict[str, Any]) -> str:
