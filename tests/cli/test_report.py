@@ -2,6 +2,7 @@ import re
 from pathlib import Path
 
 import pytest
+from tests.families import example
 
 import episim_jax as epi
 from tests.builders import REFERENCE
@@ -28,10 +29,18 @@ def test_a_scenario_and_new_values_reach_the_json_and_the_page(episim):
     epi.save(vaccination(), "own.toml")
     flags = "--scenario", "masks", "--set", "v=1/2", "--samples", 0, "--out", "a.html", "--json"
     found = episim("report", "own.toml", *flags).json
-    assert list(found) == ["path", "findings", "r0", "omitted", "warnings", "files"]
+    assert list(found) == ["path", "findings", "r0", "omitted", "warnings", "files", "periodic_r0"]
     assert found["r0"] == pytest.approx(0.5)
     assert list(found["omitted"]) == ["sweep", "fit"]
     assert "Scenario masks, with v = 1/2" in Path(found["path"]).read_text("utf-8")
+
+
+def test_a_seasonal_report_has_the_periodic_r0_and_no_equilibria_of_time_0(episim):
+    epi.save(example("seasons").model.replace(beta=0.13, swing=0.4, gamma=0.1), "own.toml")
+    found = episim("report", "own.toml", "--samples", 0, "--period", 730, "--json").json
+    assert (found["r0"], found["periodic_r0"]) == pytest.approx((0.78, 1.3))
+    assert "over the period of 730 days" in found["findings"][0]
+    assert {"equilibria", "bifurcation"} <= found["omitted"].keys()
 
 
 def test_the_fit_of_a_model_file_is_reported(episim):

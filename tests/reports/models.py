@@ -1,6 +1,12 @@
 """The model that the tests of reports share, so that it is compiled once."""
 
+import warnings
+
+import numpy as np
+
 import episim_jax as epi
+from episim_jax.reports.facts import Facts
+from episim_jax.reports.findings import findings
 
 MARKUP = "</title><script>document.title='ran'</script><img src=x> {{ 7*7 }}"
 TEX = r"=1+1 \end{tabular} $x^ & 50% #_"
@@ -41,3 +47,11 @@ def derivative(_, y):
     S, I, R = y
     new = 0.5 * S * I / 1000
     return 20 - new - 0.025 * S, new - 0.125 * I, 5 + 0.1 * I - 0.025 * R
+
+
+def words(model, days=200, period=None):
+    """The findings of a report, without its page."""
+    facts = Facts(model, {"baseline": model}, np.linspace(0, days, 1201), 0, period)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", epi.EpisimWarning)
+        return [str(finding) for finding in findings(facts)]

@@ -1,22 +1,12 @@
 """The words that a report leads with, on models whose answers are known."""
 
-import warnings
 
-import numpy as np
 import pytest
+from tests.families import example
 
 import episim_jax as epi
-from episim_jax.reports.facts import Facts
-from episim_jax.reports.findings import findings
 from tests.builders import sir
-from tests.reports.models import vaccination
-
-
-def words(model, days=200):
-    facts = Facts(model, {"baseline": model}, np.linspace(0, days, 1201), 0)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", epi.EpisimWarning)
-        return [str(finding) for finding in findings(facts)]
+from tests.reports.models import vaccination, words
 
 
 def test_below_the_threshold_it_tells_what_would_start_an_epidemic():
@@ -24,7 +14,7 @@ def test_below_the_threshold_it_tells_what_would_start_an_epidemic():
     assert reproduction.startswith("R₀ is 0.8, so a few cases die out.")
     assert "expected to die out" in long_run
     assert "highest at the start" in run
-    assert "brings R₀ above 1: beta from 0.125 to above 0.156; gamma from 0.1 to below" in margin
+    assert "brings R₀ above 1: beta from 0.125 to above 0.157; gamma from 0.1 to below" in margin
 
 
 def test_an_r0_near_one_is_not_rounded_to_one():
@@ -81,3 +71,40 @@ def test_with_a_switch_no_claim_is_made_from_the_equilibria_of_time_0():
     assert "depends on how the rates change" in found[1]
     assert "peaks around 21 March 2020" in found[2]
     assert "brings R₀ at time 0 below 1: beta from 0.3 to below 0.1;" in found[4]
+
+
+def test_a_head_start_above_the_threshold_says_nothing_of_r0_below_1():
+    run = words(vaccination().replace(v=0.4, S=999, R=0))[2]
+    assert "reproduction number of 4, so a first wave can be larger than R₀ suggests" in run
+    assert "below 1" not in run
+
+
+def test_immunity_at_the_start_gives_the_initial_number_beside_r0():
+    found = words(sir().replace(S=499, R=500))[0]
+    assert found.startswith("R₀ is 3,")
+    assert found.endswith("the effective number is 1.497.")
+    assert words(sir().replace(S=299, R=700))[0].endswith("is 0.897, which is not above 1.")
+    assert "effective" not in words(sir())[0]
+
+
+def test_a_run_that_has_not_ended_says_so():
+    assert "still rising" in words(sir().replace(beta=0.11, S=999_990, I=10), 300)[2]
+    assert "rising" not in words(sir())[2]
+
+
+def test_a_strain_without_cases_keeps_the_run_from_its_equilibrium():
+    model = example("strains").model
+    assert "no cases in I2" in words(model.replace(I2=0))[1]
+    assert "no cases" not in words(model)[1]
+
+
+def test_with_seasons_r0_is_that_of_the_period_and_time_0_is_set_aside():
+    model = example("seasons").model.replace(beta=0.13, swing=0.4, gamma=0.1)
+    spread, long_run, _, strongest, remedies = words(model, 730)
+    assert spread.startswith("R₀ is 1.3 over the period of 365 days")
+    assert "time 0 alone would give 0.78" in spread
+    assert "expected to stay" in long_run
+    assert "swing" not in strongest
+    assert (
+        "brings R₀ below 1: beta from 0.13 to below 0.1; gamma from 0.1 to above 0.13" in remedies
+    )

@@ -5,7 +5,7 @@ import pytest
 import episim_jax as epi
 from episim_jax.expressions.typesetting import Typesetter
 from episim_jax.reports.formulas import equation_lines
-from episim_jax.reports.wording import number, percent
+from episim_jax.reports.wording import Limit, number, percent
 
 
 @pytest.mark.parametrize(
@@ -73,3 +73,19 @@ def test_latex_is_exact_and_keeps_names_apart(rate, latex):
     parameters = {"a": 1, "b1": 1, "b_1": 2}
     model = epi.Model(compartments={"x": 1}, parameters=parameters, equations={"x": rate})
     assert f"&= {latex}\n" in epi.closed_forms(model).latex()
+
+
+@pytest.mark.parametrize(
+    ("value", "start", "text"),
+    [
+        (2 / 3, 1, "0.666"),
+        (1 / 3, 0, "0.334"),
+        (0.75 + 1e-14, 0, "0.75"),
+        (0.99962, 0.5, "0.9997"),
+        (0.30004, 0.3, "0.30004"),
+        (12345.1, 0, "12,346"),
+        (-1 / 3, 0, "−0.334"),
+    ],
+)
+def test_a_threshold_is_rounded_away_from_the_present_value(value, start, text):
+    assert number(Limit(value, start), 3) == text

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
+from tests.families import example
 
 import episim_jax as epi
 from episim_jax import plot
@@ -71,6 +72,17 @@ def test_scenarios_end_at_their_own_equilibria(model, ax):
     assert plot.scenarios(model, times=10 * TIMES, ax=ax) is ax
     ends = [curve[-1, 1] for curve in curves(ax).values()]
     np.testing.assert_allclose(ends, [110, 0, 30], atol=1e-4)
+
+
+def test_the_infected_are_the_hosts_and_vectors_have_not_their_unit(ax):
+    case = example("vectors")
+    model = epi.Model(parameters=case.values, unit="people", **case.family.sections)
+    run = epi.Trajectory(TIMES, case.run(TIMES), True, 0, model)
+    plot.scenarios({"only": run}, ax=ax)
+    np.testing.assert_array_equal(curves(ax)["only"][:, 1], run.ys[:, 3])
+    assert ax.get_ylabel() == "Ih (people)"
+    assert plot.trajectories(run, "Iv", ax=ax).get_ylabel() == "Iv"
+    assert plot.trajectories(run, ax=ax).get_ylabel() == "Size"
 
 
 def test_a_phase_portrait_marks_the_equilibria(model, run, ax):

@@ -124,6 +124,7 @@ def test_a_report_opens_no_pyplot_figure(written):
         ({"path": "report.pdf"}, "must end in .html"),
         ({"path": "nowhere/report.html"}, "there is no folder"),
         ({"samples": -1}, "samples must be a whole number"),
+        ({"period": -1}, "period must be"),
         ({"days": 0}, "days must be a positive number"),
         ({"scenario": "mask"}, 'Did you mean "masks"'),
         ({"changes": {"bta": 1}}, 'Did you mean "beta"'),

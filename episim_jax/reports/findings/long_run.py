@@ -152,7 +152,7 @@ def _burnt_out(structure: Structure) -> tuple[str, str]:
 
 
 def burns_out(structure: Structure) -> bool:
-    """Whether the hosts' flows are one-way and nothing feeds them, so that infections are finite."""
+    """Whether the hosts' flows are one-way and nothing feeds them, so that cases are finite."""
     living = {*hosts(structure).compartments} - {*tallies(structure)}
     flows = [flow for flow in transfers(structure) if flow.target in living]
     if any(flow.source is None for flow in flows):
