@@ -7,19 +7,20 @@ from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
 
-from episim_jax.analysis.equilibria.points import Equilibrium, equilibria
+from episim_jax.analysis.equilibria.points import Equilibria, equilibria
 from episim_jax.analysis.reproduction.numbers import (
     NextGeneration,
-    growth_rate,
     initial_r,
     next_generation,
     r0,
+    reproduction,
 )
 from episim_jax.analysis.reproduction.period import period_of
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Structure
 from episim_jax.model.terms import transfers
 from episim_jax.reports.levers import Lever, ending, levers
+from episim_jax.reports.populations import hosts
 from episim_jax.solvers.simulate import simulate
 from episim_jax.solvers.trajectory import Trajectory
 from episim_jax.support.errors import EpisimError, ModelError
@@ -113,11 +114,20 @@ class Facts:
 
     @_once
     def growth(self) -> float:
-        """The rate at which the population grows without infection, or 0 if it settles."""
-        return attempted(lambda: growth_rate(self.model)) or 0.0
+        """The rate at which the hosts grow in number without infection, or 0 if they settle."""
+        if attempted(self.generation) is None:
+            return 0.0
+        structure = self.model.structure
+        rates = np.asarray(reproduction(self.model).growth)
+        return float(max(rates[structure.indices(hosts(structure).compartments)], key=abs))
+
+    def share_grows(self) -> bool:
+        """Whether a few cases multiply faster than the population does."""
+        found = self.generation()
+        return bool(np.linalg.eigvals(found.F - found.V).real.max() > self.growth())
 
     @_once
-    def equilibria(self) -> list[Equilibrium]:
+    def equilibria(self) -> Equilibria:
         """The equilibria, of a model small enough to search while someone waits."""
         if self.cycle():
             raise ModelError(
@@ -132,8 +142,9 @@ class Facts:
         return equilibria(self.model)
 
     def withheld(self) -> bool:
-        """Whether the search met a point that it could not confirm, and so may have missed one."""
-        return bool(getattr(attempted(self.equilibria), "withheld", ()))
+        """Whether the search held a point back, so that its list may lack one."""
+        points = attempted(self.equilibria)
+        return points is not None and bool(points.withheld)
 
     def persists(self) -> bool:
         """Whether there is an epidemic to end: R0 is above 1, or an endemic equilibrium exists."""

@@ -15,6 +15,7 @@ from episim_jax.analysis.equilibria.points import equilibria
 from episim_jax.analysis.invariance.region import positivity
 from episim_jax.analysis.reproduction.numbers import r0, reproduction
 from episim_jax.analysis.reproduction.period import period_of
+from episim_jax.analysis.reproduction.periodic import periodic_reproduction
 from episim_jax.analysis.sensitivity import sensitivity
 from episim_jax.analysis.threshold import search_span, threshold
 from episim_jax.model.changes import changed
@@ -91,11 +92,8 @@ def r0_with(model: Model, *moves: tuple[Lever, float]) -> float:
     period = None
     for lever, value in moves:
         model, period = lever.set(model, value), lever.period
-    if period is None:
-        return float(reproduction(model).value)
-    with _quietly():
-        return float(r0(model, period=period))
-    return np.nan
+    found = reproduction(model) if period is None else periodic_reproduction(model, period)
+    return float(found.value)
 
 
 def reach(model: Model, lever: Lever) -> tuple[float, float]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import html
+import logging
 import numbers
 import os
 import warnings
@@ -11,8 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from episim_jax.analysis.reproduction.numbers import frozen_rates
-from episim_jax.analysis.reproduction.period import checked_period
+from episim_jax.analysis.reproduction.period import checked_period, frozen_rates
 from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
 from episim_jax.reports.content import Block, Finding, Section, Text
@@ -176,13 +176,22 @@ def _made_folder(name: FilePath) -> Path:
 
 @contextlib.contextmanager
 def _noting(blocks: list[Block], seen: list[str]) -> Iterator[None]:
-    """Add to `blocks` the reason why the work stopped, and each warning that is not yet `seen`."""
+    """Add to `blocks` the reason why the work stopped, each notice, and each new warning."""
+
+    def keep(record: logging.LogRecord) -> bool:
+        blocks.append(Text(sentence(record.getMessage())))
+        return False
+
+    logger = logging.getLogger("episim_jax")
     with warnings.catch_warnings(record=True) as caught, frozen_rates():
         warnings.simplefilter("always", EpisimWarning)
+        logger.addFilter(keep)
         try:
             yield
         except EpisimError as error:
             blocks.append(Text(sentence(error), "omitted"))
+        finally:
+            logger.removeFilter(keep)
     seen += _texts(blocks, "warning")
     for warning in caught:
         if not issubclass(warning.category, EpisimWarning):

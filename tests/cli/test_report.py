@@ -2,10 +2,10 @@ import re
 from pathlib import Path
 
 import pytest
-from tests.families import example
 
 import episim_jax as epi
 from tests.builders import REFERENCE
+from tests.families import example
 from tests.reports.models import vaccination
 
 

@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from tests.families import FAMILIES, example
 
+from tests.families import FAMILIES, example
 from tests.reports.models import words
 
 NUMBER = r"(\d[\d,.]*(?<![,.])(?:×10[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+)?|10[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+)(?![⁻⁰¹²³⁴⁵⁶⁷⁸⁹])"

@@ -1,11 +1,10 @@
 """The words that a report leads with, on models whose answers are known."""
 
-
 import pytest
-from tests.families import example
 
 import episim_jax as epi
 from tests.builders import sir
+from tests.families import example
 from tests.reports.models import vaccination, words
 
 

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
-from tests.families import example
 
 import episim_jax as epi
 from episim_jax import plot
 from tests.builders import sir
+from tests.families import example
 from tests.reports.models import vaccination
 
 TIMES = np.linspace(0, 200, 1201)

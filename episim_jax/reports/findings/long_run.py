@@ -31,14 +31,8 @@ def finding(facts: Facts) -> Finding:
             "The long run depends on how the rates change.",
             "They vary over time, so the equilibria of time 0 do not tell where a run ends.",
         )
-    if facts.growth() and (r0 := attempted(facts.r0)) is not None and not facts.at_threshold():
-        return Finding(
-            "In the long run the infected share is expected to stay above 0."
-            if r0 > 1
-            else "In the long run a small infected share falls to 0.",
-            f"This rests on R₀ {'above' if r0 > 1 else 'below'} 1. Sizes have no equilibrium, as "
-            "the population never settles.",
-        )
+    if facts.growth():
+        return Finding(*_fate_of_shares(facts))
     try:
         points = facts.equilibria()
     except EpisimError as error:
@@ -74,6 +68,17 @@ def _periodic_fate(structure: Structure, r0: float) -> tuple[str, str]:
     )
 
 
+def _fate_of_shares(facts: Facts) -> tuple[str, str]:
+    sizes = "Sizes have no equilibrium, as the population never settles."
+    if facts.share_grows():
+        return (
+            "In the long run the infected share is expected to stay.",
+            f"A few cases make up an ever larger share at first. {sizes}",
+        )
+    slower = " Cases multiply, but the population does so faster." * (facts.r0() > 1)
+    return "In the long run a small infected share falls to 0.", f"{sizes}{slower}"
+
+
 def _fate(facts: Facts, points: list[Equilibrium]) -> tuple[str, str]:
     structure, r0 = facts.model.structure, attempted(facts.r0)
     endemic = [point for point in points if point.kind == "endemic"]
@@ -103,7 +108,7 @@ def _fate(facts: Facts, points: list[Equilibrium]) -> tuple[str, str]:
     if burns_out(structure) and r0 is not None:
         return _burnt_out(structure)
     if facts.withheld():
-        return "The long run is not known.", "A candidate for an equilibrium failed its checks."
+        return "The long run is not known.", " ".join(map(sentence, facts.equilibria().withheld))
     if clears:
         return (
             "In the long run infection is expected to die out.",

@@ -41,12 +41,13 @@ def finding(facts: Facts) -> Finding:
                 f"The rates of time 0 alone would give {near_one(float(frozen.r0))}, which does "
                 "not tell whether infection lasts."
             )
-    elif growth := facts.growth():
-        outcome = f"the infected share {'grows' if r0 > 1 else 'falls'} from a few cases"
-        detail = (
-            f"The population itself {'grows' if growth > 0 else 'shrinks'} by "
-            f"{percent(abs(growth))} a {structure.time_unit}, so R₀ is the threshold for shares, "
-            "and not for the number of cases."
+    elif structure.depends_on_time:
+        outcome = f"a few cases {'multiply' if r0 > 1 else 'dwindle'} while those rates hold"
+    if growth := facts.growth():
+        detail += (
+            f" The population itself {'grows' if growth > 0 else 'shrinks'} by "
+            f"{percent(abs(growth))} a {structure.time_unit}, and R₀ is the threshold for the "
+            "number of cases, not for their share."
         )
     return Finding(f"R₀ is {shown}{when}, so {outcome}.", detail + _passage(facts) + _start(facts))
 
