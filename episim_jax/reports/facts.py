@@ -63,11 +63,12 @@ def attempted(compute: Callable[[], Result]) -> Result | None:
 
 
 def _turnover(structure: Structure) -> set[str]:
-    """The names that set births and natural deaths. A share, as of infants vaccinated, is none."""
+    """The names that set hosts' births and natural deaths. A share, as of infants, is none."""
+    healthy = {*hosts(structure).compartments} - {*structure.infected}
     names = structure.needed(
         flow.rate
         for flow in transfers(structure)
-        if None in (flow.source, flow.target) and flow.source not in structure.infected
+        if len(flow.ends) == 1 and flow.ends[0][0] in healthy
     )
     return {name for name in names if structure.note(name).bounds != (0, 1)}
 
@@ -146,10 +147,13 @@ class Facts:
         points = attempted(self.equilibria)
         return points is not None and bool(points.withheld)
 
+    def is_endemic(self) -> bool:
+        """Whether an endemic equilibrium was found."""
+        return any(point.kind == "endemic" for point in attempted(self.equilibria) or ())
+
     def persists(self) -> bool:
-        """Whether there is an epidemic to end: R0 is above 1, or an endemic equilibrium exists."""
-        points = attempted(self.equilibria) or []
-        return self.r0() > 1 or any(point.kind == "endemic" for point in points)
+        """Whether there is an epidemic to end."""
+        return self.r0() > 1 or self.is_endemic()
 
     @_once
     def levers(self) -> list[Lever]:

@@ -3,7 +3,7 @@
 import io
 import warnings
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import Any, cast
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
@@ -28,21 +28,18 @@ def save_figure(ax: Axes | Figure, path: FilePath) -> None:
     if kind not in _METADATA:
         raise DataError(f"{path}: a figure's name must end in .png, .svg or .pdf.")
     with written_whole(path) as scratch:
-        _write(ax, scratch, kind)
+        # Matplotlib's PDF writer would hide a failed write behind an error of its own.
+        scratch.write_bytes(rendered(ax, kind))
 
 
 def rendered(ax: Axes | Figure, kind: str) -> bytes:
     """The content of the file that `save_figure` would write."""
     buffer = io.BytesIO()
-    _write(ax, buffer, kind)
-    return buffer.getvalue()
-
-
-def _write(ax: Axes | Figure, target: Path | IO[bytes], kind: str) -> None:
     # The figure of an axes may be a subfigure, whose own figure is the whole.
     figure = cast(Figure, ax.figure).figure
     with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
         if kind == "svg":
             # Whoever shows an SVG file supplies the glyphs.
             warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
-        figure.savefig(target, format=kind, dpi=200, metadata=_METADATA[kind])
+        figure.savefig(buffer, format=kind, dpi=200, metadata=_METADATA[kind])
+    return buffer.getvalue()

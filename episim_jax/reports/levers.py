@@ -155,12 +155,16 @@ def _quietly() -> Iterator[None]:
 
 
 def _endemic_past(model: Model, lever: Lever, value: float, side: float) -> bool | None:
-    """Whether an endemic equilibrium is found just past `value`; None if R0 is not below 1."""
+    """Whether an endemic equilibrium is found just past `value`; None if a few cases spread."""
     past = value + side * _JUST_PAST * (abs(value) or abs(lever.value))
     past = float(np.clip(past, *reach(model, lever)))
     if not r0_with(model, (lever, past)) < 1:
         return None
-    return any(point.kind == "endemic" for point in equilibria(lever.set(model, past)))
+    points = equilibria(lever.set(model, past))
+    # An R0 that leaves out a route of transmission can be below 1 while cases still multiply.
+    if any(point.kind == "disease-free" and not point.stable for point in points):
+        return None
+    return any(point.kind == "endemic" for point in points)
 
 
 def _folds(model: Model, lever: Lever, start: float, side: float) -> list[float]:

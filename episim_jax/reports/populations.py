@@ -17,6 +17,12 @@ def carriers(structure: Structure) -> list[Species]:
     return [group for group in species(structure)[1:] if group.infected]
 
 
+def other_populations(structure: Structure) -> list[tuple[str, ...]]:
+    """The compartments of each population but the hosts. A lone tally is none."""
+    groups = species(structure)[1:] if structure.infected else ()
+    return [x.compartments for x in groups if not {*x.compartments} <= {*tallies(structure)}]
+
+
 def sum_of(names: Iterable[str]) -> str:
     """Compartments as a sum, which names a population that the flows give no other name."""
     return listed(names, 6).replace(", ", " + ")
@@ -29,7 +35,6 @@ def infected_label(structure: Structure, plain: str) -> str:
 
 def unit_of(structure: Structure, names: Iterable[str]) -> str:
     """The unit that these compartments share, if any. The model's own is that of its hosts."""
-    apart = {name for group in carriers(structure) for name in group.compartments}
-    apart -= {*tallies(structure)}
+    apart = {name for group in other_populations(structure) for name in group}
     units = {structure.note(name).unit or structure.unit * (name not in apart) for name in names}
     return units.pop() if len(units) == 1 else ""

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from episim_jax.analysis.reproduction.period import checked_period, frozen_rates
+from episim_jax.analysis.reproduction.period import checked_period, frozen_rates, period_of
 from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
 from episim_jax.reports.content import Block, Finding, Section, Text
@@ -41,6 +41,7 @@ _SECTIONS: dict[str, tuple[str, Callable[[Facts], Iterator[Block]]]] = {
     "fit": ("Fit", studies.fit),
 }
 _MOST_SAMPLES = 1_000_000
+_PERIODS_RUN = 3
 
 
 @dataclass(frozen=True, repr=False)
@@ -86,7 +87,7 @@ def report(
         scenario: The scenario to report on. Unlike a model loaded in one, this keeps the baseline
             to compare it with.
         changes: Values as for `Model.replace`, which hold in every scenario.
-        days: The length of each run. The default is the model's, or 300.
+        days: The length of each run. The default is the model's, or else 300 or three periods.
         samples: The parameter sets of the sweep; 0 leaves it out.
         files: A folder to hold the tables as CSV and LaTeX, and the figures as PDF, SVG and PNG.
         progress: Called before each step with its name, the steps done and their total.
@@ -97,7 +98,10 @@ def report(
     total = len(_SECTIONS) + 2
     begin = progress or (lambda *_: None)
     studies.prepare_sweep(facts)
-    sections, caveats = [], list[str]()
+    sections, caveats, lead = [], list[str](), list[Block]()
+    # A doubt about R0 bears on every finding, so it stands with them.
+    with _noting(lead, caveats):
+        attempted(facts.r0)
     for done, (key, (title, build)) in enumerate(_SECTIONS.items()):
         begin(title, done, total)
         blocks: list[Block] = []
@@ -106,7 +110,6 @@ def report(
         sections.append(Section(key, title, blocks))
 
     begin("Findings", total - 2, total)
-    lead: list[Block] = []
     found: list[Finding] = []
     with _noting(lead, caveats):
         found = findings(facts)
@@ -144,12 +147,13 @@ def _facts(
         )
     chosen = model.scenario(scenario or "baseline").replace(changes)
     cases = {name: model.scenario(name).replace(changes) for name in model.scenarios}
+    period = None if period is None else checked_period(period)
+    if days is None and model.structure.days is None and (cycle := period or period_of(chosen)):
+        days = max(300.0, _PERIODS_RUN * cycle)
     end = regular_times(model.structure, days, days or model.structure.days or 300.0)[-1]
     # Fine enough to find a peak to the day, and of one length for most models.
     times = np.linspace(0, end, int(np.clip(2 * end, 1200, 20_000)) + 1)
-    return Facts(
-        chosen, cases, times, int(samples), None if period is None else checked_period(period)
-    )
+    return Facts(chosen, cases, times, int(samples), period)
 
 
 def _checked_path(path: FilePath) -> Path:

@@ -107,3 +107,33 @@ def test_with_seasons_r0_is_that_of_the_period_and_time_0_is_set_aside():
     assert (
         "brings R₀ below 1: beta from 0.13 to below 0.1; gamma from 0.1 to above 0.13" in remedies
     )
+
+
+def water(infected, **flows):
+    """SIR, with water that the ill foul and that adds 1/3 to R0."""
+    flows |= {"drinking": {"from": "S", "to": "I", "rate": "1e-6 * S * W"}}
+    flows |= {"shedding": {"to": "W", "rate": "10 * I"}, "decay": {"from": "W", "per_capita": 0.3}}
+    return sir(compartments={"W": 10}, flows=flows, infected=infected, unit="people")
+
+
+def test_an_r0_that_leaves_out_the_water_does_not_tell_what_ends_the_epidemic():
+    assert words(water(["I"]))[4].startswith("None of the leading levers was found to end")
+
+
+def test_without_an_r0_the_run_and_the_long_run_are_still_told():
+    growth = {"to": "W", "rate": "0.5 * W * (1 - W / 1e5)"}
+    waning = {"from": "R", "to": "S", "per_capita": 0.01}
+    spread, long_run, run = words(water(["I", "W"], growth=growth, waning=waning))
+    assert spread.startswith("There is no R₀.")
+    # By hand: R = 10 I, (0.3 I / 1000 + W / 1e6) S = 0.1 I, and 10 I = W (W / 2e5 - 0.2).
+    assert "80.1 people infected in I, and W at 43,671" in long_run
+    assert "Counted apart, W peaks" in run
+
+
+def test_cases_can_multiply_while_their_share_of_a_growing_population_falls():
+    """R0 = 0.1025 / 0.102, but the share needs beta above gamma plus the birth rate, 0.103."""
+    model = example("growing").model.replace(beta=0.1025, gamma=0.1, mu=0.002, growth=0.001)
+    spread, long_run, *_ = words(model)
+    assert spread.startswith("R₀ is 1.005, so a few cases grow")
+    assert "population itself grows by 0.1% a day" in spread
+    assert "share falls to 0" in long_run

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from episim_jax.outputs.summaries import SUMMARIES
+from episim_jax.outputs.unfinished import Stage, stage_at_end
 from episim_jax.reports.content import Finding
 from episim_jax.reports.facts import Facts, attempted
 from episim_jax.reports.plot.runs import total_of
@@ -42,6 +43,9 @@ def finding(facts: Facts) -> Finding:
     others = carriers(structure)
     when, detail = _course(facts, hosts(structure).infected)
     subject = f"infection in {sum_of(hosts(structure).infected)}" if others else "infection"
+    final, peak = np.asarray(run.ys)[-1], total_of(run, hosts(structure).infected).max()
+    stage = stage_at_end(facts.model, hosts(structure).compartments, facts.times, final, peak, np)
+    detail += " The outbreak is not over by then." * bool(stage == Stage.DECLINING)
     for group in others[:3]:
         detail += " Counted apart, {} {}. {}".format(
             sum_of(group.infected), *_course(facts, group.infected)

@@ -31,7 +31,7 @@ def finding(facts: Facts) -> Finding:
             "The long run depends on how the rates change.",
             "They vary over time, so the equilibria of time 0 do not tell where a run ends.",
         )
-    if facts.growth():
+    if facts.growth() and not facts.is_endemic():
         return Finding(*_fate_of_shares(facts))
     try:
         points = facts.equilibria()
@@ -69,7 +69,7 @@ def _periodic_fate(structure: Structure, r0: float) -> tuple[str, str]:
 
 
 def _fate_of_shares(facts: Facts) -> tuple[str, str]:
-    sizes = "Sizes have no equilibrium, as the population never settles."
+    sizes = "Without infection the population never settles, and no equilibrium was found."
     if facts.share_grows():
         return (
             "In the long run the infected share is expected to stay.",

@@ -11,8 +11,9 @@ from episim_jax.reports.wording import (
 
 
 def strongest(facts: Facts) -> Finding:
-    """The three largest sensitivity indices."""
-    leading = facts.strongest()[:3]
+    """The three largest sensitivity indices, and any that tie with the third."""
+    ranked = facts.strongest()
+    leading = [x for x in ranked if abs(x.index) >= abs(ranked[:3][-1].index) * (1 - 1e-9)]
     subject = "parameter that matters" if len(leading) == 1 else "parameters that matter"
     effects = (f"{x.index:+.2g}% for {x.name}".replace("-", "−", x.index < 0) for x in leading)
     return Finding(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from episim_jax.model.terms import transfers
+from episim_jax.expressions.labels import name_of
 from episim_jax.reports.content import Finding
 from episim_jax.reports.facts import Facts, attempted
 from episim_jax.reports.populations import carriers, hosts, sum_of
@@ -54,8 +54,9 @@ def finding(facts: Facts) -> Finding:
 
 def _passage(facts: Facts) -> str:
     """Papers on vectors give either R0 or its square, so the report says which it is."""
-    structure = facts.model.structure
-    caught = {flow.target for flow in transfers(structure) if structure.is_infection(flow)}
+    structure, found = facts.model.structure, attempted(facts.generation)
+    rows = zip(found.compartments, found.F, strict=True) if found else ()
+    caught = {name_of(label) for label, row in rows if row.any()}
     others = [sum_of(x.infected) for x in carriers(structure) if caught & {*x.infected}]
     if not others:
         return ""

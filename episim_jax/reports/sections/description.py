@@ -15,7 +15,7 @@ from episim_jax.reports.facts import Facts
 from episim_jax.reports.formulas import derived_lines, equation_lines
 from episim_jax.reports.plot.diagram import fitted_diagram
 from episim_jax.reports.plot.runs import draw_totals
-from episim_jax.reports.populations import carriers
+from episim_jax.reports.populations import other_populations
 from episim_jax.reports.wording import meaning, number, sizes_caption
 from episim_jax.support.errors import listed
 from episim_jax.sweeps.designs.ranges import present_values
@@ -37,7 +37,7 @@ def course(facts: Facts) -> Iterator[Block]:
 
 def _drawn_together(structure: Structure) -> Iterator[tuple[str, str, Sequence[str]]]:
     """The name, the subject and the compartments of each figure. Each population has its own."""
-    apart = [group.compartments for group in carriers(structure)[:_MOST_POPULATIONS]]
+    apart = other_populations(structure)[:_MOST_POPULATIONS]
     rest = [name for name in structure.compartments if not any(name in x for x in apart)]
     infected = [name for name in rest if name in structure.infected]
     if len(rest) > _MOST_CURVES and 0 < len(infected) < len(rest):

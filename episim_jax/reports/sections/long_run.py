@@ -26,7 +26,9 @@ _MOST_FOLLOWED = 24
 
 def equilibria(facts: Facts) -> Iterator[Block]:
     """Each equilibrium, with the verdict on its stability."""
-    model, structure, points = facts.model, facts.model.structure, facts.equilibria()
+    model, structure, points = facts.model, facts.model.structure, list(facts.equilibria())
+    if not points and facts.withheld():
+        raise ModelError("there is no equilibrium to show.")
     if not points:
         raise ModelError("no equilibrium was found. There may be none, or the search missed it.")
     if len(points) > _MOST_SHOWN:
@@ -77,6 +79,8 @@ def branches(facts: Facts) -> Iterator[Block]:
             f"a report follows the equilibria of at most {_MOST_FOLLOWED} compartments, strata "
             "included. Use bifurcation in Python, which has no limit."
         )
+    if facts.withheld():
+        raise ModelError("the equilibria are not all known here, so their branches are not drawn.")
     facts.equilibria()
     single = [lever for lever in facts.leading() if not lever.whole]
     if burns_out(model.structure):

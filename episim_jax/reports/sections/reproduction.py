@@ -18,6 +18,7 @@ from episim_jax.reports.formulas import closed_line
 from episim_jax.reports.levers import MOST_THRESHOLDS, Lever, r0_with, reach
 from episim_jax.reports.plot import style
 from episim_jax.reports.plot.sweeps import MapAxis, draw_map
+from episim_jax.reports.populations import carriers
 from episim_jax.reports.sections.description import shown_value
 from episim_jax.reports.wording import Limit, duration, joined, number, percent
 from episim_jax.support.errors import listed
@@ -50,8 +51,12 @@ def formula(facts: Facts) -> Iterator[Block]:
     shares = [
         f"{percent(part / r0)} from {name}" for name, part in parts.items() if part > 1e-9 * r0
     ]
-    yield Text(f"{text} Transmission comes {joined(shares)}." if len(shares) > 1 else text)
-    if (first := attempted(facts.initial_r)) is not None and not np.isnan(first):
+    # Hosts and vectors that only infect each other have equal parts whatever their rates.
+    alternate = carriers(model.structure) and not np.diag(found.matrix).any()
+    yield Text(
+        f"{text} Transmission comes {joined(shares)}." if shares[1:] and not alternate else text
+    )
+    if (first := attempted(facts.initial_r)) is not None and abs(first - r0) > 1e-3 * r0:
         yield Text(f"At the initial values the effective reproduction number is {number(first)}.")
     forms = closed_forms(model)
     typeset = Typesetter(model.structure.shape_of)

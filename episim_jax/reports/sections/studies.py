@@ -208,7 +208,7 @@ def _share_spreading(facts: Facts, result: "xr.Dataset") -> str:
 
 
 def _leading(row: dict[str, Any]) -> str:
-    if row["quantiles"]["0.025"] == row["quantiles"]["0.975"]:
+    if row.get("constant") or row["quantiles"]["0.025"] == row["quantiles"]["0.975"]:
         return ""
     found = [(k, v["prcc"]) for k, v in row["sensitivity"].items() if v["p_value"] < _SIGNIFICANT]
     return ", ".join(f"{k}\u00a0" + f"{v:+.2f}".replace("-", "−") for k, v in found[:3])
