@@ -97,7 +97,9 @@ class Facts:
     @_once
     def cycle(self) -> float | None:
         """The period of the rates: the one that was given, or else the one that they show."""
-        return self.period or attempted(lambda: period_of(self.model))
+        if not self.model.structure.depends_on_time:
+            return None
+        return self.period or period_of(self.model)
 
     @_once
     def r0(self) -> float:
