@@ -11,7 +11,7 @@ from sympy import Expr, Matrix
 
 from episim_jax.analysis.reproduction.disease_free import starting_state
 from episim_jax.analysis.reproduction.elimination import solve
-from episim_jax.analysis.reproduction.growth import steady_demography
+from episim_jax.analysis.reproduction.growth import settling_demography, steady_demography
 from episim_jax.analysis.reproduction.linearisation import infection_rates
 from episim_jax.expressions.labels import label_of, split_label
 from episim_jax.expressions.scope import Scope
@@ -150,6 +150,9 @@ def disease_free_formulas(work: Derivation) -> Formulas:
     graph = [(a, b) for a in changes for b in changes[a].free_symbols & changes.keys()]
     for group in sympy.utilities.iterables.connected_components((list(changes), graph)):
         found |= _settled(work, {x: changes[x] for x in changes if x in group}, start)
+    holds = (agree(work.value(formula), work.numbers[x]) for x, formula in found.items())
+    if settling_demography(structure).may_fill and not all(holds):
+        raise NoFormula("the population grows for ever")
     return found
 
 

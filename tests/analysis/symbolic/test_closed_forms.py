@@ -106,6 +106,13 @@ def test_a_growing_population_has_the_formula_of_its_shares():
     assert sympy.cancel(forms.r0 - beta / (gamma + d) * b / (b + v)) == 0
 
 
+def test_a_population_that_immigrants_help_to_grow_keeps_the_formula_of_r0():
+    model = kinds.growing(arrival={"to": "S", "rate": 5})
+    forms = epi.closed_forms(model)
+    assert "grows for ever" in forms.reason
+    assert at(forms.r0, model, S_df=1000, R_df=0) == pytest.approx(0.3 / 0.102)
+
+
 def test_a_rate_of_zero_that_closes_the_population_is_named():
     model = kinds.vaccinated().replace(birth=0, mu=0)
     forms = epi.closed_forms(model)
