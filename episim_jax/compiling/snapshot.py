@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
+from jax._src.config import eager_constant_folding
 from jax.extend.core import ClosedJaxpr, Literal
 from jaxtyping import Array, ArrayLike, PyTree
 
@@ -51,8 +52,10 @@ class Snapshot:
 
 def snapshot_of(function: Callable[..., Array], arguments: PyTree) -> Snapshot | None:
     """The function as it is now, or None if it reads a traced value, which has no numbers."""
-    # A new function each time, or JAX would answer from its cache.
-    program = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
+    # The caller's settings must not show in the program. And JAX is given a new function each
+    # time, or it would answer from its cache.
+    with jax.disable_jit(False), eager_constant_folding(False):
+        program = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
     digest = hashlib.sha256(re.sub(r" at 0x\w+", "", str(program)).encode())
     for constant in _constants(program):
         if isinstance(constant, jax.core.Tracer):

@@ -1,5 +1,6 @@
 """`sweep`: a model and many parameter sets in, a labelled Dataset out."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -9,17 +10,19 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from episim_jax.expressions.labels import name_of
 from episim_jax.expressions.tree import Name
+from episim_jax.model.changes import changed
 from episim_jax.model.model import Model
 from episim_jax.outputs.unfinished import unfinished_runs_notice
 from episim_jax.solvers.options import Solver
 from episim_jax.solvers.simulate import check_model
 from episim_jax.support.errors import ModelError, listed, require, warn
 from episim_jax.support.files import FilePath
+from episim_jax.support.notices import notice
 from episim_jax.support.progress import Advance, Progress, reporting
 from episim_jax.sweeps.designs.design import Design, given_design, set_by_scenario
 from episim_jax.sweeps.designs.given import Samples
 from episim_jax.sweeps.execution.engine import ALIGNMENT, Chunk, Engine
-from episim_jax.sweeps.failures import notice, report_failures
+from episim_jax.sweeps.failures import report_failures
 from episim_jax.sweeps.layout import Layout, layout_of, output_name
 from episim_jax.sweeps.memory import check_memory
 from episim_jax.sweeps.stores.files import FileStore, checked_path, is_zarr
@@ -80,6 +83,8 @@ def sweep(
     ]
     if len({(each.series, each.scalars) for each in engines}) > 1:
         raise ModelError("these scenarios give outputs of different shapes. Sweep each apart.")
+    if any(quantity.kind == "r0" for quantity in engines[0].plan.quantities):
+        _warn_of_seasons(models, design)
     layout = layout_of(model, design, engines[0], texts)
     path = None if out is None else checked_path(out)
     streams = path is not None and is_zarr(path)
@@ -90,7 +95,7 @@ def sweep(
         require("zarr", "dask")
         from episim_jax.sweeps.stores.zarr_store import ZarrStore
 
-        store = ZarrStore(path, manifest, layout, _chunk_rows(layout))
+        store = ZarrStore(path, manifest, layout, _chunk_rows(layout), engines)
     else:
         # A single chunk's results are kept as they are, where several must be copied together.
         rows = layout.size if client is None and not layout.scenarios else _chunk_rows(layout)
@@ -120,6 +125,20 @@ def _under(model: Model, scenario: str, design: Design) -> Model:
             "The design's values are used."
         )
     return model.scenario(scenario)
+
+
+def _warn_of_seasons(models: list[Model], design: Design) -> None:
+    """Warn once that `r0` is that of time 0. The samples may have seasons that the model lacks."""
+    from episim_jax.analysis.reproduction.period import period_of, warn_of_seasons
+
+    timed = [model for model in models if model.structure.depends_on_time]
+    for model in tuple(timed):
+        highs = [span.high for span in design.ranges]
+        values = highs if design.table is None else np.fmax.reduce(design.table).tolist()
+        with contextlib.suppress(ModelError):
+            timed.append(changed(model, dict(zip(design.labels, values, strict=True))))
+    if timed:
+        warn_of_seasons(next(filter(period_of, timed), timed[-1]))
 
 
 def _report_unfinished(engine: Engine, stages: np.ndarray, result: xr.Dataset) -> None:

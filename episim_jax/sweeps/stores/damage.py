@@ -16,7 +16,8 @@ from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import LocalStore
 
 from episim_jax.solvers.backend import Status
-from episim_jax.sweeps.failures import NOT_RUN, notice
+from episim_jax.support.notices import notice
+from episim_jax.sweeps.failures import NOT_RUN
 from episim_jax.sweeps.layout import STATUS, Layout
 
 # The attribute of an array whose chunks are written even if they hold nothing but NaN.

@@ -13,12 +13,10 @@ from urllib.parse import quote
 
 import jax
 import numpy as np
-from jaxtyping import Array, PyTree
 
 from episim_jax.formats.models.model_file import to_toml
 from episim_jax.model.changes import with_parts
 from episim_jax.model.definition import definition
-from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
 from episim_jax.support.errors import DataError, listed
 from episim_jax.support.version import __version__
@@ -33,6 +31,7 @@ Manifest = dict[str, Any]
 
 _PROSE = ("name", "about", "source", "unit", "time_unit", "days", "scenarios", "fit", "sweep")
 _CHECKED_SAMPLES = 64
+_DECLARED = "model but for its Python rates"
 
 
 def manifest_of(
@@ -61,6 +60,7 @@ def manifest_of(
         "versions": versions | packages,
         "identity": {
             "model": _digest([_substance(variant) for variant in variants]),
+            **({_DECLARED: _digest(list(map(_declared, variants)))} if model.functions else {}),
             "design": _digest([recipe, design.labels, _samples_digest(design)]),
             "outputs": _digest(sorted(layout.outputs)),
             "times": _digest(engines[0].times),
@@ -88,7 +88,13 @@ def _samples_digest(design: Design) -> str:
 
 
 def _substance(model: Model) -> list:
-    """All that decides a model's numbers, so that editing a description changes nothing."""
+    """All that decides a model's numbers. A Python rate's snapshot covers whatever it reads."""
+    snapshots = [rate.rest.snapshot for rate in model.functions.values()]
+    return [*_declared(model), *(snapshot.digest for snapshot in snapshots if snapshot)]
+
+
+def _declared(model: Model) -> list:
+    """The model without its descriptions, and without the code of its Python rates."""
 
     def plain(entry: object) -> object:
         if isinstance(entry, dict):
@@ -99,18 +105,7 @@ def _substance(model: Model) -> list:
     sections = definition(with_parts(model, structure=structure))
     sections["start"] = str(structure.start)
     found = [[key, plain(sections[key])] for key in sorted(sections) if key not in _PROSE]
-    if model.functions:
-        # Only the traced program shows what a Python rate does with the values it closes over.
-        state = jax.ShapeDtypeStruct((len(model.compartments),), float)
-        program = jax.jit(_all_rates).lower(model, 0.0, state).as_text()
-        found.append([program, jax.tree.leaves(model.functions)])
-    return found
-
-
-def _all_rates(model: Model, t: Array, y: Array) -> PyTree:
-    dynamics = Dynamics(model)
-    derived = [dynamics.scope(t, y)(node) for _, node in model.structure.derived]
-    return dynamics.derivative(t, y), dynamics.new_infections(t, y), derived
+    return [*found, jax.tree.leaves(model.functions)] if model.functions else found
 
 
 def _array_names(names: Iterable[str]) -> dict[str, str]:
@@ -144,13 +139,29 @@ def read_manifest(content: str | bytes | Manifest, path: Path) -> Manifest:
     return manifest
 
 
-def check_same(read: Callable[[Path], Manifest], wanted: Manifest, path: Path) -> Manifest:
-    """The manifest that `read(path)` finds, provided that it is of the sweep that is wanted."""
+def check_same(
+    read: Callable[[Path], Manifest],
+    wanted: Manifest,
+    path: Path,
+    is_reproduced: Callable[[Manifest], bool] = lambda _: False,
+) -> Manifest:
+    """The manifest that `read(path)` finds, provided that it is of the sweep that is wanted.
+
+    Another JAX traces a Python rate differently, and the first release digested it in another way.
+    There `is_reproduced` decides, by whether the wanted model gives the stored numbers.
+    """
     remedy = "It was left as it is. Choose another path, or delete it first."
     try:
         found = read(path)
     except DataError as error:
         raise DataError(f"{error} {remedy}") from None
-    if other := [k for k, v in wanted["identity"].items() if found["identity"].get(k) != v]:
+    identity, ours = found["identity"], wanted["identity"]
+    other = [key for key in ours if key != _DECLARED and identity.get(key) != ours[key]]
+    if other == ["model"] and _DECLARED in ours and found.get("model") is None:
+        is_other_jax = found["versions"].get("jax") != wanted["versions"]["jax"]
+        may_match = is_other_jax and identity.get(_DECLARED) == ours[_DECLARED]
+        if (may_match or _DECLARED not in identity) and is_reproduced(found):
+            return found
+    if other:
         raise DataError(f"{path}: holds a sweep that differs in its {listed(other)}. {remedy}")
     return found

@@ -6,7 +6,8 @@ with a status is complete, and any other is run again. It needs the `dask` extra
 
 import contextlib
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -17,9 +18,10 @@ from zarr.codecs import Crc32cCodec
 
 from episim_jax.support.errors import DataError, require, warn
 from episim_jax.support.files import written_whole
-from episim_jax.sweeps.execution.engine import Chunk, Results
-from episim_jax.sweeps.failures import NOT_RUN, notice
-from episim_jax.sweeps.layout import STATUS, Layout, dataset
+from episim_jax.support.notices import notice
+from episim_jax.sweeps.execution.engine import ALIGNMENT, Chunk, Engine, Results
+from episim_jax.sweeps.failures import NOT_RUN
+from episim_jax.sweeps.layout import STATUS, Layout, dataset, output_name
 from episim_jax.sweeps.memory import SMALL, size_in_words
 from episim_jax.sweeps.stores.damage import KEEPS_EMPTY_CHUNKS, SoundChunks, sound_status
 from episim_jax.sweeps.stores.manifest import ATTRIBUTE, Manifest, check_same, read_manifest
@@ -31,11 +33,13 @@ _VALUES_PER_FILE = 2**19
 class ZarrStore(Store):
     """A store on disk that is new, or that holds part of the same sweep."""
 
-    def __init__(self, path: Path, manifest: Manifest, layout: Layout, rows: int) -> None:
+    def __init__(
+        self, path: Path, manifest: Manifest, layout: Layout, rows: int, engines: Sequence[Engine]
+    ) -> None:
         super().__init__(layout, rows)
         self.path, found = path, manifest
         if path.exists() and (not path.is_dir() or any(path.iterdir())):
-            found = check_same(_manifest, manifest, path)
+            found = check_same(_manifest, manifest, path, partial(_is_reproduced, path, engines))
         else:
             _check_space(path, layout.nbytes())
             _create(path, manifest, layout, rows)
@@ -62,6 +66,24 @@ class ZarrStore(Store):
 
     def finish(self) -> xr.Dataset:
         return read(self.path)
+
+
+def _is_reproduced(path: Path, engines: Sequence[Engine], manifest: Manifest) -> bool:
+    """Whether solving the first finished samples of each scenario again gives their numbers."""
+    layout, (arrays, status) = Layout(**manifest["layout"]), _opened(path, manifest, "r", True)
+    for k, (engine, ran) in enumerate(zip(engines, np.atleast_2d(status) != NOT_RUN, strict=True)):
+        if not ran.any():
+            continue
+        rows = slice(start := int(ran.argmax()), start + ALIGNMENT)
+        values = np.array([arrays[name][rows] for name in layout.varied])
+        chunk = Chunk(k, start, values.reshape(len(values), len(ran[rows])).T)
+        results, rtol = engine.run(chunk.values), 100 * np.finfo(layout.dtype).eps + 1e-7
+        for label, now in (results.series | results.scalars).items():
+            then = arrays[output_name(label)][layout.index(chunk)]
+            atol = 1e-12 * np.abs(then[np.isfinite(then)]).max(initial=0)
+            if not np.allclose(now, then, rtol, atol, equal_nan=True):
+                return False
+    return True
 
 
 def _check_space(path: Path, size: int) -> None:

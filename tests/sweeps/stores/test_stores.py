@@ -107,6 +107,23 @@ def test_a_model_is_told_apart_by_its_python_rates_and_not_by_its_descriptions()
     assert digest(described) == digest(MODEL)
 
 
+def test_a_store_with_no_digest_of_its_python_rates_resumes_if_its_numbers_come_back(tmp_path):
+    def swept(factor):
+        flows = {"loss": {"from": "x", "per_capita": lambda k: factor * k}}
+        model = epi.Model(compartments={"x": 1}, parameters={"k": 1}, flows=flows)
+        return epi.sweep(model, {"k": np.linspace(1, 2, 1500)}, [0, 1], "x", out=path)
+
+    path = tmp_path / "a.zarr"
+    expected, record = swept(1.0), json.loads((path / "zarr.json").read_text())
+    identity = record["attributes"]["episim_sweep"]["identity"]
+    identity["model"] = identity.pop("model but for its Python rates")
+    (path / "zarr.json").write_text(json.dumps(record))
+    (path / "status/c/1").unlink()
+    with pytest.raises(epi.DataError, match="differs in its model"):
+        swept(1.001)
+    xr.testing.assert_identical(swept(1.0), expected)
+
+
 @FORMATS
 def test_what_is_no_sweep_is_neither_opened_nor_overwritten(tmp_path, name):
     precious = tmp_path / name / "thesis.txt" if name.endswith("zarr") else tmp_path / name
@@ -195,7 +212,7 @@ from episim_jax.cli.app import run
 resource.setrlimit(resource.RLIMIT_FSIZE, (6000, resource.RLIM_INFINITY))
 sweep = "sweep sir --samples 1000 --output r0 --out a."
 lines = [sweep + kind for kind in ("nc", "csv", "zarr")]
-lines += [f"simulate sir --{flag}" for flag in ("out b.csv", "plot b.png", "plot b.svg")]
+lines += [f"simulate sir --{flag}" for flag in ("out b.csv", "plot b.png", "plot b.pdf")]
 print([run(line.split()) for line in lines])
 """
 
