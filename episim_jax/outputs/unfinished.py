@@ -21,9 +21,10 @@ from episim_jax.outputs.plan import Outputs
 from episim_jax.outputs.summaries import SUMMARIES
 from episim_jax.support.errors import listed
 
-# An outbreak is over once less than this share of it is still to come.
-_NEGLIGIBLE = 0.05
-# Infection can persist if births and waning, over a run, replace this share of those it took.
+# An outbreak is over once less than this share of it is still to come at the last pace of decline.
+# A decline gathers pace, so about a tenth really is.
+_NEGLIGIBLE = 0.125
+# Infection can persist if births and waning replace this share of those it takes, now or in all.
 _REPLACED = 0.1
 # Growth counts from this many e-folds in another run of the same length, at the last pace.
 _LEAST_FOLDS = 0.5
@@ -116,7 +117,8 @@ def _stage(
     struck = seed + xp.maximum(levels(first, susceptible).sum() - left, 0)
     renewing = [f for f in flows if f.target in susceptible and f.source not in susceptible]
     renewing += [f for f in flows if f.target in infected and f.source is None]
-    must_end = (total(renewing) * length <= _REPLACED * struck) & bool(susceptible)
+    is_replaced = total(renewing) > _REPLACED * xp.clip(incidence, 0, struck / length)
+    must_end = ~is_replaced & bool(susceptible)
     to_come = xp.maximum(incidence, incidence - slope) * xp.minimum(level / xp.abs(slope), length)
     is_spreading = ((slopes * length > each) & (each > floor)).any()
     is_unfinished = must_end & (is_spreading | (to_come > _NEGLIGIBLE * struck))
@@ -168,6 +170,6 @@ def unfinished_runs_notice(plan: Outputs, counts: np.ndarray, end: float) -> str
     ]
     return (
         f"When the run ends, at {plan.structure.time_unit} {end:g}, the outbreak is "
-        f"{', and '.join(found)}. So {listed(cut, 6)} may fall short of the whole outbreak's. "
+        f"{', and '.join(found)}. So only its first part counts in {listed(cut, 6)}. "
         "Run for longer: give later times, or more --days."
     )

@@ -1,6 +1,5 @@
 """Why samples failed, in words, and the notice that counts them."""
 
-import logging
 from collections import Counter
 from typing import TYPE_CHECKING
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from episim_jax.solvers.backend import Status
 from episim_jax.support.errors import listed
+from episim_jax.support.notices import notice
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,11 +29,6 @@ _REASONS: dict[int, tuple[str, str]] = {
     NOT_RUN: ("not run", "the store lacks them; run the same sweep again to complete it"),
 }
 _WORDS = np.array([_REASONS[code][0] for code in (*range(len(Status)), NOT_RUN)], dtype=object)
-
-
-def notice(text: str) -> None:
-    """Tell the user. A Python warning would cost a finished sweep where warnings are errors."""
-    logging.getLogger("episim_jax").warning(text)
 
 
 def reasons_of(status: np.ndarray) -> np.ndarray:

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from episim_jax.analysis.populations import species
-from episim_jax.analysis.reproduction.numbers import r0
+from episim_jax.analysis.reproduction.numbers import frozen_r0
+from episim_jax.analysis.reproduction.period import period_of
 from episim_jax.expressions.labels import name_of
 from episim_jax.model import values
 from episim_jax.model.dynamics import Dynamics
@@ -231,9 +232,14 @@ def default_outputs(model: Model) -> tuple[str, ...]:
 
 
 def _reproduction_output(model: Model) -> list[str]:
-    """The name under which R0 is an output, if the model has an R0 and leaves it a name."""
+    """The name under which R0 is an output, if the model has an R0 and leaves it a name.
+
+    With seasons there is none, since the output is the R0 of time 0, which is then no threshold.
+    """
+    if period_of(model) is not None:
+        return []
     try:
-        r0(model)
+        frozen_r0(model)
     except EpisimError:
         return []
     return [name for name in ("r0", "R0") if name not in model.structure.shape_of][:1]

@@ -101,3 +101,8 @@ def test_the_command_tells_of_runs_cut_short_constant_outputs_and_undefined_ones
     done = episim("sweep", "sir", *outputs, "--set", "gamma=0", "--samples", 64)
     assert done.code == 0 and "r0 is NaN in 64 samples" in done.err
     assert episim("sweep", "sir", "--output", "r0", "--set", "gamma=0").code == 1
+
+
+def test_an_endemic_disease_that_returns_after_its_first_wave_raises_no_alarm(episim):
+    done = episim("sweep", "waning", "--samples", 256)
+    assert (done.code, done.err) == (0, "")

@@ -58,3 +58,20 @@ def test_the_default_outputs_follow_the_compartments_that_infect(name, total):
 
 def test_without_infected_compartments_the_default_outputs_cover_each_compartment():
     assert default_outputs(sir(infected=None))[:3] == ("peak(S)", "final(S)", "peak(I)")
+
+
+def test_r0_of_a_seasonal_model_is_no_default_and_comes_with_one_warning():
+    rate = "beta * (1 - a * cos(2 * pi * t / 365)) * S * I / N"
+    model = sir(parameters={"a": 0}, flows={"infection": {"from": "S", "to": "I", "rate": rate}})
+    assert "r0" in default_outputs(model) and "r0" not in default_outputs(model.replace(a=0.4))
+    assert epi.sweep(model, {"a": [0.0]}, outputs="r0")["r0"] == pytest.approx(3)
+    with pytest.warns(epi.EpisimWarning, match="period=365") as caught:
+        result = epi.sweep(model, {"a": [0, 0.4]}, outputs="r0")
+    assert len(caught) == 1 and result["r0"].values == pytest.approx([3, 1.8])
+
+
+def test_r0_is_swept_across_shrinking_steady_and_growing_populations():
+    flows = {f"death_{name}": {"from": name, "per_capita": 0.002} for name in "SIR"}
+    model = sir(parameters={"b": 0.003}, flows=flows | {"birth": {"to": "S", "rate": "b * N"}})
+    result = epi.sweep(model, {"b": [0.001, 0.002, 0.003]}, outputs=default_outputs(model)[0])
+    assert result["r0"].values == pytest.approx([0.3 / 0.102] * 3)

@@ -162,7 +162,7 @@ def test_a_final_size_that_is_not_final_is_pointed_out(caplog):
     result = epi.sweep(model, {"beta": [0.11, 0.135, 0.5]}, [0, 300], ["final(R)", "r0"])
     assert result["final(R)"][0] == pytest.approx(1891, abs=1) and result["ok"].all()
     assert "still growing in 1 of 3 samples, and past its peak but not over in 1" in caplog.text
-    assert "So final(R) may" in caplog.text
+    assert "counts in final(R). " in caplog.text
     caplog.clear()
     result = epi.sweep(model, {"beta": [0.11, 0.135, 0.5]}, [0, 3000], ["final(R)", "r0"])
     assert result["final(R)"][0] == pytest.approx(176_222, abs=1) and not caplog.text

@@ -16,9 +16,9 @@ import cloudpickle
 import distributed
 
 from episim_jax.support.errors import EpisimError, ModelError, SolveError
+from episim_jax.support.notices import notice
 from episim_jax.support.version import __version__
 from episim_jax.sweeps.execution.engine import Chunk, Engine, Results
-from episim_jax.sweeps.failures import notice
 
 Cluster: TypeAlias = distributed.Client | distributed.deploy.Cluster | str
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from episim_jax.support.errors import DataError
-from episim_jax.sweeps.failures import notice
+from episim_jax.support.notices import notice
 from episim_jax.sweeps.statistics.selection import over_samples
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ import xarray as xr
 from scipy import special, stats
 
 from episim_jax.support.errors import DataError, listed
-from episim_jax.sweeps.failures import notice
+from episim_jax.support.notices import notice
 from episim_jax.sweeps.statistics.noise import errors_of, varies
 from episim_jax.sweeps.statistics.selection import over_samples, sample_dims, varied_names
 

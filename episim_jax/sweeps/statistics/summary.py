@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from episim_jax.support.errors import DataError
-from episim_jax.sweeps.failures import failure_counts, notice
+from episim_jax.support.notices import notice
+from episim_jax.sweeps.failures import failure_counts
 from episim_jax.sweeps.statistics.bands import QUANTILES, quantiles_of
 from episim_jax.sweeps.statistics.selection import output_names, sample_dims, varied_names
 
