@@ -106,5 +106,5 @@ def test_the_endemic_state_under_jit_has_the_value_and_slope_of_long_runs(name):
         ends = (case.run([0, 60_000], beta=beta * (1 + h))[-1, infected] for h in (-1e-4, 1e-4))
         low, high = ends
         assert value == pytest.approx((low + high) / 2, rel=1e-5, abs=1e-9), seed
-        expected = pytest.approx((high - low) / 2e-4, rel=1e-3, abs=1e-4 * value + 1e-9)
+        expected = pytest.approx((high - low) / 2e-4, rel=1e-3, abs=1e-4 * high + 1e-9)
         assert beta * slopes.parameters["beta"] == expected, seed

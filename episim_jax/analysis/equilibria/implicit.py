@@ -73,7 +73,9 @@ def traced_endemic_state(model: Model, disease_free: Array) -> Float[Array, " st
     linearise: Callable = jax.vmap(functools.partial(rates_and_jacobian, fixed))
     starts = _starts(fixed, balance)
     reach = jnp.broadcast_to(balance.reach, (len(starts), *balance.reach.shape))
-    first = search.Starts(starts, reach, np.full(len(starts), search.SETTLING))
+    # One start is not damped, so that a point which cycles wind away from is found too.
+    settles = np.arange(len(starts)) == 1
+    first = search.Starts(starts, reach, settles, ~settles)
     states = jnp.concatenate([search.iterated(linearise, first, balance, jnp), free[None]])
     f, jacobians = linearise(states)
     infection = jnp.where(layout.infected, states, 0.0).sum(1)

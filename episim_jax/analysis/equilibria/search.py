@@ -6,7 +6,6 @@ from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike
 
 from episim_jax.analysis.equilibria.balance import Balance, Values, nonzero, rate_scales
 from episim_jax.support.newton import newton
@@ -16,41 +15,43 @@ Linearise = Callable[..., tuple[np.ndarray, ...]]
 
 _ITERATIONS = 60
 # For this many steps a start keeps its level of infection while the rest settles around it.
-SETTLING = 3
+_SETTLING = 3
+_DAMPING = 0.25
 BALANCED = 1e-11
 _EXTINCT = 1e-24
 
 
 class Starts(NamedTuple):
-    """For each start: its state, its `Balance.reach`, and for how many steps it settles."""
+    """For each start: its state, its `Balance.reach`, whether it settles, and whether it is damped.
+
+    Damped steps follow the flow while the rates are far from balance (pseudo-transient
+    continuation). They find a stable point from much further off, and seldom an unstable one.
+    """
 
     states: Values
     reach: Values
-    settling: Values
+    settles: Values
+    damped: Values
 
 
 def _newton_step(
-    x: Values,
-    f: Values,
-    jacobian: Values,
-    balance: Balance,
-    reach: Values,
-    settling: ArrayLike,
-    xp: ModuleType = np,
+    now: Starts, linear: Sequence[Values], balance: Balance, settling: Values, xp: ModuleType
 ) -> tuple[Values, Values]:
-    """The next iterate of each row of `x`, and the largest relative change that Newton asked for.
+    """The next iterate of each start, and the largest relative change that Newton asked for.
 
     Each infected equation is divided by the infection upstream of it, as `reach` gives it, which
     removes the disease-free root. Steps are relative, so a small coordinate keeps its digits, and
     are solved by least squares, so conserved totals are just further equations.
     """
-    size = x.shape[-1]
+    (x, reach, _, damped), (f, jacobian, *_), size = now, linear, len(balance.sizes)
     weights, (drift, totals) = balance.magnitudes(x, xp), balance.drift(x, xp)
     alive = weights > 0
     gross = rate_scales(f, jacobian, weights, balance, xp)
     upstream = nonzero((reach * x[..., None, :]).sum(-1), xp)
     deflated = jacobian - (f / upstream)[..., None] * reach
     slopes = xp.where(alive[..., None, :], deflated, 0.0) * weights[..., None, :]
+    drag = _DAMPING * damped * xp.abs(f / gross).max(-1)
+    slopes -= (drag[:, None] * xp.where(xp.isfinite(gross), gross, 0.0))[..., None] * np.eye(size)
     infection = xp.where(balance.infected, x, 0.0) * settling
     level = infection / nonzero(infection.sum(-1, keepdims=True), xp)
 
@@ -164,20 +165,21 @@ def starts(balance: Balance) -> Starts:
     far = np.linspace(0, count // 2, count // 4, dtype=int)
     lifts = 10 ** (np.linspace(1, 6, len(far))[:, None] * (random.random((len(far), size)) < 0.6))
     lifted = states[far] * np.where(balance.laws.any(0), 1.0, lifts)
-    settling = np.repeat([SETTLING, 0], [len(states), len(far)])
-    return Starts(np.concatenate([states, lifted]), np.concatenate([reach, reach[far]]), settling)
+    states, reach = np.concatenate([states, lifted]), np.concatenate([reach, reach[far]])
+    damped = np.arange(len(states)) % 5 == 4
+    damped[count : -len(far)] = False
+    return Starts(states, reach, ~damped & (np.arange(len(states)) < len(present)), damped)
 
 
 def iterated(linearise: Linearise, first: Starts, balance: Balance, xp: ModuleType = np) -> Values:
     """Where Newton's method takes each start, which need not be an equilibrium."""
 
     def step(count: int, rows: Starts) -> tuple[Starts, Values]:
-        x, reach, settling = rows.states, rows.reach, (count < rows.settling)[:, None]
-        f, jacobian, *_ = linearise(x)
-        moved, change = _newton_step(x, f, jacobian, balance, reach, settling, xp)
+        linear, settling = linearise(rows.states), rows.settles & (count < _SETTLING)
+        moved, change = _newton_step(rows, linear, balance, settling[:, None], xp)
         cured = balance.infected.any() & ~((moved != 0) & balance.infected).any(1)
-        done = (change < 1e-10) & ~settling[:, 0]
-        return rows._replace(states=moved), done | cured | ~xp.isfinite(f).all(1)
+        done = (change < 1e-10) & ~settling
+        return rows._replace(states=moved), done | cured | ~xp.isfinite(linear[0]).all(1)
 
     return newton(step, first, _ITERATIONS, len(first.states), xp).states
 
@@ -218,7 +220,7 @@ def search(
     with np.errstate(all="ignore"):
         first, infected = starts(balance), balance.infected
         if not with_infection:
-            first = Starts(first.states * ~infected, first.reach & False, 0 * first.settling)
+            first = first._replace(states=first.states * ~infected, reach=first.reach & False)
             balance = balance._replace(infected=infected & False)
         lean = balance._replace(laws=balance.laws[balance.laws.any(1)])
         states = np.asarray(iterated(linearise, first, lean))
