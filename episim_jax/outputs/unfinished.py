@@ -132,11 +132,17 @@ def _stage(
         is_unfinished = xp.zeros((), bool)  # With memory, the tail of an outbreak never ends.
     folds = pace * length
     if share_of_peak is None:
-        # A first rise is near its mean pace since the start, and has infected about
-        # `incidence / pace` people, who must be fewer than all. A ripple barely outruns recovery.
+        # A first rise is near its mean pace since the start. A ripple barely outruns recovery.
         risen = xp.log(level / xp.maximum(seed, floor))
-        is_first = (folds > risen / 3) & (folds < 1.5 * risen + 1)
-        is_first &= (incidence < pace * population) & (slope > 0.02 * incidence)
+        is_first = (folds > risen / 3) & (folds < 1.5 * risen + 1) & (slope > 0.02 * incidence)
+        if susceptible:
+            # It has infected at most `incidence / pace`, which with vaccination must account for
+            # the fall in the susceptible share. After an earlier wave it cannot.
+            at_first = levels(first, susceptible).sum() / xp.abs(levels(first, hosts)).sum()
+            spared = {*hosts} - watched
+            vaccinated = total(f for f in flows if f.source in susceptible and f.target in spared)
+            missing = at_first * population - left - vaccinated * length
+            is_first &= (missing * pace < 1.2 * incidence) & (incidence < pace * population)
     else:
         is_first = xp.asarray(share_of_peak) > 0.999
     is_rising = (folds > least) & (level > floor) & (is_first | must_end)

@@ -25,6 +25,12 @@ SLOW = {"compartments": {"S": 1e6, "I": 10}, "parameters": {"beta": 0.11}}
 WANING = {"waning": flow("R", "S", 0.01)}
 SEASONS = flow("S", "I", "beta * (1 + 0.3 * cos(2 * pi * t / 365)) * S * I / N", "rate")
 LIFTED = flow("S", "I", "(0.05 if 20 < t < 100 else beta) * S * I / N", "rate")
+SHARES = epi.Model(
+    compartments={"y": 1e-4, "x": 1e-4},
+    equations={"x": "0.2 * y * (1 - x) - 0.1 * x", "y": "0.2 * x * (1 - y) - 0.1 * y"},
+    new_infections={"x": "0.2 * y * (1 - x)", "y": "0.2 * x * (1 - y)"},
+    infected=["x", "y"],
+)
 VECTORS = sir(
     compartments={"Sv": 50_000, "Iv": 0},
     infected=["I", "Iv"],
@@ -60,9 +66,10 @@ def stages(model, ends, knows_peak):
         (sir(flows={"infection": LIFTED}), {110: "G", 400: "E"}),
         (with_births(4e-5, 4e-5, **SLOW), {300: "G"}),
         (sir(flows={"recovery": flow("I", "S", 0.1)}), {15: "G", 80: "E", 300: "E"}),
+        (SHARES, {30: "G", 1000: "E"}),
         (VECTORS, {60: "G", 80: "D", 600: "E"}),
     ],
-    ids=["SIR", "slow", "dying out", "second wave", "births", "SIS", "vectors"],
+    ids=["SIR", "slow", "dying out", "second wave", "births", "SIS", "shares", "vectors"],
 )
 def test_an_outbreak_is_growing_declining_or_ended(model, expected, knows_peak):
     assert stages(model, list(expected), knows_peak) == list(expected.values())
@@ -72,13 +79,14 @@ def test_an_outbreak_is_growing_declining_or_ended(model, expected, knows_peak):
 @pytest.mark.parametrize(
     ("model", "ends"),
     [
+        (with_births(0.001, 0.001), range(150, 1000, 10)),
         (sir(flows=WANING), range(250, 1000, 10)),
         (sir(flows=WANING | {"infection": SEASONS}), range(1500, 2200, 10)),
         (with_births(0.003, 0.002), range(1000, 3000, 50)),
         (with_births(0.001, 0.001), range(3000, 6000, 50)),
         (sir(parameters={"beta": 0.05}, flows={"visit": flow(None, "I", 0.1, "rate")}), [300]),
     ],
-    ids=["waning", "seasons", "growing population", "births", "imports"],
+    ids=["later waves", "waning", "seasons", "growing population", "births", "imports"],
 )
 def test_an_endemic_run_raises_no_alarm(model, ends, knows_peak):
     assert set(stages(model, ends, knows_peak)) == {"E"}
