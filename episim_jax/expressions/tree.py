@@ -63,7 +63,8 @@ class PythonCall(_Node):
 
 Expression: TypeAlias = Number | Name | Time | Element | Apply | PythonCall
 
-COMPARISONS = frozenset({"<", "<=", ">", ">=", "==", "!="})
+INEQUALITIES = frozenset({"<", "<=", ">", ">="})
+COMPARISONS = INEQUALITIES | {"==", "!="}
 ROUNDINGS = frozenset({"floor", "ceil"})
 KINKS = frozenset({"abs", "min", "max"})
 # One stratum of any expression. Outputs make it; it cannot be typed.
@@ -73,6 +74,13 @@ PICK = "#pick"
 def apply(op: str, *args: Expression) -> Apply:
     """Shorthand for building a node."""
     return Apply(op, args)
+
+
+def is_root(node: Apply) -> bool:
+    """Whether this is a power whose exponent may not be a whole number."""
+    last = node.args[-1]
+    is_whole = isinstance(last, Number) and float(last.value).is_integer()
+    return node.op == "sqrt" or (node.op == "**" and not is_whole)
 
 
 def children(node: Expression) -> tuple[Expression, ...]:

@@ -12,10 +12,11 @@ import numpy as np
 from jaxtyping import Array
 
 from episim_jax.expressions.parser import normal_name
-from episim_jax.expressions.tree import Expression, Name, PythonCall, apply, names_in, walk
+from episim_jax.expressions.tree import Expression, Name, Number, PythonCall, apply, names_in, walk
 from episim_jax.model import values
 from episim_jax.model.axes import Table
 from episim_jax.model.emptiness import emptiness_tests
+from episim_jax.model.event_table import read_events
 from episim_jax.model.flows import Flow
 from episim_jax.model.functions import PythonRate, argument_names, result_shape
 from episim_jax.model.instants import refuse_instants
@@ -74,7 +75,7 @@ class Assembly:
         )
         read = structure.needed(structure.rates)
         refuse_instants(structure, [*(self.rules[n] for n, _ in rules if n in read), *self.rates])
-        return replace(
+        structure = replace(
             structure,
             initial_rules=self._initial_rules(compartments, rules),
             disease_free=self._constants("disease_free", self.sections["disease_free"], structure),
@@ -83,6 +84,13 @@ class Assembly:
             emptiness_tests=emptiness_tests(structure),
             notes=tuple((name, note) for name, note in self.notes.items() if note != Note()),
         )
+        return replace(
+            structure, events=read_events(self.sections["events"], structure, self._read)
+        )
+
+    def _read(self, entry: object, place: Place) -> tuple[Expression, Shape]:
+        node, place = self._bound(entry, place)
+        return node, self._shape(node, place)
 
     def _order_entry(self, parameters: list[values.Entry]) -> Mapping[str, object] | None:
         """The order of each compartment. A plain number becomes the parameter `order`."""
@@ -207,6 +215,8 @@ class Assembly:
         new = self._by_compartment("new_infections", "the new infections in")
         if flows and equations:
             raise ModelError("a model takes [flows] or [equations], not both.", ("equations",))
+        if not flows and not equations and self.sections["events"]:
+            equations = dict.fromkeys(self.compartments, Number(0.0))
         if not flows and not equations:
             raise ModelError("the model has neither [flows] nor [equations], so nothing moves.")
         if flows and new:
@@ -244,11 +254,8 @@ class Assembly:
         name = normal_name(name)
         entry = values.table_of(entry, place, _FLOW_KEYS)
 
-        def at(key: str) -> Place:
-            return Place(place.words, (*place.key, key))
-
-        sources = self._compartment_list(entry.get("from"), at("from"))
-        targets = self._compartment_list(entry.get("to"), at("to"))
+        sources = self._compartment_list(entry.get("from"), place.at("from"))
+        targets = self._compartment_list(entry.get("to"), place.at("to"))
         infection = values.flag_of(entry["infection"], place) if "infection" in entry else None
         if not sources and not targets:
             place.fail('needs "from", "to" or both.')
@@ -264,11 +271,11 @@ class Assembly:
         if "rate" in entry:
             if len(sources) > 1:
                 place.fail('has one "rate" for several sources. Use "per_capita".')
-            rate = self._per_stratum(entry["rate"], at("rate"), f"flows.{name}")
+            rate = self._per_stratum(entry["rate"], place.at("rate"), f"flows.{name}")
             return [Flow(name, sources[0] if sources else None, target, rate, None, infection)]
         if not sources:
             place.fail('has "per_capita" but no "from". An inflow takes "rate".')
-        each = self._per_stratum(entry["per_capita"], at("per_capita"), f"flows.{name}")
+        each = self._per_stratum(entry["per_capita"], place.at("per_capita"), f"flows.{name}")
         return [Flow(name, s, target, apply("*", each, Name(s)), each, infection) for s in sources]
 
     def _initial_rules(self, compartments: list[values.Entry], derived: Named) -> Named:

@@ -148,11 +148,11 @@ def _leaf(model: ModelParts, name: str, entry: object, place: Place) -> Array | 
     if isinstance(entry, Mapping) or (not is_parameter and _is_rule(entry, structure)):
         return None
     value, width = values.array_of(entry, place, structure.start), structure.compartment_shape
-    shape = model.parameters[name].shape if is_parameter else width
+    shape = model.parameters[name].shape if is_parameter else structure.shape_of[name]
     if value.ndim == 0 and len(shape) == 1:
         return values.spread(value, shape)
     if name not in structure.table_of:
-        allowed = ((), width, width * 2) if is_parameter else ((), width)
+        allowed = ((), width, width * 2) if is_parameter else ((), shape)
         values.check_shape(value.shape, allowed, len(structure.strata), place)
     elif value.shape != shape:
         place.fail(f"needs one value for each of its {shape[0]} times.")

@@ -5,6 +5,7 @@ from typing import Any
 
 from episim_jax.expressions.printing import unparse
 from episim_jax.expressions.tree import Expression, Number, PythonCall
+from episim_jax.model.event_table import event_entry
 from episim_jax.model.parts import ModelParts
 from episim_jax.model.structure import Named, Note
 
@@ -61,6 +62,7 @@ def definition(model: ModelParts) -> dict[str, Any]:
         "equations": entries(structure.equations),
         "new_infections": entries(structure.new_infections),
         "disease_free": entries(structure.disease_free),
+        "events": {event.name: event_entry(event, entry) for event in structure.events},
         **{key: structure.settings(key) for key in ("scenarios", "fit", "sweep")},
     }
     return {key: value for key, value in sections.items() if value}

@@ -17,6 +17,7 @@ from episim_jax.model.flows import net_flows
 from episim_jax.model.like_terms import Collected, collected
 from episim_jax.model.parts import ModelParts
 from episim_jax.model.structure import Structure, Table, Varies
+from episim_jax.support.errors import ModelError
 
 State = Float[Array, " state"]
 AnyState = State | Float[np.ndarray, " state"]
@@ -83,21 +84,26 @@ class Dynamics:
                 scope.values[name] = scope(node)
         return scope
 
-    def split(self, y: AnyState) -> list[Array]:
-        """The compartments of a flat state."""
-        count = len(self.structure.compartments)
-        rows = self.xp.asarray(y).reshape(count, *self.structure.compartment_shape)
-        return [rows[k] for k in range(count)]
+    def split(self, y: AnyState, names: Sequence[str] = ()) -> list[Array]:
+        """The compartments of a flat state, or of one that holds just these `names`."""
+        y, parts, end = self.xp.asarray(y), [], 0
+        for name in names or self.structure.compartments:
+            start, end = end, end + len(self.structure.span_of[name])
+            parts.append(y[start:end].reshape(self.structure.shape_of[name]))
+        if end != len(y):
+            raise ModelError(f"a state of this model has {end} values, not {len(y)}.")
+        return parts
 
-    def fill(self, value: ArrayLike) -> Array:
-        """A number or a list, as one value for each stratum."""
+    def fill(self, value: ArrayLike, name: str = "") -> Array:
+        """A number or a list, as one value for each stratum of the compartment `name`."""
         value = self.xp.asarray(value, dtype=float)
-        shape = self.structure.compartment_shape
+        shape = self.structure.shape_of[name] if name else self.structure.compartment_shape
         return value if value.shape == shape else self.xp.broadcast_to(value, shape)
 
-    def join(self, parts: Sequence[ArrayLike]) -> State:
-        """The flat state of these compartments."""
-        return self.xp.stack([self.fill(part) for part in parts]).reshape(-1)
+    def join(self, parts: Sequence[ArrayLike], names: Sequence[str] = ()) -> State:
+        """The flat state of all the compartments, or of these `names`."""
+        pairs = zip(parts, names or self.structure.compartments, strict=False)
+        return self.xp.concatenate([self.fill(*pair).reshape(-1) for pair in pairs])
 
     def initial_state(self) -> State:
         """The state at the start of a run. Its expressions see time 0."""
@@ -105,7 +111,7 @@ class Dynamics:
         scope.values |= {name: self.xp.asarray(v) for name, v in self.model.initial.items()}
         for name, node in self.structure.initial_rules:
             is_compartment = name in self.structure.rank
-            scope.values[name] = self.fill(scope(node)) if is_compartment else scope(node)
+            scope.values[name] = self.fill(scope(node), name) if is_compartment else scope(node)
         return self.join([scope.values[name] for name in self.structure.compartments])
 
     def orders(self) -> State:
@@ -116,12 +122,13 @@ class Dynamics:
 
     def changes(self, scope: Scope) -> list[Array]:
         """The derivative of each compartment."""
+        names = self.structure.compartments
         if self.collected is not None:
-            return [self.fill(scope(node)) for node in self.collected.changes]
-        if self.structure.equations:
-            return [self.fill(scope(node)) for _, node in self.structure.equations]
-        net = net_flows(self.structure.flows, lambda flow: scope(flow.rate))
-        return [self.fill(net.get(name, 0.0)) for name in self.structure.compartments]
+            net = dict(zip(names, map(scope, self.collected.changes), strict=True))
+        else:
+            net = {name: scope(node) for name, node in self.structure.equations}
+            net = net or net_flows(self.structure.flows, lambda flow: scope(flow.rate))
+        return [self.fill(net.get(name, 0.0), name) for name in names]
 
     def derivative(self, t: ArrayLike, y: AnyState, known: Known = None) -> State:
         """dy/dt, or the Caputo derivative if the model has an order."""

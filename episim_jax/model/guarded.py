@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike
 
 from episim_jax.expressions import operations
 from episim_jax.expressions.scope import Scope
-from episim_jax.expressions.tree import Apply, Element, Expression, Name, Number
+from episim_jax.expressions.tree import Apply, Element, Expression, Name, is_root
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.structure import Structure, Varies
 
@@ -53,7 +53,7 @@ class GuardedScope(Scope):
         if isinstance(node, Apply) and node not in self.known:
             if node.op == "if" and _may_be_singular(self.structure, node):
                 return self._within(node, True, {})
-            if _is_root(node):
+            if is_root(node):
                 return self.operations[node.op](self._base(node.args[0]), *map(self, node.args[1:]))
         return super().__call__(node)
 
@@ -107,13 +107,6 @@ class GuardedScope(Scope):
 def _may_be_singular(structure: Structure, node: Expression) -> bool:
     """Whether an expression or its slope can be infinite at a finite state."""
     return any(isinstance(part, Apply) and part.op in _SINGULAR for part in structure.parts([node]))
-
-
-def _is_root(node: Apply) -> bool:
-    """Whether this is a power whose exponent may not be a whole number."""
-    last = node.args[-1]
-    is_whole = isinstance(last, Number) and float(last.value).is_integer()
-    return node.op == "sqrt" or (node.op == "**" and not is_whole)
 
 
 class Guarded(Dynamics):

@@ -53,6 +53,7 @@ class Model(ModelParts):
         scenarios: Section = None,
         fit: Section = None,
         sweep: Section = None,
+        events: Section = None,
     ) -> None:
         given = locals()
         built = Assembly({key: given[key] for key in SECTIONS})

@@ -46,6 +46,10 @@ class Place:
             raise ModelError(f"{self.words} {cause}", self.key)
         raise ModelError(f"{self.words} {cause}", self.key, self.text, node.span)
 
+    def at(self, key: str) -> "Place":
+        """The place of one key of this entry."""
+        return Place(self.words, (*self.key, key))
+
     def parse(self, value: object, start: datetime.date | None) -> tuple[Expression, "Place"]:
         """The tree of a number or a text, and this place with that text."""
         if isinstance(value, str):

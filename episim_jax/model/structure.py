@@ -3,6 +3,7 @@
 import datetime
 import hashlib
 import json
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
@@ -12,6 +13,7 @@ from typing import Any
 from episim_jax.expressions.labels import name_of
 from episim_jax.expressions.tree import (
     COMPARISONS,
+    INEQUALITIES,
     ROUNDINGS,
     Apply,
     Element,
@@ -19,10 +21,12 @@ from episim_jax.expressions.tree import (
     Name,
     PythonCall,
     Time,
+    is_root,
     names_in,
     walk,
 )
 from episim_jax.model.axes import Axis, Strata, Table, labels_along
+from episim_jax.model.events import Event
 from episim_jax.model.flows import Flow
 
 Shape = tuple[int, ...]
@@ -53,7 +57,9 @@ class Structure:
     """Names, expressions and descriptions. Hashable, so it keys JAX's compilation cache.
 
     A state is one flat vector, in the order of `labels`: each compartment in turn, and within
-    it each stratum. `derived` and `initial_rules` are in an order fit for evaluation.
+    it each stratum. `derived` and `initial_rules` are in an order fit for evaluation. The
+    compartments that are `stepwise` change only at events. Unless the solver `locates` switches on
+    the state, it meets them by error control alone.
     """
 
     compartments: tuple[str, ...]
@@ -81,6 +87,9 @@ class Structure:
     notes: tuple[tuple[str, Note], ...] = ()
     study: str = "{}"
     emptiness_tests: tuple[Expression, ...] = ()
+    events: tuple[Event, ...] = ()
+    stepwise: tuple[str, ...] = ()
+    locates: bool = True
 
     @cached_property
     def fingerprint(self) -> str:
@@ -126,8 +135,15 @@ class Structure:
 
     def indices(self, compartments: Iterable[str]) -> list[int]:
         """The coordinates of a state that belong to these compartments."""
-        width = self.stratum_count
-        return [self.rank[name] * width + k for name in compartments for k in range(width)]
+        return [k for name in compartments for k in self.span_of[name]]
+
+    @cached_property
+    def span_of(self) -> dict[str, range]:
+        """The coordinates of each compartment."""
+        spans, end = {}, 0
+        for name in self.compartments:
+            spans[name] = range(end, end := end + math.prod(self.shape_of[name]))
+        return spans
 
     @cached_property
     def shape_of(self) -> dict[str, Shape]:
@@ -217,18 +233,48 @@ class Structure:
     @cached_property
     def depends_on_time(self) -> bool:
         """Whether any rate reads `t` or a table."""
-        return any(self.varies(part) is Varies.WITH_TIME for part in self.parts(self.rates))
+        return self.reads_time(self.rates)
+
+    def reads_time(self, nodes: Iterable[Expression]) -> bool:
+        """Whether any of these expressions reads `t` or a table."""
+        return any(self.varies(part) is Varies.WITH_TIME for part in self.parts(nodes))
+
+    def can_cross(self, test: Apply) -> bool:
+        """Whether a comparison reads the state, and its operands move between events."""
+        moving = self.needed([test]) & (self.rank.keys() - {*self.stepwise})
+        return self.varies(test) is Varies.WITH_STATE and bool(moving or self.reads_time([test]))
 
     @cached_property
+    def state_switches(self) -> tuple[Apply, ...]:
+        """The operations by which a rate jumps at a level of the state."""
+        parts = dict.fromkeys(part for part in self.parts(self.rates) if isinstance(part, Apply))
+        jumping = (part for part in parts if part.op in {*COMPARISONS, *ROUNDINGS, "%"})
+        return tuple(x for x in jumping if self.can_cross(x) and x not in self.emptiness_tests)
+
+    @cached_property
+    def located(self) -> tuple[Apply, ...]:
+        """The switches whose crossings a solver finds, by carrying each branch a little past them.
+
+        That leaves out the test of a branch such as `sqrt(I - 100)`, which has no value there.
+        """
+        if self.orders or not self.locates or not self.state_switches:
+            return ()
+        choices = (x for x in self.parts(self.rates) if isinstance(x, Apply) and x.op == "if")
+        guards = {test for x in choices if self._has_domain(x) for test in self.parts(x.args[:1])}
+        return tuple(x for x in self.state_switches if x.op in INEQUALITIES and x not in guards)
+
+    def _has_domain(self, choice: Apply) -> bool:
+        for part in self.parts(choice.args[1:]):
+            if isinstance(part, Apply) and (is_root(part) or part.op in ("log", "log10")):
+                operations = (x for x in self.parts(part.args[:1]) if isinstance(x, Apply))
+                if self.can_cross(part) and any(x.op == "neg" for x in operations):
+                    return True
+        return False
+
+    @property
     def switches_on_state(self) -> bool:
-        """Whether a rate jumps at a level of the state, which no solver can be told of ahead."""
-        return any(
-            isinstance(part, Apply)
-            and part.op in {*COMPARISONS, *ROUNDINGS, "%"}
-            and self.varies(part) is Varies.WITH_STATE
-            and part not in self.emptiness_tests
-            for part in self.parts(self.rates)
-        )
+        """Whether a rate jumps at a level of the state that is met by error control alone."""
+        return len(self.state_switches) > len(self.located)
 
 
 def _varies(node: Expression, of: dict[str, Varies]) -> Varies:

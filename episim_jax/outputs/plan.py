@@ -1,11 +1,9 @@
 """Outputs: expressions of a run, which may count flows and summarise over time."""
 
 import functools
-from collections import OrderedDict
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-
-import jax.numpy as jnp
 
 from episim_jax.expressions.labels import label_of
 from episim_jax.expressions.scope import Scope
@@ -19,12 +17,13 @@ from episim_jax.expressions.tree import (
     Expression,
     Name,
     Number,
+    Time,
     apply,
     map_children,
     names_in,
 )
-from episim_jax.model.changes import with_parts
-from episim_jax.model.flows import Flow
+from episim_jax.model.events import Assignment
+from episim_jax.model.extension import extended, running_structure, with_compartments
 from episim_jax.model.model import Model
 from episim_jax.model.resolution import Place, Vocabulary, shape_of
 from episim_jax.model.structure import Named, Shape, Structure, Varies
@@ -57,11 +56,13 @@ class Increment:
 class Record:
     """What a solver keeps of a run, beside its last state.
 
-    It saves the compartments `kept` at every time, and gathers the summaries `followed`.
+    It saves the compartments `kept` at every time, and gathers the summaries `followed`. It logs
+    the first `event_times` firings of each event.
     """
 
     kept: tuple[str, ...]
     followed: tuple[Quantity, ...] = ()
+    event_times: int = 0
 
     def followers(self, structure: Structure, constants: Scope) -> list[Follower]:
         """One for each summary that is followed, at the level that these constants give it."""
@@ -88,13 +89,8 @@ class Outputs:
     quantities: tuple[Quantity, ...]
 
     def counting(self, model: Model) -> Model:
-        """`model` with the counters that these outputs need, each starting at zero."""
-        if self.structure == model.structure:
-            return model
-        added = self.structure.compartments[len(model.structure.compartments) :]
-        zeros = {name: jnp.zeros(self.structure.compartment_shape) for name in added}
-        initial = OrderedDict(model.initial | zeros)
-        return with_parts(model, structure=self.structure, initial=initial)
+        """`model` with the counters that these outputs need, and the parameters that events set."""
+        return extended(model, self.structure)
 
     def reads_increments(self, node: Expression) -> bool:
         """Whether an expression exists only at the output times."""
@@ -132,7 +128,7 @@ def is_rough(structure: Structure, node: Expression) -> bool:
 @functools.lru_cache(maxsize=256)
 def read_outputs(structure: Structure, texts: tuple[str, ...]) -> Outputs:
     """Parse and check outputs against a model's structure."""
-    reader = _Reader(structure)
+    reader = _Reader(running_structure(structure))
     series: dict[str, Expression] = {}
     scalars: dict[str, Expression] = {}
     for text in texts:
@@ -161,6 +157,7 @@ class _Reader:
         self.counters: dict[tuple[Expression, str | None], str] = {}
         self.increments: dict[tuple[str, float | None], Increment] = {}
         self.quantities: dict[tuple[str, Expression, Expression], Quantity] = {}
+        self.timed_events: set[str] = set()
         self.stratum: int | None = None
         self.wants_strata = False
 
@@ -234,6 +231,18 @@ class _Reader:
                 self.integral(of)
         return self.quantity(node.op, of, level[0] if level else Number(0.0))
 
+    def event(self, node: Apply, place: Place) -> Name:
+        names, name = (
+            [event.name for event in self.structure.events],
+            getattr(node.args[0], "name", ""),
+        )
+        if len(node.args) != 1 or name not in names:
+            place.fail(f"must name an event, as in {node.op}(name). {hint(name, names)}", node)
+        self.timed_events.add(name)
+        count, time = Name(f"#count {name}"), Name(f"#time {name}")
+        of = count if node.op == "event_count" else apply("if", count, time, Number(-math.inf))
+        return self.quantity(node.op, of, Number(0.0))
+
     def integral(self, of: Expression) -> Expression:
         name = self.counters.setdefault((of, None), f"#counter{len(self.counters)}")
         self.shapes[name] = self.structure.compartment_shape
@@ -301,26 +310,32 @@ class _Reader:
         return next((name for name in compartments if name in read), compartments[0])
 
     def counting_structure(self) -> Structure:
-        structure = self.structure
-        if not self.counters:
+        """The structure with a compartment for each counter, and two for each event asked about."""
+        structure, orders, events = self.structure, dict(self.structure.orders), []
+        rates = {name: rate for (rate, _), name in self.counters.items()}
+        shapes = {name: self.shapes[name] for name in rates}
+        for event in structure.events:
+            if event.name in self.timed_events:
+                count, time = f"#count {event.name}", f"#time {event.name}"
+                shapes |= {count: (), time: ()}
+                more = (
+                    Assignment(count, count, apply("+", Name(count), Number(1.0))),
+                    Assignment(time, time, apply("if", Name(count), Name(time), Time())),
+                )
+                event = replace(event, assignments=event.assignments + more)
+            events.append(event)
+        if not shapes:
             return structure
-        names, orders = tuple(self.counters.values()), dict(structure.orders)
-        rules = tuple((name, rate) for (rate, _), name in self.counters.items())
-        flows = tuple(Flow(name, None, name, rate, infection=False) for name, rate in rules)
-        return replace(
-            structure,
-            compartments=structure.compartments + names,
-            signed=structure.signed + names,
-            shapes=structure.shapes + tuple((n, structure.compartment_shape) for n in names),
-            flows=structure.flows + flows if structure.flows else (),
-            equations=structure.equations + rules if structure.equations else (),
-            orders=structure.orders
-            + tuple((n, orders[like]) for (_, like), n in self.counters.items() if like in orders),
-        )
+        orders |= {
+            name: orders[like] for (_, like), name in self.counters.items() if like in orders
+        }
+        structure = with_compartments(structure, shapes, rates)
+        return replace(structure, orders=tuple(orders.items()), events=tuple(events))
 
 
 # Each function that an output may call, and the method that reads a call of it.
 _FUNCTIONS: dict[str, Callable[[_Reader, Apply, Place], Expression]] = {
     **dict.fromkeys((*SUMMARIES, *LONG_RUN), _Reader.summary),
+    **dict.fromkeys(("event_time", "event_count"), _Reader.event),
     **dict.fromkeys(("cumulative", "incidence"), _Reader.count),
 }

@@ -32,6 +32,12 @@ def _horner(terms: Sequence[Array], share: Array) -> Array:
     return functools.reduce(lambda value, term: value * share + term, terms[::-1])
 
 
+def may_reach(values: Sequence[Array]) -> Array:
+    """A cheap upper bound: a quartic passes its highest node by under a third of their range."""
+    high, low = (functools.reduce(pick, values) for pick in (jnp.maximum, jnp.minimum))
+    return high + (high - low) / 2
+
+
 def summit(values: Sequence[Array], rough: bool) -> tuple[Array, Array]:
     """The highest value within a step, and the share of the step at which it lies."""
     terms, highest, node = _terms(values), values[0], jnp.zeros_like(values[0])

@@ -5,7 +5,6 @@ shows each of its steps. It keeps the step that matters most so far, and reads i
 one at the end. A follower's arrays are [lane].
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from jaxtyping import Array, ArrayLike
 
 from episim_jax.expressions.scope import Scope
 from episim_jax.expressions.tree import Expression
-from episim_jax.outputs.quartic import NODES, crossing, summit
+from episim_jax.outputs.quartic import NODES, crossing, may_reach, summit
 
 # From a share of a step to the first and second derivatives of an expression in time.
 Slopes = Callable[[Array], tuple[Array, Array]]
@@ -52,9 +51,7 @@ class Follower:
 
     def may_win(self, kept: Candidate, values: Sequence[Array]) -> Array:
         """A cheap test that holds wherever this step could replace the one kept."""
-        high, low = (functools.reduce(pick, values) for pick in (jnp.maximum, jnp.minimum))
-        # A quartic passes its highest node by under a third of their range.
-        return self.wins(high + (high - low) / 2, kept)
+        return self.wins(may_reach(values), kept)
 
     def follow(
         self,
@@ -129,7 +126,8 @@ class Summary(NamedTuple):
     `of_samples(ts, x, level)` takes it from values that exist only at the output times, as counts
     per interval do, in NumPy or JAX. Of any other expression it is `of_run`. With `of_integral`,
     the expression is integrated over time, and the summary of that name is taken of the integral.
-    A summary that `has_level` takes it as a second argument, and is NaN if the run never meets it.
+    A summary that `has_level` takes it as a second argument. For one that `may_be_nan`, NaN is an
+    answer: what it waits for never came.
     """
 
     of_samples: Callable[..., Array]
@@ -138,6 +136,7 @@ class Summary(NamedTuple):
     of_integral: str | None = None
     has_level: bool = False
     is_time: bool = False
+    may_be_nan: bool = False
 
 
 def _first_sample_below(ts: Array, x: Array, level: Array) -> Array:
@@ -156,6 +155,13 @@ SUMMARIES = {
     "final": Summary(lambda ts, x, *_: x[-1]),
     "total": Summary(lambda ts, x, *_: x.sum(axis=0), of_integral="final"),
     "time_below": Summary(
-        _first_sample_below, _LastFall, _time_below, has_level=True, is_time=True
+        _first_sample_below, _LastFall, _time_below, has_level=True, is_time=True, may_be_nan=True
+    ),
+    "event_count": Summary(lambda ts, x, *_: x[-1]),
+    "event_time": Summary(
+        lambda ts, x, *_: x[-1],
+        of_run=lambda end: jnp.where(end.last == -jnp.inf, jnp.nan, end.last),
+        is_time=True,
+        may_be_nan=True,
     ),
 }

@@ -49,12 +49,12 @@ def over_time(
 ) -> list[Float[Array, " time"]]:
     """Each expression at the output times, from the recorded states of the counting model."""
     dynamics, structure, kept = Guarded(model), plan.structure, plan.record.kept
-    absent = jnp.zeros(structure.compartment_shape)
+    absent = {name: jnp.zeros(structure.shape_of[name]) for name in structure.compartments}
 
     def at(t: Array, windows: Array) -> list[Array]:
-        parts = windows.reshape(len(windows), len(kept), *structure.compartment_shape)
-        saved = {name: parts[:, k] for k, name in enumerate(kept)}
-        now = [saved[name][0] if name in saved else absent for name in structure.compartments]
+        parts = jax.vmap(lambda y: dynamics.split(y, kept))(windows) if kept else []
+        saved = dict(zip(kept, parts, strict=True))
+        now = [saved[name][0] if name in saved else zero for name, zero in absent.items()]
         scope = dynamics.scope(t, now)
         for k, increment in enumerate(plan.increments, start=1):
             counted = saved[increment.counter]

@@ -29,6 +29,7 @@ class Status(IntEnum):
     STEP_LIMIT = 4
     UNRESOLVED = 5  # Infection sank below the absolute tolerance, and came back.
     UNDEFINED = 6  # The run went well, but an output such as R0 is not a number.
+    ENDLESS = 7  # Events fired without end, in no time.
 
 
 class Trough(IntEnum):
@@ -76,11 +77,14 @@ class Block(NamedTuple):
 
 
 class Values(NamedTuple):
-    """What is differentiable in a solution. It means nothing where the run failed."""
+    """What is differentiable in a solution. It means nothing where the run failed.
+
+    `summaries` has those that were followed, and then the times of each event, padded with NaN.
+    """
 
     states: Float[Array, "time kept lane"]
     final: Float[Array, "state lane"]
-    summaries: Float[Array, "followed lane"]
+    summaries: Float[Array, "summary lane"]
 
 
 class Ending(NamedTuple):
@@ -191,4 +195,5 @@ def solution_shapes(problem: Problem) -> Solution:
     states = array(len(problem.ts), len(structure.indices(record.kept)))
     floats = number, number, state, state, state, number, number, number
     ending = Ending(array(dtype=bool), count, count, *floats)
-    return Solution(Values(states, state, array(len(record.followed))), ending)
+    summaries = array(len(record.followed) + len(structure.events) * record.event_times)
+    return Solution(Values(states, state, summaries), ending)

@@ -43,7 +43,9 @@ def refuse_input(model: Model) -> NoReturn:
             "between two switches or misplace the outputs. Count time from the start of the run, "
             "or unset JAX_ENABLE_X64 to compute in float64."
         )
-    raise ModelError("the times fall or are not finite, or the step is not positive.")
+    raise ModelError(
+        "the times fall or are not finite, or a step or an event's period is not positive."
+    )
 
 
 def slope_at(model: Model, t: float, y: AnyState) -> np.ndarray:
@@ -55,13 +57,13 @@ def _terms(model: Model, t: float, y: AnyState, index: int) -> dict[str, tuple[f
     """What each flow adds to one coordinate, and the text of its rate."""
     structure, dynamics = model.structure, Dynamics(model, np)
     scope = dynamics.scope(t, y)
-    position, stratum = divmod(index, structure.stratum_count)
-    name = structure.compartments[position]
+    name = name_of(structure.labels[index])
+    stratum = index - structure.span_of[name].start
     terms = {"its equation": (1, dict(structure.equations)[name])} if structure.equations else {}
     for sign, flow in signed_flows(structure.flows).get(name, ()):
         terms[f'the flow "{flow.name}"'] = sign, flow.rate
     return {
-        words: (sign * float(np.ravel(dynamics.fill(scope(node)))[stratum]), unparse(node))
+        words: (sign * float(np.ravel(dynamics.fill(scope(node), name))[stratum]), unparse(node))
         for words, (sign, node) in terms.items()
     }
 

@@ -89,7 +89,7 @@ class Lanes(Dynamics):
     """
 
     def __init__(self, model: ModelParts, width: int) -> None:
-        self.width, self.part_shape = width, (*model.structure.compartment_shape, width)
+        self.width = width
         super().__init__(model)
 
     def first_scope(self) -> Scope:
@@ -109,17 +109,22 @@ class Lanes(Dynamics):
         share = jnp.where(t < start, 0.0, jnp.where(t > end, 1.0, (t - start) / (end - start)))
         return first + share * (second - first)
 
-    def split(self, y: AnyState) -> list[Array]:
+    def split(self, y: AnyState, names: Sequence[str] = ()) -> list[Array]:
         """The compartments of a state, which may also be flattened."""
-        size = len(y) // len(self.structure.compartments)
-        parts = (jax.lax.slice_in_dim(y, k, k + size) for k in range(0, len(y), size))
-        return [jax.lax.reshape(part, self.part_shape) for part in parts]
+        unit, parts, end = self.width if y.ndim == 1 else 1, [], 0
+        for name in names or self.structure.compartments:
+            start, end = end, end + unit * len(self.structure.span_of[name])
+            shape = *self.structure.shape_of[name], self.width
+            parts.append(jax.lax.reshape(jax.lax.slice_in_dim(y, start, end), shape))
+        return parts
 
-    def fill(self, value: ArrayLike) -> Array:
-        return jnp.broadcast_to(jnp.asarray(value, dtype=float), self.part_shape)
+    def fill(self, value: ArrayLike, name: str = "") -> Array:
+        shape = self.structure.shape_of[name] if name else self.structure.compartment_shape
+        return jnp.broadcast_to(jnp.asarray(value, dtype=float), (*shape, self.width))
 
-    def join(self, parts: Sequence[ArrayLike]) -> Array:
-        return jnp.stack([self.fill(part) for part in parts]).reshape(-1, self.width)
+    def join(self, parts: Sequence[ArrayLike], names: Sequence[str] = ()) -> Array:
+        pairs = zip(parts, names or self.structure.compartments, strict=True)
+        return jnp.concatenate([self.fill(*pair).reshape(-1, self.width) for pair in pairs])
 
 
 def _row(table: ArrayLike, row: Array) -> Array:

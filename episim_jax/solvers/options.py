@@ -114,5 +114,7 @@ def _check_adjoint(structure: Structure, adjoint: object) -> None:
 
     if structure.orders:
         raise ModelError("adjoint is for ordinary models. Leave it out: every mode works without.")
+    if structure.events:
+        raise ModelError("adjoint cannot follow events. Leave it out: every mode works without.")
     if not isinstance(adjoint, diffrax.AbstractAdjoint):
         raise ModelError(f"adjoint must be a Diffrax adjoint, not {adjoint!r:.60}.")

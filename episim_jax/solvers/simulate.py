@@ -6,6 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from episim_jax.model.changes import with_parts
+from episim_jax.model.extension import extended, running_structure
 from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
 from episim_jax.outputs.plan import Record
@@ -23,7 +25,11 @@ from episim_jax.solvers.times import (
 )
 from episim_jax.solvers.trajectory import Trajectory
 from episim_jax.solvers.transforms.primitive import solve
-from episim_jax.support.errors import ModelError, SolveError
+from episim_jax.support import limits
+from episim_jax.support.errors import ModelError, SolveError, warn
+
+# So many times of each event are logged at first, and under a transformation no more.
+_EVENT_TIMES = 128
 
 
 def simulate(
@@ -59,14 +65,25 @@ def simulate(
     ts = checked_times(model.structure, times)
     options = checked_options(model.structure, solver, step, rtol, atol, adjoint)
     warn_of_idle_switches(model, ts[0], ts[-1])
-    (values, ending), saved = run(model, ts, options, Record(model.structure.compartments))
+    running, capacity = extended(model, running_structure(model.structure)), _EVENT_TIMES
+    while True:
+        record = Record(running.structure.compartments, (), capacity * bool(model.structure.events))
+        (values, ending), saved = run(running, ts, options, record)
+        if not record.event_times or is_traced(values) or capacity >= limits.EVENT_TIMES:
+            break
+        if np.isnan(np.asarray(values.summaries)[capacity - 1 :: capacity]).all():
+            break
+        capacity *= 64
     error = ending.error if model.structure.orders and step is None else None
-    return Trajectory(saved, values.states, ending.ok, ending.steps, model, error)
+    if not model.structure.events:
+        return Trajectory(saved, values.states, ending.ok, ending.steps, model, error)
+    ys, stepwise = jax.numpy.split(values.states, [len(model.compartments)], axis=1)
+    return Trajectory(saved, ys, ending.ok, ending.steps, model, error, stepwise, values.summaries)
 
 
 def run(model: Model, ts: Times, options: SolveOptions, record: Record) -> tuple[Solution, Array]:
     """One run with checked options, and its times in JAX. A failure is raised if it shows."""
-    check_output_size(len(ts) * len(record.kept) * model.structure.stratum_count)
+    check_output_size(len(ts) * len(model.structure.indices(record.kept)))
     check_step_count(ts, options.step)
     problem = Problem(with_closures_opened(model), ts, options, record)
     if options.adjoint is None:
@@ -74,6 +91,12 @@ def run(model: Model, ts: Times, options: SolveOptions, record: Record) -> tuple
     else:
         from episim_jax.solvers.ode.diffrax_adjoint import solve_with_adjoint
 
+        if is_traced(model) and model.structure.located:
+            warn(
+                "with adjoint, derivatives leave out how a switch on the state moves. Leave it out."
+            )
+        unlocated = with_parts(problem.model, structure=replace(model.structure, locates=False))
+        problem = replace(problem, model=unlocated)
         solution, saved = solve_with_adjoint(problem), jax.numpy.asarray(ts)
     if is_traced(solution.ending.status):
         return solution, saved

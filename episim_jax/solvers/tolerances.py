@@ -53,6 +53,9 @@ def tolerances(
 ) -> Tolerances:
     """The tolerances of a run from `y0`. A given `atol` holds for every compartment."""
     size = jnp.abs(jax.lax.stop_gradient(y0))
+    if structure.stepwise:
+        is_stepwise = np.isin(np.arange(len(y0)), structure.indices(structure.stepwise))
+        size = jnp.where(is_stepwise[:, None], 0.0, size)
     total = jnp.where(size.sum(axis=0) > 0, size.sum(axis=0), 1.0)
     smallest = jnp.min(jnp.where(size > 0, size, total), axis=0)
     rtol = jax.lax.stop_gradient(

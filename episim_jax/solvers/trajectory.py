@@ -9,8 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from episim_jax.expressions.parser import normal_name
+from episim_jax.model.extension import extended, running_structure
 from episim_jax.model.guarded import Guarded
 from episim_jax.model.model import Model
+from episim_jax.model.values import is_traced, on_device
 from episim_jax.outputs.plan import read_outputs
 from episim_jax.outputs.values import unless_failed
 from episim_jax.solvers.times import dates_of
@@ -34,6 +36,31 @@ class Trajectory(eqx.Module):
     steps: Int[Array, ""]
     model: Model
     error: Float[Array, ""] | None = None
+    _stepwise: Float[Array, "time parameter"] | None = None
+    _event_times: Float[Array, " firing"] | None = None
+
+    @property
+    def events(self) -> dict[str, Array]:
+        """The times at which each event fired.
+
+        Under `jit`, `vmap` or `grad` each array has the first 128 of them, padded with NaN.
+        """
+        names, times = [event.name for event in self.model.structure.events], self._event_times
+        if times is None:
+            return {}
+        rows = dict(zip(names, jnp.split(times, len(names), axis=-1), strict=True))
+        if is_traced(times) or times.ndim > 1:
+            return rows
+        return {
+            name: on_device(np.asarray(x)[~np.isnan(np.asarray(x))]) for name, x in rows.items()
+        }
+
+    def _whole(self) -> tuple[Model, Array]:
+        """The model in which the parameters that events set are compartments, and its states."""
+        if self._stepwise is None:
+            return self.model, self.ys
+        running = extended(self.model, running_structure(self.model.structure))
+        return running, jnp.concatenate([self.ys, self._stepwise], axis=-1)
 
     def __getitem__(self, name: str) -> Array:
         """A compartment, a derived name or any expression of them, over time.
@@ -48,19 +75,20 @@ class Trajectory(eqx.Module):
         if self.ys.ndim > 2:
             return jax.vmap(lambda run: run[name])(self)
         outputs = read_outputs(structure, (name,))
-        if outputs.scalars or outputs.structure != structure:
+        if outputs.scalars or outputs.structure != running_structure(structure):
             raise ModelError(
                 f'"{name}" must be computed during the solve. Ask for it with '
                 f'observe(model, times, ["{name}"]), or as an output of sweep.'
             )
 
-        model = unless_failed(self.model, self.ok)
+        model, ys = self._whole()
+        model = unless_failed(model, self.ok)
 
         def at(t: Array, y: Array) -> Array:
             scope = Guarded(model).scope(t, y)
             return jnp.stack([jnp.asarray(scope(node), dtype=float) for _, node in outputs.series])
 
-        values = jax.vmap(at)(self.ts, self.ys) + jnp.where(self.ok, 0.0, jnp.nan)
+        values = jax.vmap(at)(self.ts, ys) + jnp.where(self.ok, 0.0, jnp.nan)
         return values[:, 0] if outputs.series[0][0] == name else values
 
     def to_pandas(self) -> "pd.DataFrame":

@@ -70,8 +70,9 @@ def solve(problem: Problem, block: Block, into: SaveBuffer | None = None) -> Sol
     summaries = jnp.array([follower.answer(kept) for follower, kept in pairs], lanes.dtype)
     states = jnp.zeros((len(ts), 0, width), lanes.dtype)
     if record.kept:
-        whole = run.ys[rows].reshape(len(ts), len(structure.compartments), -1, width)
-        parts = [whole[:, structure.rank[name]] for name in record.kept]
+        parts = [
+            run.ys[rows, x.start : x.stop] for x in map(structure.span_of.__getitem__, record.kept)
+        ]
         is_all = record.kept == structure.compartments
         states = run.ys[rows] if is_all else jnp.concatenate(parts, axis=1)
     if into is not None:

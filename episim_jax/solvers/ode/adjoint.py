@@ -20,6 +20,7 @@ from episim_jax.outputs.summaries import Candidate, Follower
 from episim_jax.solvers.backend import Block, Problem, Values
 from episim_jax.solvers.loops import Tree, row_of, when, with_row
 from episim_jax.solvers.ode.equations import Equations, share_of
+from episim_jax.solvers.ode.events import Agenda, Cause, Trial
 from episim_jax.solvers.ode.loop import Loop, State, Taken
 from episim_jax.solvers.ode.steps import Explicit, Pulled, Stages, added
 from episim_jax.solvers.ode.tableaus import weighted
@@ -68,6 +69,8 @@ class _Adjoint(NamedTuple):
     ts: Array
     constants: list[list[Array]]
     scratch: Stages
+    # Of the time of a crossing, until the step that found it is reached.
+    crossing: Array
 
 
 def pull(
@@ -93,7 +96,11 @@ class _Forward:
         self.start = self._under_tangent(lambda loop: (loop.start(), None))[0]
         state = self.start.state
         self.length = int(np.clip(TAPE_VALUES // state.y.size, _SHORTEST_TAPE, _LONGEST_TAPE))
-        blank = Taken(state.t, state.t, state.y, state.moved, state.moved, state.row, state.row)
+        blank = Taken(
+            state.t, state.t, state.y, state.moved, state.moved, state.row, state.row, state.agenda
+        )
+        if loop_at(point).equations.surfaces:
+            blank = blank._replace(found=state.moved, target=state.t)
         self.blank_tape = _stack_of(blank, self.length)
 
     def _under_tangent(
@@ -113,7 +120,8 @@ class _Forward:
         def stretch(loop: Loop, t: Array, stop: Array, y: Array) -> tuple[State, PyTree]:
             def advance(carry: tuple[State, Taken]) -> tuple[State, Taken]:
                 state, taken = loop.advance(carry[0])
-                state = state._replace(followed=jax.lax.stop_gradient(state.followed))
+                followed, log = jax.lax.stop_gradient((state.followed, state.log))
+                state = state._replace(followed=followed, log=log)
                 line = jax.lax.rem(carry[0].turn, np.int32(self.length))
                 return state, with_row(carry[1], line, without_tangent(taken))
 
@@ -151,7 +159,7 @@ class _Backward:
 
         _, self.pull_setup, values = jax.vjp(setup, point, has_aux=True)
         self.closures = [c._replace(values=v) for c, v in zip(found, values, strict=True)]
-        self.timed = self.moves_ts or self.moves_stop
+        self.timed = self.moves_ts or self.moves_stop or self.equations.has_events
 
     def start(self) -> _Adjoint:
         """The cotangents at the end of the run, before any output has added to them."""
@@ -159,7 +167,7 @@ class _Backward:
         y_bar, t_bar, ts_bar = map(jnp.zeros_like, (y0, t, self.equations.ts))
         constants = jax.tree.map(jnp.zeros_like, [c.constants for c in self.closures])
         return _Adjoint(
-            y_bar, t_bar, ts_bar, constants, self.stepper.start(t, y0, every_point=True)
+            y_bar, t_bar, ts_bar, constants, self.stepper.start(t, y0, every_point=True), t_bar
         )
 
     def gradient(self, adjoint: _Adjoint) -> list[Array]:
@@ -170,38 +178,77 @@ class _Backward:
     def step(self, after: _Adjoint, taken: Taken, wins: Array) -> _Adjoint:
         """The cotangents before a turn. `wins` marks the summaries that were read off its step."""
         t, next_t, y = taken[:3]
-        stages = self.stepper.step(t, next_t, y, after.scratch, taken.moved).stages
+        next_y, _, stages = self.stepper.step(t, next_t, y, after.scratch, taken.moved)
+        field, stops, *summaries = self.closures[: 2 + len(self.equations.followers)]
+        if self.loop.events:
+            after = self._arrival(after, taken, next_y)
         passed = materialize(jnp.where(taken.moved, after.y, 0.0))
         increments = _plus_product(jnp.zeros_like(stages.k), self.stepper.tableau.b, passed[None])
         times = (jnp.zeros_like(t),) * 2 if self.timed else ()
         carry = increments, after.y, times, after.ts if self.moves_ts else None
         increments, y_bar, times, ts = self._outputs(taken, stages, carry)
-        field, stops, *summaries = self.closures
-        field_bar, stops_bar, *summaries_bar = after.constants
+        field_bar, stops_bar, *others_bar = after.constants
         for k, summary in enumerate(summaries):
             inputs = t, next_t, y, stages.k, summary.constants
-            sums = *(times or (0 * t, 0 * t)), y_bar, increments, summaries_bar[k]
-            *both, y_bar, increments, summaries_bar[k] = self._summary(k, inputs, sums, wins[k])
+            sums = *(times or (0 * t, 0 * t)), y_bar, increments, others_bar[k]
+            bar = self.cotangent.summaries[k]
+            *both, y_bar, increments, others_bar[k] = self._pulled(
+                summary, inputs, bar, sums, wins[k]
+            )
             times = tuple(both) if self.timed else ()
+        crossing_bar = after.crossing
+        if taken.found is not None:
+            inputs = t, next_t, y, stages.k, self.closures[-2].constants
+            sums = *times, y_bar, increments, others_bar[-2]
+            *both, y_bar, increments, others_bar[-2] = self._pulled(
+                self.closures[-2], inputs, crossing_bar, sums, taken.found, taken.target
+            )
+            times, crossing_bar = tuple(both), jnp.where(taken.found, 0.0, crossing_bar)
         total, step = Pulled(y_bar, times, field_bar), (t, next_t, y, stages)
         total = self.stepper.pull(field.given, field.constants, step, increments, total)
         t_bar = after.t
         if self.timed:
             stop_bar = total.times[1] + jnp.where(taken.moved, after.t, 0.0)
             t_bar = total.times[0] + jnp.where(taken.moved, 0.0, after.t)
+            planned = taken.arrives
+            if taken.agenda is not None:
+                lands = taken.arrives & (taken.agenda.cause == Cause.CROSSING)
+                planned, crossing_bar = (
+                    planned & ~lands,
+                    crossing_bar + jnp.where(lands, stop_bar, 0.0),
+                )
 
-            def pull_stop(so_far: list[Array]) -> list[Array]:
-                _, pull = jax.vjp(lambda given: stops.given(given)(t), stops.constants)
-                return added(so_far, pull(jnp.where(taken.arrives, stop_bar, 0.0))[0])
+            def pull_stop(so_far: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+                _, pull = jax.vjp(
+                    lambda t, given: stops.given(given)(t, taken.agenda), t, stops.constants
+                )
+                return added(so_far, pull(jnp.where(planned, stop_bar, 0.0)))
 
-            stops_bar = when(taken.arrives, pull_stop, stops_bar)
-        constants = [total.constants, stops_bar, *summaries_bar]
-        return _Adjoint(total.y, t_bar, ts if self.moves_ts else after.ts, constants, stages)
+            t_bar, stops_bar = when(planned, pull_stop, (t_bar, stops_bar))
+        constants, ts = [total.constants, stops_bar, *others_bar], ts if self.moves_ts else after.ts
+        return _Adjoint(total.y, t_bar, ts, constants, stages, crossing_bar)
+
+    def _arrival(self, after: _Adjoint, taken: Taken, y: Array) -> _Adjoint:
+        """The cotangents before whatever happened at the end of a step, at the state `y`."""
+        closure, arrived = self.closures[-1], taken.moved & taken.arrives
+        log_bar = self.cotangent.summaries[len(self.equations.followers) :]
+        sums = after.t, jnp.where(arrived, 0.0, after.y), after.constants[-1]
+        t_bar, y_bar, constants = self._pulled(
+            closure,
+            (taken.next_t, y, closure.constants),
+            (after.y, log_bar),
+            sums,
+            arrived,
+            taken.agenda,
+            arrived,
+        )
+        return after._replace(t=t_bar, y=y_bar, constants=[*after.constants[:-1], constants])
 
     def _outputs(self, taken: Taken, stages: Stages, carry: PyTree) -> PyTree:
         """Add the cotangents of the outputs within a step, and of the final state."""
         loop, equations, dense = self.loop, self.equations, self.stepper.tableau.dense
         states, final, _ = self.cotangent
+        final = jnp.pad(final, ((0, len(equations.structure.labels) - equations.size), (0, 0)))
         states = states.reshape(len(states), -1, *equations.shape[1:])
 
         def add(
@@ -251,9 +298,20 @@ class _Backward:
         whole = final.reshape(1, *equations.shape), [slice(0, equations.shape[0])]
         return when(taken.next_row == len(loop.ts), lambda x: add(x, *last, *whole), carry)
 
-    def _summary(self, k: int, inputs: PyTree, sums: PyTree, wins: Array) -> PyTree:
-        """Add the cotangent of one summary, in the lanes whose answer lies in this step."""
-        closure, equations = self.closures[2 + k], self.equations
+    def _pulled(
+        self,
+        closure: _Closure,
+        inputs: PyTree,
+        bar: PyTree,
+        sums: PyTree,
+        wins: Array,
+        *fixed: PyTree,
+    ) -> PyTree:
+        """`sums`, plus what the cotangent `bar` of a closure owes its inputs in the lanes `wins`.
+
+        The last input is the closure's constants, and `fixed` are its further arguments.
+        """
+        equations = self.equations
 
         def only_winners(x: Array) -> Array:
             if x.size % wins.size:
@@ -261,14 +319,15 @@ class _Backward:
             return jnp.where(wins, equations.by_lane(x), 0.0).reshape(x.shape)
 
         def add(sums: PyTree) -> PyTree:
-            _, pull = jax.vjp(lambda *x: closure.given(x[-1])(*x[:-1]), *inputs)
-            return added(sums, jax.tree.map(only_winners, pull(self.cotangent.summaries[k])))
+            _, pull = jax.vjp(lambda *x: closure.given(x[-1])(*x[:-1], *fixed), *inputs)
+            return added(sums, jax.tree.map(only_winners, pull(bar)))
 
         return when(wins, add, sums)
 
 
 def _closures(loop: Loop) -> list[_Closure]:
-    """The field, the next stop, and each summary of one step, apart from what they close over."""
+    """The functions of a step apart from what they close over: the field, the next stop, each
+    summary and, with events, the time of a crossing and what happens at a stop."""
     equations = loop.equations
     t, y = equations.on_clocks(equations.start), equations.y0
 
@@ -281,11 +340,25 @@ def _closures(loop: Loop) -> list[_Closure]:
 
         return of_step
 
+    events, k = loop.events, loop.stepper.start(t, y).k
+    agenda, log = events.start(t, y) if events else (None, t)
     calls: list[tuple[PyTree, ...]] = [
         (lambda *args: equations.field(*args), t, equations.dynamics.split(y)),
-        (lambda t: equations.next_stop(t), t),
-        *((summary(f), t, t, y, loop.stepper.start(t, y).k) for f in equations.followers),
+        (lambda t, agenda: events.stop(t, agenda) if events else equations.next_stop(t), t, agenda),
+        *((summary(f), t, t, y, k) for f in equations.followers),
     ]
+    if events:
+
+        def crossing(t: Array, next_t: Array, y: Array, k: Array, target: Array) -> Array:
+            return events.crossing_time(Trial(t, next_t, y, Stages(k, y)), target)
+
+        def arrive(t: Array, y: Array, agenda: Agenda, arrived: Array) -> tuple[Array, Array]:
+            y, times, _ = events.arrive(t, y, log, agenda, arrived)
+            return y, times.reshape(-1, equations.block.width)
+
+        calls += [(crossing, t, t, y, k, t)] * bool(events.surfaces) + [
+            (arrive, t, y, agenda, t > 0)
+        ]
     converted = (jax.closure_convert(*call) for call in calls)
     return [_Closure(function, list(values), perturbed(values)) for function, values in converted]
 

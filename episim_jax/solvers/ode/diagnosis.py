@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from episim_jax.compiling.compiled import compiled
+from episim_jax.expressions.labels import name_of
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
 from episim_jax.solvers.backend import Ending, Status
@@ -18,6 +19,7 @@ from episim_jax.solvers.failures import (
 )
 from episim_jax.solvers.options import STIFF, SolveOptions
 from episim_jax.solvers.tolerances import tolerances
+from episim_jax.support.errors import listed
 
 _STIFF_SOLVERS = (STIFF, "kvaerno5")
 
@@ -25,7 +27,36 @@ _STIFF_SOLVERS = (STIFF, "kvaerno5")
 def explain(model: Model, ending: Ending, options: SolveOptions) -> str:
     """The message for a run that started, and did not end well."""
     causes = {Status.NEGATIVE: _negative, Status.STALLED: _stalled, Status.STEP_LIMIT: _step_limit}
-    return causes[Status(int(ending.status))](model, ending, options)
+    causes[Status.ENDLESS] = _endless
+    return _badly_set(model, ending) or causes[Status(int(ending.status))](model, ending, options)
+
+
+def _badly_set(model: Model, ending: Ending) -> str | None:
+    """The message for a value that was wrong before the last step, as only an event can make it."""
+    structure, y = model.structure, np.asarray(ending.y)
+    is_bad = y < -1e-6 * np.abs(y).sum()
+    is_bad[structure.indices(structure.signed)] = False
+    for index in np.flatnonzero(is_bad | ~np.isfinite(y)):
+        label = structure.labels[index]
+        names = [
+            e.name for e in structure.events if name_of(label) in (x.name for x in e.assignments)
+        ]
+        if names:
+            return (
+                f"the event {' or '.join(names)} sets {label} to {y[index]:.5g} at "
+                f"{moment(structure, ending.t)}. Cap what it moves by what is there, with min."
+            )
+    return None
+
+
+def _endless(model: Model, ending: Ending, options: SolveOptions) -> str:
+    names = listed(f'"{event.name}"' for event in model.structure.events)
+    return (
+        f"{f'the events ({names}) fire' if names else 'a switch on the state turns'} without end "
+        f"at {moment(model.structure, ending.t)}, and time no longer moves. Leave a gap between "
+        "the level that turns something on and the one that turns it off, or write the rule as a "
+        'rate, as in "a if I < level else b", which can hold the state at the level.'
+    )
 
 
 def _negative(model: Model, ending: Ending, options: SolveOptions) -> str:
@@ -79,6 +110,6 @@ def _step_limit(model: Model, ending: Ending, options: SolveOptions) -> str:
         )
     fastest = int(np.argmax(np.abs(ending.next_y - ending.y) / (np.abs(ending.y) + 1e-300)))
     remedy = "Shorten the run, or raise rtol."
-    if model.structure.switches_on_state:
-        remedy = "A switch on the state may flip at every step: use min, max or a smooth function."
+    if model.structure.state_switches or model.structure.events:
+        remedy = "An event or a switch on the state may come at every step: use min, max or a smooth function."
     return f"{where}, its limit, with {model.compartments[fastest]} changing fastest. {remedy}"

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from episim_jax.expressions.scope import Scope
+from episim_jax.model.extension import extended
 from episim_jax.solvers.backend import Block, Problem, is_sound
 from episim_jax.solvers.jumps import Jumps, has_jumps, longest_step, rounding_margin
 from episim_jax.solvers.lanes import Lanes
+from episim_jax.solvers.ode.surfaces import Surfaces, with_sides
 from episim_jax.solvers.resolution import is_resolved
 from episim_jax.solvers.tolerances import tolerances
 
@@ -26,9 +28,15 @@ class Equations:
     """
 
     def __init__(self, problem: Problem, block: Block) -> None:
-        self.structure = structure = problem.model.structure
+        structure, surfaces = with_sides(problem.model.structure)
+        # A solution has the first `size` coordinates. The others are the sides of the surfaces.
+        self.structure, self.size = structure, len(problem.model.structure.labels)
+        self.surfaces = Surfaces(structure, surfaces, block.width) if surfaces else None
+        self.has_events = bool(surfaces or structure.events)
         self.block, self.options, self.record = block, problem.options, problem.record
-        self.dynamics = dynamics = Lanes(problem.model, block.width).hoisted()
+        self.dynamics = dynamics = Lanes(
+            extended(problem.model, structure, (1,)), block.width
+        ).hoisted()
         step, rtol, atol = self.options.step, self.options.rtol, self.options.atol
         y0 = dynamics.initial_state()
         self.allowed = tolerances(structure, y0, rtol, atol)
@@ -42,7 +50,7 @@ class Equations:
         )
         self.jumps = Jumps(dynamics, self.end, self.margin) if has_jumps(structure) else None
         self.sound &= is_resolved(self.start, self.end, self.jumps)
-        apart = block.own_steps or structure.switches_on_state
+        apart = block.own_steps or self.has_events or structure.switches_on_state
         sizes = self.start.size, self.longest.size, self.jumps.lanes if self.jumps else 1
         self.clocks = block.width if apart else max(sizes)
         self.is_flat = block.width == 1 or (self.clocks == 1 and not structure.strata)
@@ -56,6 +64,8 @@ class Equations:
 
     def field(self, t: Array, parts: Sequence[Array]) -> list[Array]:
         """The slope of each compartment."""
+        if self.surfaces and self.surfaces.switching:
+            return self.surfaces.field(self.scope, self.dynamics.changes, t, parts)
         return self.dynamics.changes(self.scope(t, parts))
 
     def derivative(self, t: Array, y: Array) -> Array:

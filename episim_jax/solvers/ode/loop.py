@@ -6,6 +6,7 @@ again until all the others cover it too. So an output is always saved as one who
 that fails drops out, and holds up no other.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,10 +20,11 @@ from episim_jax.compiling.primitives import materialize
 from episim_jax.expressions.scope import Scope
 from episim_jax.model.structure import Structure
 from episim_jax.outputs.summaries import Candidate, Follower, Slopes
-from episim_jax.solvers.backend import SaveBuffer, Solution, Status, Values, ending_of
+from episim_jax.solvers.backend import SaveBuffer, Solution, Status, Trough, Values, ending_of
 from episim_jax.solvers.loops import Tree, row_of, when
 from episim_jax.solvers.ode.control import StepController
 from episim_jax.solvers.ode.equations import Equations, share_of
+from episim_jax.solvers.ode.events import Agenda, Cause, Events, Trial
 from episim_jax.solvers.ode.methods import stepper_of
 from episim_jax.solvers.ode.steps import Explicit
 from episim_jax.support import limits
@@ -63,10 +65,15 @@ class State(NamedTuple):
     trough: Array
     followed: list[Candidate]
     saved: Array | None
+    # For a block with events.
+    agenda: Agenda | None = None
+    log: Array | None = None
 
 
 class Taken(NamedTuple):
-    """What an adjoint needs of one turn. A step that was not kept has no length."""
+    """What an adjoint needs of one turn. A step that was not kept has no length,
+    unless it `found` the time at which the element `target` crosses its surface.
+    """
 
     t: Array
     next_t: Array
@@ -75,12 +82,27 @@ class Taken(NamedTuple):
     arrives: Array
     row: Array
     next_row: Array
+    agenda: Agenda | None = None
+    found: Array | None = None
+    target: Array | None = None
+
+
+class _Crossing(NamedTuple):
+    """Which lanes' steps cross a surface, and which of those give a `time` to stop at."""
+
+    crosses: Array
+    is_exact: Array
+    time: Array
+    length: Array
+    agenda: Agenda
 
 
 def watched(structure: Structure) -> list[int]:
     """The coordinates whose troughs matter: the infected, or else all but the counters."""
     names = structure.infected or (() if structure.switches_on_state else structure.compartments)
-    return structure.indices(name for name in names if not name.startswith("#"))
+    return structure.indices(
+        name for name in names if name[0] != "#" and name not in structure.stepwise
+    )
 
 
 class Loop:
@@ -90,6 +112,7 @@ class Loop:
         self.equations, self.block = equations, equations.block
         self.stepper = stepper_of(equations)
         self.control = StepController(equations, self.stepper.order)
+        self.events = Events(equations, self.stepper) if equations.has_events else None
         # The times that the lanes meet at.
         self.ts = equations.ts if equations.record.kept else equations.ts[-1:]
         self.kept = [self._part(*span) for span in _spans(equations)]
@@ -125,14 +148,20 @@ class Loop:
         pairs = zip(equations.followers, last.followed, strict=True)
         summaries = jnp.array([follower.answer(kept) for follower, kept in pairs], final.dtype)
         states = last.saved.reshape(saved.shape if into else (len(saved), kept, width))
-        values = Values(states, equations.by_lane(final), summaries.reshape(-1, width))
+        summaries = summaries.reshape(-1, width)
+        if last.log is not None:
+            summaries = jnp.concatenate([summaries, last.log.reshape(-1, width)])
+        values = Values(states, equations.by_lane(final)[: equations.size], summaries)
         trough = self.control.next_trough(last.trough, final, self.watched)
         trough = equations.by_lane(jnp.zeros_like(final).at[self.watched].set(trough))
         is_watched = np.isin(np.arange(len(trough)), watched(equations.structure))[:, None]
         ends = last.y, self.stepper.within(last.y, last.stages, 1.0)
-        step = last.t, last.next_t, *map(equations.by_lane, ends)
+        step = last.t, last.next_t, *(equations.by_lane(y)[: equations.size] for y in ends)
         return Solution(
-            values, ending_of(last.status, last.steps, step, trough=trough * is_watched)
+            values,
+            ending_of(
+                last.status, last.steps, step, trough=(trough * is_watched)[: equations.size]
+            ),
         )
 
     def start(self) -> State:
@@ -140,23 +169,28 @@ class Loop:
         equations, y = self.equations, self.equations.y0
         t, lanes = equations.on_clocks(equations.start), jnp.zeros(self.block.width, y.dtype)
         resolved = jnp.abs(y[self.watched]) > self.control.floor[self.watched]
+        sound, stop, agenda, log = equations.sound, equations.next_stop(t), None, None
+        if self.events:
+            sound, stop, (agenda, log) = sound & self.events.sound, t, self.events.start(t, y)
         return State(
             turn=jnp.int32(0),
             row=jnp.int32(0),
-            alive=equations.sound.any(),
+            alive=sound.any(),
             t=t,
             next_t=t,
             length=self.control.first_length(),
-            stop=equations.next_stop(t),
+            stop=stop,
             moved=equations.on_clocks(False),
             steps=jnp.zeros_like(t),
-            status=jnp.where(equations.sound, lanes, float(Status.BAD_INPUT)),
+            status=jnp.where(sound, lanes, float(Status.BAD_INPUT)),
             effort=lanes,
             y=y,
             stages=self.stepper.start(t, y),
             trough=resolved.astype(y.dtype),
             followed=[follower.start(lanes) for follower in equations.followers],
             saved=None,
+            agenda=agenda,
+            log=log,
         )
 
     def is_going(self, state: State) -> Array:
@@ -173,6 +207,10 @@ class Loop:
         worst = _largest(error) if shares else error
         keep, length, stalled = control.next_length(s.t, next_t, s.length, arrives, worst)
         keep &= worst >= 0
+        crossing = None
+        if self.events and self.events.surfaces:
+            crossing = self._crossing(s, Trial(s.t, next_t, s.y, step.stages), keep, length)
+            keep, length = keep & ~crossing.crosses, crossing.length
         status = _ended(s.status, keep & control.is_negative(step.y), Status.NEGATIVE)
         status = _ended(status, stalled & (error >= worst), Status.STALLED)
         if not equations.fixed:
@@ -181,6 +219,14 @@ class Loop:
 
         resumed = equations.resume(next_t, arrives)
         reach = jax.lax.stop_gradient(jnp.where(keep, resumed, -jnp.inf))
+        if s.agenda is not None:
+            is_jump = s.agenda.cause == Cause.JUMP
+            resumed = jnp.where(is_jump, resumed, next_t)
+            # An output at the time of a stop waits for all that happens there.
+            is_last = is_jump & (s.stop >= equations.end)
+            reach = jnp.where(
+                keep & arrives & ~is_last, jax.lax.stop_gradient(next_t) - equations.margin, reach
+            )
         if not shares:
             reach = jnp.where(running, reach, jnp.inf)
         row, saved = self._save(s, next_t, step.stages, reach)
@@ -192,6 +238,8 @@ class Loop:
         status = _ended(status, (effort >= budget) & (row < len(self.ts)), Status.STEP_LIMIT)
         if equations.options.may_switch:
             status = self._review(s, step.stages, status)
+        if self.events and s.agenda is not None:
+            status = _ended(status, self.events.is_endless(s.agenda), Status.ENDLESS)
         status = materialize(status)
         alive = jnp.any(status == 0)
         # The last step stays where it is, so that the final state or a failure can be read off it.
@@ -203,7 +251,7 @@ class Loop:
         is_read = sum(jnp.abs(kept.turn[0]) for kept in followed) >= 0
         t, y = jnp.where(moved, resumed, s.t), jnp.where(moved & is_read, step.y, s.y)
         stop = s.stop
-        if equations.jumps is not None:
+        if equations.jumps is not None and not self.events:
             passed = moved & arrives
             stop = self._when(passed, lambda x: jnp.where(passed, equations.next_stop(t), x), stop)
         state = State(
@@ -224,9 +272,55 @@ class Loop:
             followed=followed,
             saved=saved,
         )
-        return state, Taken(
-            s.t, jnp.where(keep, next_t, s.t), s.y, moved, arrives & keep, s.row, row
+        state = state._replace(agenda=s.agenda, log=s.log)
+        taken = Taken(
+            s.t, jnp.where(keep, next_t, s.t), s.y, moved, arrives & keep, s.row, row, s.agenda
         )
+        if crossing is not None:
+            found = crossing.is_exact & goes_on
+            planned = jax.tree.map(
+                functools.partial(jnp.where, found),
+                (crossing.time, crossing.agenda),
+                (stop, s.agenda),
+            )
+            state = state._replace(stop=planned[0], agenda=planned[1])
+            next_t = jnp.where(found, next_t, taken.next_t)
+            taken = taken._replace(next_t=next_t, found=found, target=planned[1].target)
+        return self._arrive(state, moved & arrives) if self.events else state, taken
+
+    def _crossing(self, s: State, trial: Trial, keep: Array, length: Array) -> _Crossing:
+        """Look in each step that would be kept for a crossing of a surface."""
+        events, agenda = self.events, s.agenda
+        assert events and agenda is not None
+        excesses = materialize(events.excesses(trial))
+        looks, taken = keep & events.may_cross(excesses, agenda), trial.next_t - trial.t
+
+        def look(_: _Crossing) -> _Crossing:
+            share, is_exact, planned = events.found(trial, excesses, agenda, looks)
+            crosses, share = share <= 1, jnp.minimum(share, 1.0)
+            again = jnp.where(crosses & ~is_exact, events.shorter(share, taken), length)
+            again = jnp.where(is_exact, s.length, again)
+            return _Crossing(crosses, is_exact, trial.t + share * taken, again, planned)
+
+        never = jnp.zeros_like(looks)
+        return self._when(looks, look, _Crossing(never, never, s.stop, length, agenda))
+
+    def _arrive(self, s: State, arrived: Array) -> State:
+        """The state after whatever happens at a stop, in the lanes that have `arrived` at theirs."""
+        events = self.events
+        assert events
+
+        def happen(carry: PyTree) -> PyTree:
+            before, log, agenda, stop, trough = carry
+            y, log, agenda = events.arrive(s.t, before, log, agenda, arrived)
+            # A compartment that an event sets is known exactly again.
+            trough = jnp.where((y != before)[self.watched], float(Trough.NEVER_ABOVE), trough)
+            return y, log, agenda, jnp.where(arrived, events.stop(s.t, agenda), stop), trough
+
+        y, log, agenda, stop, trough = self._when(
+            arrived, happen, (s.y, s.log, s.agenda, s.stop, s.trough)
+        )
+        return s._replace(y=y, log=log, agenda=agenda, stop=stop, trough=trough)
 
     def _when(self, condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
         return when(condition, change, state, always=self.block.accelerator)

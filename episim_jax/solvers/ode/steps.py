@@ -4,6 +4,7 @@ The stages are a loop, so a program holds the right-hand side once. They are row
 which the caller hands back with each step so that no step clears or copies it.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
@@ -155,10 +156,12 @@ class Explicit:
 
     def put(self, rows: Array, i: ArrayLike, parts: Sequence[Array]) -> Array:
         """Write each compartment straight into row `i`, so that none is stored twice."""
-        size, zero = rows.shape[1] // len(parts), np.int32(0)
-        for rank, part in enumerate(parts):
-            at = (i, np.int32(rank * size), zero)[: rows.ndim]
-            part = jax.lax.reshape(part, (1, size, *rows.shape[2:]))
+        first = 0
+        for part in parts:
+            part = jax.lax.reshape(
+                part, (1, part.size // math.prod(rows.shape[2:]), *rows.shape[2:])
+            )
+            at, first = (i, np.int32(first), np.int32(0))[: rows.ndim], first + part.shape[1]
             rows = jax.lax.dynamic_update_slice(rows, part, at, allow_negative_indices=False)
         return rows
 

@@ -1,0 +1,146 @@
+"""Reads and checks a model's `[events]` table, and writes it again."""
+
+import datetime
+from collections.abc import Callable
+
+import numpy as np
+
+from episim_jax.expressions.labels import split_label
+from episim_jax.expressions.parser import normal_name
+from episim_jax.expressions.printing import unparse
+from episim_jax.expressions.tree import COMPARISONS, Apply, Element, Expression, Name, Number
+from episim_jax.model import values
+from episim_jax.model.events import Assignment, Event
+from episim_jax.model.resolution import Place
+from episim_jax.model.structure import Shape, Structure, Varies
+from episim_jax.support import limits
+from episim_jax.support.errors import ModelError, hint
+
+_KEYS = ("at", "every", "until", "when", "once", "at_start", "set")
+_TESTS = {*COMPARISONS, "and", "or", "not"}
+
+# From an entry to its bound expression and that expression's shape.
+Reader = Callable[[object, Place], tuple[Expression, Shape]]
+
+
+def read_events(section: object, structure: Structure, read: Reader) -> tuple[Event, ...]:
+    """The events of a model whose other sections are in `structure`."""
+    entries = values.named_entries(section, "events", "event")
+    if entries and structure.orders:
+        raise ModelError(
+            "a model with a Caputo order cannot have [events]: its derivative remembers the whole "
+            "past, so a jump in the state has no one meaning. Switch a rate on time instead.",
+            ("events",),
+        )
+    events = tuple(_event(*entry, structure, read) for entry in entries)
+    if sum(len(event.at) or 1 for event in events) > limits.EVENTS:
+        raise ModelError(
+            f"[events] has more than {limits.EVENTS:,} events and listed times, its limit. "
+            'Repeat an event with "every".',
+            ("events",),
+        )
+    changed = {assignment.name for event in events for assignment in event.assignments}
+    for event, (_, _, place) in zip(events, entries, strict=True):
+        for name in sorted(structure.needed(event.timing) & changed):
+            place.fail(f'takes a time from "{name}", which an event sets. Use when = "t > {name}".')
+    return events
+
+
+def _event(name: str, entry: object, place: Place, structure: Structure, read: Reader) -> Event:
+    table = values.table_of(entry, place, _KEYS)
+
+    def at(key: str) -> Place:
+        return Place(f'"{key}" of {place.words}', (*place.key, key))
+
+    def time(key: str, entry: object) -> Expression:
+        is_date = isinstance(entry, datetime.date)
+        node, shape = read(str(entry) if is_date else entry, at(key))
+        if shape or structure.varies(node) is not Varies.NEVER:
+            at(key).fail('must be one number, date or expression of parameters. Or use "when".')
+        return node
+
+    if ("at" in table) == ("when" in table):
+        place.fail('needs one of "at" (a time) and "when" (a condition).')
+    for key, needed in (("every", "at"), ("until", "every"), ("at_start", "when")):
+        if key in table and needed not in table:
+            place.fail(f'has "{key}", which goes with "{needed}".')
+    times = table.get("at", [])
+    times = np.asarray(times).tolist() if hasattr(times, "__array__") else times
+    times = times if isinstance(times, list | tuple | range) else [times]
+    if "at" in table and not 0 < len(times) <= limits.EVENTS:
+        at("at").fail(f"must list 1 to {limits.EVENTS:,} times.")
+    every, until = (time(key, table[key]) if key in table else None for key in ("every", "until"))
+    if isinstance(every, Number) and every.value <= 0:
+        at("every").fail("must be positive.")
+    changes = values.table_of(table.get("set"), at("set"))
+    return Event(
+        name,
+        _assignments(changes, at("set"), structure, read),
+        tuple(time("at", entry) for entry in times),
+        every,
+        until,
+        _condition(table["when"], at("when"), structure, read) if "when" in table else None,
+        *(values.flag_of(table.get(key, False), at(key)) for key in ("once", "at_start")),
+    )
+
+
+def _condition(entry: object, place: Place, structure: Structure, read: Reader) -> Expression:
+    node, shape = read(values.text_of(entry, place), place)
+    if shape:
+        place.fail('has a value for each stratum. Test one, or a total, as in "sum(I) > 100".')
+    tests = [part for part in structure.parts([node]) if isinstance(part, Apply)]
+    if not any(test.op in _TESTS for test in tests):
+        place.fail('must be a condition, such as "I > 100".')
+    for test in (test for test in tests if test.op in ("==", "!=")):
+        if any(_is_continuous(structure, side) for side in test.args):
+            place.fail(f'uses "{test.op}" on a value that passes in an instant. Use "<" or ">".')
+    return node
+
+
+def _is_continuous(structure: Structure, node: Expression) -> bool:
+    parts = structure.parts([node])
+    is_stepped = any(isinstance(x, Apply) and x.op in {*_TESTS, "floor", "ceil"} for x in parts)
+    return not is_stepped and structure.varies(node) is not Varies.NEVER
+
+
+def _assignments(
+    changes: dict[str, object], place: Place, structure: Structure, read: Reader
+) -> tuple[Assignment, ...]:
+    found, parameters, taken = [], dict(structure.parameters), set[tuple[str, int]]()
+    for label, entry in changes.items():
+        name, inner = normal_name(split_label(label)[0].strip()), place.at(label)
+        if name in structure.table_of:
+            inner.fail(f'sets "{name}", which is a table over time. Set a factor of it instead.')
+        if name not in parameters and name not in structure.rank:
+            advice = hint(name, (*parameters, *structure.compartments))
+            inner.fail(f'sets "{name}", which is no compartment or parameter. {advice}')
+        (target, wanted), (value, shape) = read(label, inner), read(entry, inner)
+        if not isinstance(target, Name | Element):
+            inner.fail(f'sets "{label}", which is no name.')
+        if shape not in ((), wanted):
+            inner.fail(f'gives "{label}" a value of another shape. Sum it, or pick an element.')
+        every = np.arange(np.prod(structure.shape_of[name], dtype=int))
+        positions = every.reshape(structure.shape_of[name])[getattr(target, "positions", ())]
+        if taken & (elements := {(name, k) for k in np.ravel(positions).tolist()}):
+            inner.fail(f'sets "{label}" twice.')
+        taken |= elements
+        whole = isinstance(target, Name)
+        found.append(
+            Assignment(
+                unparse(target), name, value, None if whole else tuple(np.ravel(positions).tolist())
+            )
+        )
+    return tuple(found)
+
+
+def event_entry(event: Event, entry: Callable[[Expression], object]) -> dict[str, object]:
+    """The line of `[events]` that gives this event. `entry` writes an expression."""
+    times = [entry(node) for node in event.at]
+    nodes = {"every": event.every, "until": event.until, "when": event.when}
+    flags = {"once": event.once, "at_start": event.at_start}
+    return {
+        **({"at": times[0] if len(times) == 1 else times} if times else {}),
+        **{key: entry(node) for key, node in nodes.items() if node is not None},
+        **{key: True for key, flag in flags.items() if flag},
+        "set": {change.label: entry(change.value) for change in event.assignments},
+    }

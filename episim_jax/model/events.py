@@ -1,0 +1,46 @@
+"""Events: moments at which compartments or parameters get new values."""
+
+from dataclasses import dataclass
+
+from episim_jax.expressions.tree import Expression
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """A new value for the elements of `name` at the flat `positions`, or for all of them.
+
+    `label` is how the user wrote that.
+    """
+
+    label: str
+    name: str
+    value: Expression
+    positions: tuple[int, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Event:
+    """Fires `at` some times, repeated `every` so often `until` a time, or `when` a test turns true.
+
+    A test that is true from the first moment fires only `at_start`.
+    """
+
+    name: str
+    assignments: tuple[Assignment, ...]
+    at: tuple[Expression, ...] = ()
+    every: Expression | None = None
+    until: Expression | None = None
+    when: Expression | None = None
+    once: bool = False
+    at_start: bool = False
+
+    @property
+    def timing(self) -> tuple[Expression, ...]:
+        """The expressions of parameters that give its times."""
+        return (*self.at, *(node for node in (self.every, self.until) if node is not None))
+
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        """Everything that it reads."""
+        values = (assignment.value for assignment in self.assignments)
+        return (*self.timing, *([] if self.when is None else [self.when]), *values)

@@ -1,0 +1,330 @@
+"""Where the steps of a block must stop for an event or a surface, and what happens there.
+
+Every lane has its own time. A step that crosses a surface is not kept: it gives the time of the
+crossing, with that time's derivative, and the next step ends there. So an event on the state is
+then a stop like any jump, and outputs, summaries and derivatives need to know nothing of it. One
+thing happens at each stop. Whatever that sets off follows after a step of no length.
+"""
+
+import functools
+from enum import IntEnum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from episim_jax.expressions.tree import Name, apply
+from episim_jax.outputs.quartic import NODES, crossing, may_reach, summit
+from episim_jax.solvers.ode.equations import Equations
+from episim_jax.solvers.ode.steps import Stepper
+from episim_jax.solvers.ode.surfaces import is_sliding, sliding
+
+# An interpolant's slope is exact only at the ends of its step. A crossing further from both than
+# this share is found again, by a step that ends just past it.
+_NEAR_END = 0.004
+# An element that turns back within this share of a step is being held on its surface.
+_AT_ONCE = 1e-6
+# It lets go once its mixture is this far outside [0, 1], when rounding cannot send it back.
+_RELEASE = 1e-5
+# Stops that follow each other within this share of the run count towards endless firing.
+_CROWDED = 1e-8
+
+
+class Cause(IntEnum):
+    """Why a lane's next stop is where it is."""
+
+    JUMP = 0  # Or the end of the run.
+    TIMER = 1
+    CROSSING = 2
+    QUEUE = 3
+
+
+class Agenda(NamedTuple):
+    """What each lane has done and is about to do. None of it has a derivative."""
+
+    cause: Array
+    # The timer or the element that the stop is for, and the side that the element will take.
+    target: Array
+    side: Array
+    # The element that turned last, the time of the last stop, and how many came close together.
+    turned: Array
+    since: Array
+    crowd: Array
+    # For each timer, how often it has come. Each listed time of an event is a timer.
+    ticks: Array
+    # For each event: whether its condition holds, whether it waits to fire, and how often it has.
+    holds: Array
+    queued: Array
+    counts: Array
+
+
+class Trial(NamedTuple):
+    """A step that was tried, from the state `y`."""
+
+    t: Array
+    next_t: Array
+    y: Array
+    stages: PyTree
+
+
+class Events:
+    """The events and surfaces of a block."""
+
+    def __init__(self, equations: Equations, stepper: Stepper) -> None:
+        self.equations, self.stepper, self.surfaces = equations, stepper, equations.surfaces
+        self.events, self.capacity = equations.structure.events, equations.record.event_times
+        self.lanes = jnp.zeros(equations.block.width, equations.y0.dtype)
+        timers = [(k, at, event) for k, event in enumerate(self.events) for at in event.at]
+        self.owners = np.array(
+            [[k == rank for k, _, _ in timers] for rank in range(len(self.events))]
+        )
+        constants = equations.dynamics.constants
+        self.firsts = self._rows([constants(at) for _, at, _ in timers])
+        self.periods = self._rows([constants(e.every) if e.every else 1.0 for *_, e in timers])
+        self.lasts = self._rows([constants(e.until) if e.until else np.inf for *_, e in timers])
+        self.repeats = np.array([event.every is not None for *_, event in timers], bool)[:, None]
+        self.sound = jnp.all(self.periods > 0, axis=0) & jnp.isfinite(self.firsts).all(axis=0)
+
+    def _rows(self, values: list[Array | float]) -> Array:
+        rows = [self.lanes + value for value in values]
+        return jnp.array(rows, self.lanes.dtype).reshape(len(rows), len(self.lanes))
+
+    def _flags(self, name: str) -> np.ndarray:
+        return np.array([getattr(event, name) for event in self.events], bool)[:, None]
+
+    def _conditions(self, t: Array, y: Array, early: bool = True) -> Array:
+        """Whether each condition holds. A switch in time acts a little `early`, at its stop."""
+        equations, y = self.equations, self.equations.by_lane(y)
+        if self.surfaces:
+            y = y.at[self.surfaces.rows].set(jnp.round(y[self.surfaces.rows]))
+        scope = (equations if early else equations.dynamics).scope(t, equations.dynamics.split(y))
+        return self._rows([scope(e.when) if e.when else 0.0 for e in self.events]) != 0
+
+    def start(self, t: Array, y: Array) -> tuple[Agenda, Array]:
+        """The agenda at the start of a run, and an empty log of [event, firing, lane]."""
+        late = jax.lax.stop_gradient((t - self.equations.margin - self.firsts) / self.periods)
+        holds = self._conditions(t, y, early=False) & ~self._flags("at_start")
+        lanes, never = self.lanes, self.lanes - jnp.inf
+        counts, ticks = jnp.zeros(holds.shape, y.dtype), jnp.maximum(jnp.ceil(late), 0.0)
+        first = lanes + float(Cause.QUEUE), lanes, lanes, lanes - 1, never, lanes
+        log = jnp.full((len(self.events), self.capacity, len(lanes)), jnp.nan, y.dtype)
+        return Agenda(*first, ticks, holds, jnp.zeros_like(holds), counts), log
+
+    def _timers(self, agenda: Agenda) -> Array:
+        """The next time of each timer, or infinity."""
+        times = self.firsts + agenda.ticks * self.periods
+        is_left = (self.repeats | (agenda.ticks == 0)) & (
+            times <= self.lasts + self.equations.margin
+        )
+        return jnp.where(is_left, times, jnp.inf)
+
+    def stop(self, t: Array, agenda: Agenda) -> Array:
+        """The stop that is planned from `t`. That of a crossing comes from `crossing_time`."""
+        stop = jnp.where(agenda.cause == Cause.QUEUE, t, self.equations.next_stop(t))
+        if not len(self.firsts):
+            return stop
+        return jnp.where(
+            agenda.cause == Cause.TIMER, _picked(self._timers(agenda), agenda.target), stop
+        )
+
+    def planned(self, t: Array, agenda: Agenda) -> Agenda:
+        """The agenda with the cause of the next stop."""
+        equations, cause, target = self.equations, self.lanes + float(Cause.JUMP), self.lanes
+        if len(self.firsts):
+            times, stop = jax.lax.stop_gradient((self._timers(agenda), equations.next_stop(t)))
+            soonest = times.min(axis=0)
+            target = _first(times <= soonest + equations.margin).astype(t.dtype)
+            comes = soonest <= stop + jnp.where(stop < equations.end, 0.0, equations.margin)
+            cause = jnp.where(comes, float(Cause.TIMER), cause)
+        cause = jnp.where(agenda.queued.any(axis=0), float(Cause.QUEUE), cause)
+        return agenda._replace(cause=cause, target=target)
+
+    def arrive(
+        self, t: Array, y: Array, log: Array, agenda: Agenda, arrived: Array
+    ) -> tuple[Array, Array, Agenda]:
+        """The state, the log and the agenda after a stop at `t`, in the lanes that `arrived`."""
+        equations, before = self.equations, agenda
+        ticks = arrived & (agenda.cause == Cause.TIMER) & _is(agenda.target, len(self.firsts))
+        fires = arrived & (agenda.cause == Cause.QUEUE) & agenda.queued
+        fires &= jnp.cumsum(fires, axis=0) == 1
+        queued = agenda.queued & ~fires
+        if len(self.firsts):
+            fires |= (self.owners[..., None] & ticks).any(axis=1)
+        fires &= ~self._flags("once") | (agenda.counts == 0)
+        y = self._assigned(t, equations.by_lane(y), fires)
+        slots = agenda.counts[:, None] == np.arange(self.capacity)[:, None]
+        log = jnp.where(fires[:, None] & slots, t, log)
+
+        t, still = jax.lax.stop_gradient((t, y))
+        crossed = agenda.cause == Cause.CROSSING
+        if self.surfaces:
+            sides = self._sides(t, still, agenda, arrived)
+            y, still = (x.at[self.surfaces.rows].set(sides) for x in (y, still))
+        holds = self._conditions(t, still)
+        is_crowded = t - agenda.since <= _CROWDED * jax.lax.stop_gradient(
+            equations.end - equations.start
+        )
+        agenda = agenda._replace(
+            turned=jnp.where(crossed, agenda.target, jnp.where(is_crowded, agenda.turned, -1.0)),
+            since=t,
+            crowd=jnp.where(is_crowded, agenda.crowd + 1, 0.0),
+            ticks=agenda.ticks + ticks,
+            holds=holds,
+            queued=queued | (holds & ~agenda.holds),
+            counts=agenda.counts + fires,
+        )
+        agenda = jax.tree.map(
+            functools.partial(jnp.where, arrived), self.planned(t, agenda), before
+        )
+        return y.reshape(equations.shape), log, agenda
+
+    def is_endless(self, agenda: Agenda) -> Array:
+        """Whether a lane has stopped more often in one instant than its events could need."""
+        elements = len(self.surfaces.rows) if self.surfaces else 0
+        return agenda.crowd > 20 + 4 * (len(self.firsts) + len(self.events) + elements)
+
+    def _assigned(self, t: Array, y: Array, fires: Array) -> Array:
+        """The state after the one event that fires in each lane, if any does."""
+        structure, dynamics = self.equations.structure, self.equations.dynamics
+        parts = dynamics.split(y)
+        scope = self.equations.scope(t, parts)
+        for event, fired in zip(self.events, fires, strict=True):
+            for change in event.assignments:
+                rank, shape = structure.rank[change.name], structure.shape_of[change.name]
+                every = np.arange(np.prod(shape, dtype=int)).reshape(*shape, 1)
+                is_set = fired & np.isin(every, change.positions or every)
+                # As the branch of an `if`, the value passes no derivative where it is not used.
+                scope.values |= {"#fires": fired, "#nothing": 0.0}
+                value = scope(apply("if", Name("#fires"), change.value, Name("#nothing")))
+                parts[rank] = jnp.where(is_set, value, parts[rank])
+        return dynamics.join(parts)
+
+    def _sides(self, t: Array, y: Array, agenda: Agenda, arrived: Array) -> Array:
+        """Each side after a stop. A jump may have carried any element clear across its surface."""
+        assert self.surfaces
+        surfaces, equations = self.surfaces, self.equations
+        crosses = (agenda.cause == Cause.CROSSING) & _is(agenda.target, len(surfaces.rows))
+        before = y[surfaces.rows]
+        sides = jnp.where(crosses, agenda.side, before)
+        for _ in range(surfaces.depth):
+            scope = equations.scope(t, equations.dynamics.split(y.at[surfaces.rows].set(sides)))
+            gaps, sizes = surfaces.gaps(scope), surfaces.sizes(scope)
+            is_clear = ~crosses & (abs(gaps) > 10 * equations.allowed.rtol * sizes)
+            sides = jnp.where(is_clear, gaps > 0, sides)
+        return jax.lax.stop_gradient(jnp.where(arrived, sides, before))
+
+    def excesses(self, trial: Trial) -> list[Array]:
+        """At each node of a step, how far each element is past the point at which it must turn."""
+        assert self.surfaces
+        surfaces, equations, (t, next_t, y, stages) = self.surfaces, self.equations, trial
+
+        def state(share: float | Array) -> Array:
+            return equations.by_lane(self.stepper.within(y, stages, share))
+
+        first = jax.lax.stop_gradient(equations.by_lane(y))
+        sides, states = first[surfaces.rows], [equations.by_lane(y), *map(state, NODES[1:])]
+        times = [t + share * (next_t - t) for share in NODES[:-1]] + [next_t]
+        scopes = [
+            equations.scope(x, equations.dynamics.split(z))
+            for x, z in zip(times, states, strict=True)
+        ]
+        gaps = [jnp.where(sides > 0.5, -1.0, 1.0) * surfaces.gaps(scope) for scope in scopes]
+        # An element that has just turned may lie a rounding error on the wrong side.
+        floats = jnp.finfo(y.dtype)
+        noise = 64 * floats.eps * surfaces.sizes(scopes[0]) + floats.tiny / floats.eps
+        allowed = jax.lax.stop_gradient(jnp.maximum(gaps[0], 0.0) + noise)
+        values = [gap - allowed for gap in gaps]
+        if not surfaces.switching:
+            return values
+        slides = is_sliding(sides)
+        shares = (self._mixture(trial, share) for share in NODES)
+        return [
+            jnp.where(slides, x * (x - 1) - _RELEASE, v)
+            for x, v in zip(shares, values, strict=True)
+        ]
+
+    def _mixture(self, trial: Trial, share: float | Array) -> Array:
+        """The share of side 1 in each sliding element's slope."""
+        assert self.surfaces
+        length, rows = trial.next_t - trial.t, self.surfaces.mixture_rows
+
+        def integrals(share: Array) -> Array:
+            return self.equations.by_lane(self.stepper.within(trial.y, trial.stages, share))[rows]
+
+        point = jnp.asarray(share, length.dtype)
+        rise = jax.jvp(integrals, (point,), (jnp.ones_like(point),))[1]
+        return rise / jnp.where(length > 0, length, jnp.inf)
+
+    def may_cross(self, excesses: list[Array], agenda: Agenda) -> Array:
+        """A cheap test that holds in each lane whose step crosses a surface."""
+        is_free = (agenda.cause == Cause.JUMP) | (agenda.cause == Cause.TIMER)
+        return is_free & (may_reach(jax.lax.stop_gradient(excesses)) >= 0).any(axis=0)
+
+    def crossing_time(self, trial: Trial, target: Array) -> Array:
+        """When the element `target` crosses within a step, with its derivatives."""
+        shares = _first_rises([_picked(x, target) for x in self.excesses(trial)])
+        return trial.t + jnp.minimum(shares, 1.0) * (trial.next_t - trial.t)
+
+    def found(
+        self, trial: Trial, excesses: list[Array], agenda: Agenda, looks: Array
+    ) -> tuple[Array, Array, Agenda]:
+        """The share of a step at which each lane that `looks` first crosses, or infinity.
+
+        Also whether that is exact enough to stop at, and the agenda with such a stop.
+        """
+        assert self.surfaces
+        every = _first_rises(excesses)
+        still = jax.lax.stop_gradient(every)
+        target = _first(still <= still.min(axis=0) + 1e-12).astype(still.dtype)
+        share = jnp.where(looks, _picked(every, target), jnp.inf)
+        trial, at = jax.lax.stop_gradient((trial, jnp.minimum(share, 1.0)))
+        length = trial.next_t - trial.t
+        is_near = (abs(at - 0.5) > 0.5 - _NEAR_END) | (at * length < 1e3 * self.equations.margin)
+        is_exact = (share <= 1) & (is_near | self.equations.fixed)
+        was = _picked(self.equations.by_lane(trial.y)[self.surfaces.rows], target)
+        side = 1 - was
+        if self.surfaces.switching:
+            is_back = (target == agenda.turned) & (
+                trial.t - agenda.since + at * length
+                <= _AT_ONCE * length + 8 * self.equations.margin
+            )
+            side = jnp.where(is_back & _picked(self.surfaces.may_slide, target), sliding(was), side)
+            side = jnp.where(is_sliding(was), _picked(self._mixture(trial, at), target) > 0.5, side)
+        planned = agenda._replace(
+            cause=self.lanes + float(Cause.CROSSING), target=target, side=side
+        )
+        return (
+            share,
+            is_exact,
+            jax.tree.map(functools.partial(jnp.where, is_exact), planned, agenda),
+        )
+
+    def shorter(self, share: Array, length: Array) -> Array:
+        """The length of a step that ends just past a crossing at this share of `length`."""
+        return jax.lax.stop_gradient(share * length) * (1 + _NEAR_END / 2)
+
+
+def _first_rises(values: list[Array]) -> Array:
+    """The share of a step at which each quartic first reaches 0, or infinity. Time runs backwards
+    here, since `crossing` finds the last fall."""
+    backwards = values[::-1]
+    top, highest_at = summit(jax.lax.stop_gradient(backwards), rough=False)
+    return jnp.where(top >= 0, 1 - crossing(backwards, highest_at, 0.0), jnp.inf)
+
+
+def _is(target: Array, count: int) -> Array:
+    """[row, lane], true in each lane's own row."""
+    return np.arange(count)[:, None] == target
+
+
+def _picked(rows: Array | np.ndarray, target: Array) -> Array:
+    """Each lane's own row."""
+    chosen = jnp.where(_is(target, len(rows)), rows, jnp.zeros((), rows.dtype))
+    return chosen.sum(axis=0).astype(rows.dtype)
+
+
+def _first(flags: Array) -> Array:
+    """The first row that is true in each lane."""
+    return jnp.where(flags, np.arange(len(flags))[:, None], len(flags)).min(axis=0)
