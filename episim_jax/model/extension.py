@@ -8,8 +8,10 @@ import functools
 from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
+from jaxtyping import Array
 
 from episim_jax.expressions.tree import Expression, Number
 from episim_jax.model.changes import AnyModel, with_parts
@@ -52,5 +54,6 @@ def extended(model: AnyModel, structure: Structure, lanes: Shape = ()) -> AnyMod
     parameters, initial = OrderedDict(model.parameters), OrderedDict(model.initial)
     dtype = np.result_type(*(x.dtype for x in (parameters | initial).values()), np.float32)
     for name in structure.compartments[len(model.structure.compartments) :]:
-        initial[name] = parameters.pop(name, np.zeros(structure.shape_of[name] + lanes, dtype))
+        zeros = cast(Array, np.zeros(structure.shape_of[name] + lanes, dtype))
+        initial[name] = parameters.pop(name, zeros)
     return with_parts(model, structure=structure, parameters=parameters, initial=initial)

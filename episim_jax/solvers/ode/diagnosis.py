@@ -39,7 +39,9 @@ def _badly_set(model: Model, ending: Ending) -> str | None:
     for index in np.flatnonzero(is_bad | ~np.isfinite(y)):
         label = structure.labels[index]
         names = [
-            e.name for e in structure.events if name_of(label) in (x.name for x in e.assignments)
+            f'"{e.name}"'
+            for e in structure.events
+            if name_of(label) in (x.name for x in e.assignments)
         ]
         if names:
             return (
@@ -111,5 +113,5 @@ def _step_limit(model: Model, ending: Ending, options: SolveOptions) -> str:
     fastest = int(np.argmax(np.abs(ending.next_y - ending.y) / (np.abs(ending.y) + 1e-300)))
     remedy = "Shorten the run, or raise rtol."
     if model.structure.state_switches or model.structure.events:
-        remedy = "An event or a switch on the state may come at every step: use min, max or a smooth function."
+        remedy = "Events or switches on the state may come at every step: use a smooth rule."
     return f"{where}, its limit, with {model.compartments[fastest]} changing fastest. {remedy}"

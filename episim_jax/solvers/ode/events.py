@@ -169,7 +169,7 @@ class Events:
         agenda = agenda._replace(
             turned=jnp.where(crossed, agenda.target, jnp.where(is_crowded, agenda.turned, -1.0)),
             since=t,
-            crowd=jnp.where(is_crowded, agenda.crowd + 1, 0.0),
+            crowd=jnp.where(is_crowded, agenda.crowd + (agenda.cause != Cause.JUMP), 0.0),
             ticks=agenda.ticks + ticks,
             holds=holds,
             queued=queued | (holds & ~agenda.holds),

@@ -98,11 +98,9 @@ class _Crossing(NamedTuple):
 
 
 def watched(structure: Structure) -> list[int]:
-    """The coordinates whose troughs matter: the infected, or else all but the counters."""
+    """The coordinates whose troughs matter: the infected, or else all that cannot be negative."""
     names = structure.infected or (() if structure.switches_on_state else structure.compartments)
-    return structure.indices(
-        name for name in names if name[0] != "#" and name not in structure.stepwise
-    )
+    return structure.indices(name for name in names if name not in structure.signed)
 
 
 class Loop:
@@ -306,7 +304,7 @@ class Loop:
         return self._when(looks, look, _Crossing(never, never, s.stop, length, agenda))
 
     def _arrive(self, s: State, arrived: Array) -> State:
-        """The state after whatever happens at a stop, in the lanes that have `arrived` at theirs."""
+        """The state after whatever happens at a stop, in the lanes that have `arrived`."""
         events = self.events
         assert events
 

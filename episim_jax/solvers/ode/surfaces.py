@@ -22,6 +22,7 @@ from jaxtyping import Array
 from episim_jax.expressions.scope import Scope
 from episim_jax.expressions.tree import (
     INEQUALITIES,
+    KINKS,
     Apply,
     Expression,
     Name,
@@ -55,13 +56,29 @@ class Surface(NamedTuple):
     mixture: str | None
 
 
+def _without_corner(test: Apply) -> Apply | None:
+    """`abs(x) < c` as `x < c and -x < c`, and the like of `min` and `max`; None for other tests.
+
+    A step's interpolant would round the corner off, and miss a narrow window around it.
+    """
+    for k, operand in enumerate(test.args):
+        if not isinstance(operand, Apply) or operand.op not in KINKS:
+            continue
+        pieces = operand.args + (apply("neg", *operand.args),) * (operand.op == "abs")
+        if len(pieces) > 1:
+            is_greater = (test.op[0] == ">") == (k == 0)
+            tests = (apply(test.op, *test.args[:k], x, *test.args[k + 1 :]) for x in pieces)
+            return apply("or" if is_greater != (operand.op == "min") else "and", *tests)
+    return None
+
+
 @functools.lru_cache(maxsize=64)
 def with_sides(structure: Structure) -> tuple[Structure, tuple[Surface, ...]]:
     """The structure with a side in place of each comparison that can be located, and those."""
     conditions = [event.when for event in structure.events if event.when is not None]
     parts = (part for part in structure.parts(conditions) if isinstance(part, Apply))
     tests = [part for part in parts if part.op in INEQUALITIES and structure.can_cross(part)]
-    located = {*structure.located, *tests}
+    located: set[Expression] = {*structure.located, *tests}
     if not located and not conditions:
         return structure, ()
     found: dict[tuple[Expression, ...], Surface] = {}
@@ -70,6 +87,11 @@ def with_sides(structure: Structure) -> tuple[Structure, tuple[Surface, ...]]:
     def replaced(node: Expression) -> Expression:
         if not isinstance(node, Apply) or node not in located:
             return map_children(node, replaced)
+        if (corners := _without_corner(node)) is not None:
+            located.update(corners.args)
+            return functools.reduce(
+                functools.partial(apply, corners.op), map(replaced, corners.args)
+            )
         pair = tuple(map(replaced, node.args if node.op[0] == ">" else node.args[::-1]))
         if pair[::-1] in found:
             return apply("+", Number(1.0), apply("neg", Name(found[pair[::-1]].side)))
@@ -102,6 +124,7 @@ def with_sides(structure: Structure) -> tuple[Structure, tuple[Surface, ...]]:
     rates: dict[str, Expression] = {s.mixture: Number(0.0) for s in surfaces if s.mixture}
     # Integrated, an expression comes under error control, and its switches in time are announced.
     # So no step passes over a corner or a bump in it.
+    watched: list[tuple[Expression, Shape]]
     watched = [(apply("+", s.above, apply("neg", s.below)), s.shape) for s in surfaces]
     conditions_left = [event.when for event in smooth.events if event.when is not None]
     watched += [(node, ()) for node in conditions_left]
