@@ -58,6 +58,8 @@ class Agenda(NamedTuple):
     holds: Array
     queued: Array
     counts: Array
+    # For each element, how far from its surface the stop at its last crossing lay.
+    misses: Array
 
 
 class Trial(NamedTuple):
@@ -76,6 +78,7 @@ class Events:
         self.equations, self.stepper, self.surfaces = equations, stepper, equations.surfaces
         self.events, self.capacity = equations.structure.events, equations.record.event_times
         self.lanes = jnp.zeros(equations.block.width, equations.y0.dtype)
+        self.elements = len(self.surfaces.rows) if self.surfaces else 0
         timers = [(k, at, event) for k, event in enumerate(self.events) for at in event.at]
         self.owners = np.array(
             [[k == rank for k, _, _ in timers] for rank in range(len(self.events))]
@@ -109,8 +112,9 @@ class Events:
         lanes, never = self.lanes, self.lanes - jnp.inf
         counts, ticks = jnp.zeros(holds.shape, y.dtype), jnp.maximum(jnp.ceil(late), 0.0)
         first = lanes + float(Cause.QUEUE), lanes, lanes, lanes - 1, never, lanes
+        misses = jnp.zeros((self.elements, len(lanes)), y.dtype)
         log = jnp.full((len(self.events), self.capacity, len(lanes)), jnp.nan, y.dtype)
-        return Agenda(*first, ticks, holds, jnp.zeros_like(holds), counts), log
+        return Agenda(*first, ticks, holds, jnp.zeros_like(holds), counts, misses), log
 
     def _timers(self, agenda: Agenda) -> Array:
         """The next time of each timer, or infinity."""
@@ -160,7 +164,7 @@ class Events:
         t, still = jax.lax.stop_gradient((t, y))
         crossed = agenda.cause == Cause.CROSSING
         if self.surfaces:
-            sides = self._sides(t, still, agenda, arrived)
+            sides, agenda = self._sides(t, still, agenda, arrived)
             y, still = (x.at[self.surfaces.rows].set(sides) for x in (y, still))
         holds = self._conditions(t, still)
         is_crowded = t - agenda.since <= _CROWDED * jax.lax.stop_gradient(
@@ -182,8 +186,7 @@ class Events:
 
     def is_endless(self, agenda: Agenda) -> Array:
         """Whether a lane has stopped more often in one instant than its events could need."""
-        elements = len(self.surfaces.rows) if self.surfaces else 0
-        return agenda.crowd > 20 + 4 * (len(self.firsts) + len(self.events) + elements)
+        return agenda.crowd > 20 + 4 * (len(self.firsts) + len(self.events) + self.elements)
 
     def _assigned(self, t: Array, y: Array, fires: Array) -> Array:
         """The state after the one event that fires in each lane, if any does."""
@@ -201,7 +204,7 @@ class Events:
                 parts[rank] = jnp.where(is_set, value, parts[rank])
         return dynamics.join(parts)
 
-    def _sides(self, t: Array, y: Array, agenda: Agenda, arrived: Array) -> Array:
+    def _sides(self, t: Array, y: Array, agenda: Agenda, arrived: Array) -> tuple[Array, Agenda]:
         """Each side after a stop. A jump may have carried any element clear across its surface."""
         assert self.surfaces
         surfaces, equations = self.surfaces, self.equations
@@ -211,9 +214,12 @@ class Events:
         for _ in range(surfaces.depth):
             scope = equations.scope(t, equations.dynamics.split(y.at[surfaces.rows].set(sides)))
             gaps, sizes = surfaces.gaps(scope), surfaces.sizes(scope)
-            is_clear = ~crosses & (abs(gaps) > 10 * equations.allowed.rtol * sizes)
+            is_clear = ~crosses & (
+                abs(gaps) > 10 * equations.allowed.rtol * sizes + 2 * agenda.misses
+            )
             sides = jnp.where(is_clear, gaps > 0, sides)
-        return jax.lax.stop_gradient(jnp.where(arrived, sides, before))
+        agenda = agenda._replace(misses=jnp.where(crosses, abs(gaps), agenda.misses))
+        return jax.lax.stop_gradient((jnp.where(arrived, sides, before), agenda))
 
     def excesses(self, trial: Trial) -> list[Array]:
         """At each node of a step, how far each element is past the point at which it must turn."""
