@@ -239,7 +239,8 @@ class Events:
         gaps = [jnp.where(sides > 0.5, -1.0, 1.0) * surfaces.gaps(scope) for scope in scopes]
         # An element that has just turned may lie a rounding error on the wrong side.
         floats = jnp.finfo(y.dtype)
-        noise = 64 * floats.eps * surfaces.sizes(scopes[0]) + floats.tiny / floats.eps
+        size = surfaces.sizes(scopes[0]) + 8 * sum(map(abs, gaps))
+        noise = 64 * floats.eps * size + floats.tiny / floats.eps
         allowed = jax.lax.stop_gradient(jnp.maximum(gaps[0], 0.0) + noise)
         values = [gap - allowed for gap in gaps]
         if not surfaces.switching:
