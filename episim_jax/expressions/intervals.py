@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from episim_jax.expressions import operations
-from episim_jax.expressions.tree import PICK
+from episim_jax.expressions.regrouping import Regrouping
+from episim_jax.expressions.tree import PICK, REGROUP
 
 End = Array | np.ndarray | float
 _RISING = ("+", "sum", "min", "max", "exp", "floor", "ceil", "sinh", "tanh", "atan", "asinh")
@@ -73,7 +74,12 @@ class IntervalAlgebra:
         self.operations: operations.Operations = {
             **{op: functools.partial(self._apply, op, rule) for op, rule in rules.items()},
             PICK: lambda x, at: self.interval(x)[int(at)],
+            REGROUP: self._regrouped,
         }
+
+    def _regrouped(self, how: Regrouping, x: Interval | ArrayLike) -> Interval | ArrayLike:
+        regroup = functools.partial(self.points[REGROUP], how)
+        return Interval(regroup(x.low), regroup(x.high)) if isinstance(x, Interval) else regroup(x)
 
     def interval(self, value: Interval | ArrayLike) -> Interval:
         """A value as an interval."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from episim_jax.expressions.tree import PICK
+from episim_jax.expressions.tree import PICK, REGROUP
 
 Operations = Mapping[str, Callable[..., Any]]
 
@@ -64,6 +64,7 @@ def _operations(xp: ModuleType) -> Operations:
         "not": as_number(xp.logical_not),
         "if": lambda test, yes, no: xp.where(test != 0, yes, no),
         PICK: lambda vector, position: vector[int(position)],
+        REGROUP: lambda regrouping, x: regrouping(xp, x),
         "min": extreme(xp.minimum, xp.min),
         "max": extreme(xp.maximum, xp.max),
         "sum": lambda *args: add(*(xp.sum(arg) for arg in args)),

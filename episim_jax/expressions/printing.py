@@ -29,6 +29,8 @@ def unparse(node: Expression, floor: int = 0) -> str:
             return "t"
         case Element(name, labels):
             return f"{name}[{', '.join(labels)}]"
+        case Apply(written=written) if written is not None:
+            return unparse(written, floor)
         case Apply(op) if op in POWER_OF:
             return f"({_operation(node)})" if POWER_OF[op] <= floor else _operation(node)
         case Apply(name, args) | PythonCall(name, args):

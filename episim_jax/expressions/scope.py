@@ -36,4 +36,6 @@ class Scope:
             case Apply(op, args):
                 if self.known and node in self.known:
                     return self.known[node]
+                if node.regrouping:
+                    return self.operations[op](node.regrouping, self(args[0]))
                 return self.operations[op](*map(self, args))

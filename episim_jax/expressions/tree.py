@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
+from episim_jax.expressions.regrouping import Regrouping
 from episim_jax.support.errors import Span
 
 
@@ -46,11 +47,14 @@ class Apply(_Node):
     """An operator or a built-in function.
 
     `+` takes any number of terms and `a - b` is `a + neg(b)`, which keeps long sums shallow.
-    `if` takes the condition first, then the two values.
+    `if` takes the condition first, then the two values. `REGROUP` applies its `regrouping`, and
+    stands for what was `written`, such as a sum over one list of strata.
     """
 
     op: str
     args: tuple["Expression", ...]
+    regrouping: Regrouping | None = None
+    written: "Expression | None" = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,7 @@ ROUNDINGS = frozenset({"floor", "ceil"})
 KINKS = frozenset({"abs", "min", "max"})
 # One stratum of any expression. Outputs make it; it cannot be typed.
 PICK = "#pick"
+REGROUP = "#regroup"
 
 
 def apply(op: str, *args: Expression) -> Apply:

@@ -146,6 +146,8 @@ class Typesetter:
                 return word("t")
             case Element(name, labels):
                 return self.name(label_of(name, labels))
+            case Apply(written=written) if written is not None:
+                return self(written, floor)
             case PythonCall(_, args):
                 return self._call("function", args)
             case Apply(op, args) if op not in POWER_OF:

@@ -4,7 +4,7 @@ import graphlib
 import json
 import math
 from collections import OrderedDict, defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,20 +12,27 @@ import numpy as np
 from jaxtyping import Array
 
 from episim_jax.expressions.parser import normal_name
-from episim_jax.expressions.tree import Expression, Name, Number, PythonCall, apply, names_in, walk
-from episim_jax.model import values
-from episim_jax.model.axes import Table
+from episim_jax.expressions.tree import (
+    Apply,
+    Expression,
+    Name,
+    Number,
+    PythonCall,
+    names_in,
+    walk,
+)
+from episim_jax.model import flow_table, strata_table, values
+from episim_jax.model.alignment import Aligned, Alignment
+from episim_jax.model.axes import COLUMNS, Over, Table
 from episim_jax.model.emptiness import emptiness_tests
 from episim_jax.model.event_table import read_events
-from episim_jax.model.flows import Flow
 from episim_jax.model.functions import PythonRate, argument_names, result_shape
 from episim_jax.model.instants import refuse_instants
-from episim_jax.model.resolution import Place, Vocabulary, shape_of
-from episim_jax.model.structure import Named, Note, Shape, Structure, Varies
+from episim_jax.model.resolution import Place, Vocabulary
+from episim_jax.model.stages import in_stages, stages_of, with_stages
+from episim_jax.model.structure import Named, Note, Structure, Varies
 from episim_jax.support import limits
 from episim_jax.support.errors import ModelError, hint, listed
-
-_FLOW_KEYS = ("from", "to", "rate", "per_capita", "infection")
 
 
 class Assembly:
@@ -38,13 +45,13 @@ class Assembly:
         self.functions: dict[str, PythonRate] = OrderedDict()
         self.notes: dict[str, Note] = {}
         self.tables: dict[str, Table] = {}
-        self.shapes: dict[str, Shape] = {}
         self.rates: list[tuple[Expression, Place]] = []
         self.values_read = 0
         start = sections["start"]
         self.start = None if start is None else values.date_of(start, Place('"start"', ("start",)))
-        self.strata_name, self.strata = values.strata_of(sections["strata"])
-        self.width: Shape = (len(self.strata),) if self.strata else ()
+        self.lists = strata_table.lists_of(sections["strata"])
+        self.align = Alignment(self.lists, {}, python=self._python)
+        self.over = self.align.over
         self.structure = self._structure()
 
     def _structure(self) -> Structure:
@@ -64,8 +71,7 @@ class Assembly:
             compartments=self.compartments,
             parameters=tuple((name, value.shape) for name, value in self.parameters.items()),
             tables=tuple(self.tables.items()),
-            strata_name=self.strata_name,
-            strata=self.strata,
+            lists=self.lists,
             derived=rules,
             infected=infected,
             signed=self._compartment_list(self.sections["signed"], _top("signed")),
@@ -80,17 +86,46 @@ class Assembly:
             initial_rules=self._initial_rules(compartments, rules),
             disease_free=self._constants("disease_free", self.sections["disease_free"], structure),
             orders=self._constants("order", order, structure),
-            shapes=tuple(self.shapes.items()),
-            emptiness_tests=emptiness_tests(structure),
+            over=tuple(self.over.items()),
             notes=tuple((name, note) for name, note in self.notes.items() if note != Note()),
         )
+        structure = self._by_element(structure)
         return replace(
-            structure, events=read_events(self.sections["events"], structure, self._read)
+            structure,
+            emptiness_tests=emptiness_tests(structure),
+            events=read_events(self.sections["events"], structure, self._read),
         )
 
-    def _read(self, entry: object, place: Place) -> tuple[Expression, Shape]:
-        node, place = self._bound(entry, place)
-        return node, self._shape(node, place)
+    def _by_element(self, structure: Structure) -> Structure:
+        """The structure with a compartment for each stage, and flows between whole compartments."""
+        written = structure.flows
+        stages = stages_of(list(written), self.align)
+        if stages and structure.orders:
+            raise ModelError(
+                'a model with a Caputo order cannot have "stages": its waits are not exponential, '
+                "so a chain of them is not Erlang. Write the stages out as compartments.",
+                ("order",),
+            )
+        self.over |= {stage: self.over[name] for name in stages for stage in stages[name]}
+        structure = with_stages(structure, stages)
+        _check_size(structure.compartments, self.align)
+        chained = [step for flow in written for step in in_stages(flow, stages)]
+        moves = [flow_table.by_element(flow, self.align, {*structure.infected}) for flow in chained]
+        return replace(
+            structure,
+            over=tuple(self.over.items()),
+            flows=tuple(piece for pieces, _ in moves for piece in pieces),
+            written_flows=written,
+            amounts=tuple((pieces[0].name, amount) for pieces, amount in moves),
+        )
+
+    def _read(self, entry: object, place: Place, key: str = "") -> Aligned:
+        """An expression and what it is over. With a `key` it is a rate, and may be a callable."""
+        node, place = self._bound(entry, place, key)
+        aligned = self._aligned(node, place)
+        if key:
+            self.rates.append((aligned[0], place))
+        return aligned
 
     def _order_entry(self, parameters: list[values.Entry]) -> Mapping[str, object] | None:
         """The order of each compartment. A plain number becomes the parameter `order`."""
@@ -111,19 +146,24 @@ class Assembly:
         self.compartments = tuple(name for name, _, _ in sections[0])
         if not self.compartments:
             raise ModelError("the model has no compartments. List them under [compartments].")
-        if (size := len(self.compartments) * (len(self.strata) or 1)) > limits.COMPARTMENTS:
-            raise ModelError(
-                f"the model has {size:,} compartments over all strata, past the limit of "
-                f"{limits.COMPARTMENTS:,}."
-            )
         places: dict[str, Place] = {}
         for name, _, place in (entry for section in sections for entry in section):
             if name in places:
                 place.fail(f"has the same name as {places[name].words}. Rename one of them.")
             places[name] = place
         self.known_compartments = dict.fromkeys(self.compartments)
-        self.vocabulary = Vocabulary(places, self.known_compartments, self.strata)
-        self.shapes |= dict.fromkeys(self.compartments, self.width)
+        self.align.compartments = self.known_compartments
+        self.vocabulary = Vocabulary(places, self.known_compartments, self.lists.names)
+        for name, entry, place in sections[0]:
+            given = self._over(entry, place, matrix=False)
+            self.over[name] = self.lists.names if given is None else given
+        _check_size(self.compartments, self.align)
+
+    def _over(self, entry: object, place: Place, matrix: bool) -> Over | None:
+        """The lists that an entry says that it is over, if it does."""
+        if isinstance(entry, Mapping) and "over" in entry:
+            return strata_table.over_of(entry["over"], self.lists, place, matrix)
+        return None
 
     def _annotated(self, name: str, entry: object, place: Place) -> object:
         """The value of an entry that may come with a note."""
@@ -140,13 +180,25 @@ class Assembly:
             entry = values.table_of(entry, place, values.NOTE_KEYS + values.TABLE_KEYS)
             self.notes[name] = values.note_of(entry, place, self.start)
             self.tables[name], value = values.time_table(entry, place, self.start)
-            self.shapes[name] = ()
+            if self._over(entry, place, matrix=True):
+                place.fail("has times and strata. Multiply a table by a list instead.")
+            self.over[name] = ()
         else:
             value = values.array_of(self._annotated(name, entry, place), place, self.start)
-            allowed = ((), self.width, self.width * 2)
-            values.check_shape(value.shape, allowed, len(self.strata), place)
-            self.shapes[name] = value.shape
+            if (over := self._over(entry, place, matrix=True)) is None:
+                over = strata_table.inferred(value.shape, self.lists, place)
+                if len(strata_table.readings(value.shape, self.lists)) > 1:
+                    self.align.ambiguous.add(name)
+            self.over[name], value = over, self._filled(value, over, place)
         self.parameters[name] = value
+
+    def _filled(self, value: Array, over: Over, place: Place) -> Array:
+        """A value for each stratum of these lists, from that or from one for all."""
+        sizes = self.lists.sizes(over)
+        strata_table.check_shape(value.shape, [(), sizes], self.lists, place)
+        if math.prod(sizes) > limits.VALUES_READ:
+            place.fail(f"has more than {limits.VALUES_READ:,} values, which is the limit.")
+        return values.spread(value, sizes)
 
     def _bound(self, entry: object, place: Place, key: str = "") -> tuple[Expression, Place]:
         """An expression with its names bound. With a `key`, it may be a Python callable."""
@@ -159,28 +211,33 @@ class Assembly:
             node, place = place.parse(entry, self.start)
         return self.vocabulary.bind(node, place), place
 
-    def _shape(self, node: Expression, place: Place) -> Shape:
-        def python(call: PythonCall, given: list[Shape]) -> Shape:
-            shape = result_shape(self.functions[call.key], given, self.width, place)
-            return self.shapes.setdefault(f"#{call.key}", shape)
+    def _python(self, call: PythonCall, given: list[Over], place: Place) -> Over:
+        if f"#{call.key}" not in self.over:
+            every, shape = self.lists.names, self.lists.shape
+            found = result_shape(
+                self.functions[call.key], list(map(shape, given)), shape(every), place
+            )
+            square = (*every, *(name + COLUMNS for name in every))
+            self.over[f"#{call.key}"] = ((), every, square)[len(found)]
+        return self.over[f"#{call.key}"]
 
-        read = (self.shapes[part.name] for part in walk(node) if isinstance(part, Name))
-        self.values_read += sum(map(math.prod, read))
+    def _aligned(self, node: Expression, place: Place) -> Aligned:
+        node, over = self.align(node, place)
+        for part in walk(node):
+            if isinstance(part, Name):
+                self.values_read += math.prod(self.lists.sizes(self.over[part.name]))
+            elif isinstance(part, Apply) and part.regrouping:
+                self.values_read += math.prod(part.regrouping.after.sizes)
         if self.values_read > limits.VALUES_READ:
             place.fail(
                 f"takes the model past the limit of {limits.VALUES_READ:,} values read at one "
                 "instant. Use fewer strata, or name under [derived] what repeats."
             )
-        return shape_of(node, self.shapes, place, python)
+        return node, over
 
-    def _per_stratum(self, entry: object, place: Place, key: str = "") -> Expression:
-        """An expression whose value is one number, or one for each stratum."""
-        node, place = self._bound(entry, place, key)
-        if len(self._shape(node, place)) > 1:
-            place.fail('comes to a matrix. Apply the matrix to a list with "@".')
-        if key:
-            self.rates.append((node, place))
-        return node
+    def _for(self, name: str, entry: object, place: Place, key: str = "") -> Expression:
+        """An expression of one number, or of one for each stratum of the compartment `name`."""
+        return self.align.onto(self._read(entry, place, key), self.over[name], place, f'"{name}"')
 
     def _derived(self, entries: list[values.Entry]) -> Named:
         bound = self.rules = {
@@ -188,7 +245,8 @@ class Assembly:
         }
         order = _evaluation_order(bound)
         for name in order:
-            self.shapes[name] = self._shape(*bound[name])
+            node, self.over[name] = self._aligned(*bound[name])
+            bound[name] = node, bound[name][1]
         return tuple((name, bound[name][0]) for name in order)
 
     def _compartment(self, entry: object, place: Place) -> str:
@@ -208,9 +266,7 @@ class Assembly:
         return names
 
     def _dynamics(self, infected: tuple[str, ...]) -> dict[str, Any]:
-        flows = values.table_of(self.sections["flows"], Place("[flows]", ("flows",)))
-        if len({normal_name(name) for name in flows}) < len(flows):
-            raise ModelError("two flows have names that look alike. Rename one.", ("flows",))
+        flows = flow_table.read_flows(self.sections["flows"], self.align, {*infected}, self._read)
         equations = self._by_compartment("equations", "the equation for")
         new = self._by_compartment("new_infections", "the new infections in")
         if flows and equations:
@@ -236,47 +292,17 @@ class Assembly:
                 ("new_infections", name),
             )
         return {
-            "flows": tuple(f for item in flows.items() for f in self._flows(*item, carriers)),
+            "flows": tuple(flows),
             "equations": tuple((name, equations[name]) for name in self.compartments if equations),
             "new_infections": tuple(new.items()),
         }
 
     def _by_compartment(self, section: str, noun: str) -> dict[str, Expression]:
-        return {
-            self._compartment(name, Place(f"[{section}]", place.key)): self._per_stratum(
-                entry, place, f"{section}.{name}"
-            )
-            for name, entry, place in values.named_entries(self.sections[section], section, noun)
-        }
-
-    def _flows(self, name: str, entry: object, infected: set[str]) -> list[Flow]:
-        place = Place(f'flow "{name}"', ("flows", name))
-        name = normal_name(name)
-        entry = values.table_of(entry, place, _FLOW_KEYS)
-
-        sources = self._compartment_list(entry.get("from"), place.at("from"))
-        targets = self._compartment_list(entry.get("to"), place.at("to"))
-        infection = values.flag_of(entry["infection"], place) if "infection" in entry else None
-        if not sources and not targets:
-            place.fail('needs "from", "to" or both.')
-        if len(targets) > 1:
-            place.fail('goes "to" several compartments. Write a flow for each, with its share.')
-        target = targets[0] if targets else None
-        if target in sources:
-            place.fail(f'goes from "{target}" to itself.')
-        if infection and infected and target not in infected:
-            place.fail('has infection = true, but does not lead to one of "infected".')
-        if ("rate" in entry) == ("per_capita" in entry):
-            place.fail('needs one of "rate" (people per unit time) and "per_capita".')
-        if "rate" in entry:
-            if len(sources) > 1:
-                place.fail('has one "rate" for several sources. Use "per_capita".')
-            rate = self._per_stratum(entry["rate"], place.at("rate"), f"flows.{name}")
-            return [Flow(name, sources[0] if sources else None, target, rate, None, infection)]
-        if not sources:
-            place.fail('has "per_capita" but no "from". An inflow takes "rate".')
-        each = self._per_stratum(entry["per_capita"], place.at("per_capita"), f"flows.{name}")
-        return [Flow(name, s, target, apply("*", each, Name(s)), each, infection) for s in sources]
+        rules = {}
+        for given, entry, place in values.named_entries(self.sections[section], section, noun):
+            name = self._compartment(given, Place(f"[{section}]", place.key))
+            rules[name] = self._for(name, entry, place, f"{section}.{name}")
+        return rules
 
     def _initial_rules(self, compartments: list[values.Entry], derived: Named) -> Named:
         """Initial values that are expressions, with the derived names they need, in order."""
@@ -285,11 +311,9 @@ class Assembly:
             entry = self._annotated(name, entry, place)
             place = Place(f'the initial value of "{name}"', place.key)
             if isinstance(entry, str) and names_in(place.parse(entry, self.start)[0]):
-                rules[name] = self._per_stratum(entry, place), place
+                rules[name] = self._for(name, entry, place), place
                 continue
-            value = values.array_of(entry, place)
-            values.check_shape(value.shape, ((), self.width), len(self.strata), place)
-            self.initial[name] = values.spread(value, self.width)
+            self.initial[name] = self._filled(values.array_of(entry, place), self.over[name], place)
         every = rules | {name: (node, Place(f'derived name "{name}"')) for name, node in derived}
         order, needed = _evaluation_order(every), set(rules)
         for name in reversed(order):
@@ -302,7 +326,7 @@ class Assembly:
         rules = []
         for given, value in values.table_of(entry, _top(section)).items():
             place = Place(f'"{section}"', (section, given))
-            name, node = self._compartment(given, place), self._per_stratum(value, place)
+            node = self._for(name := self._compartment(given, place), value, place)
             if structure.varies(node) is not Varies.NEVER:
                 place.fail("may use numbers and parameters, but not compartments or time.")
             rules.append((name, node))
@@ -327,6 +351,15 @@ class Assembly:
         except (TypeError, ValueError, RecursionError) as error:
             raise ModelError(f"scenarios, fit and sweep must hold plain values: {error}") from None
         return found
+
+
+def _check_size(compartments: Iterable[str], align: Alignment) -> None:
+    size = sum(math.prod(align.lists.sizes(align.over[name])) for name in compartments)
+    if size > limits.COMPARTMENTS:
+        raise ModelError(
+            f"the model has {size:,} compartments over all strata, past the limit of "
+            f"{limits.COMPARTMENTS:,}."
+        )
 
 
 def _top(key: str) -> Place:

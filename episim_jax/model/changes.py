@@ -12,18 +12,26 @@ from jaxtyping import Array, ArrayLike
 from episim_jax.expressions.labels import label_of, name_of, split_label
 from episim_jax.expressions.parser import normal_name
 from episim_jax.expressions.tree import Name, names_in
-from episim_jax.model import values
+from episim_jax.model import strata_table, values
+from episim_jax.model.alignment import Alignment
 from episim_jax.model.assembly import Assembly
+from episim_jax.model.axes import is_square
 from episim_jax.model.definition import definition, with_value
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.parts import ModelParts
-from episim_jax.model.resolution import Place, Vocabulary
+from episim_jax.model.resolution import Place
 from episim_jax.model.structure import Structure
 from episim_jax.support.errors import Key, ModelError, hint
 
 AnyModel = TypeVar("AnyModel", bound=ModelParts)
 
 _ONLY_SIGNED = 'Only a compartment listed in "signed" may be negative.'
+
+
+def _is_settable(model: ModelParts, name: str) -> bool:
+    structure = model.structure
+    is_compartment = name in structure.rank and structure.unstaged([name]) == (name,)
+    return name in model.parameters or name in structure.stages_of or is_compartment
 
 
 def locate(model: ModelParts, label: str, key: Key = ()) -> tuple[str, int | None]:
@@ -34,15 +42,17 @@ def locate(model: ModelParts, label: str, key: Key = ()) -> tuple[str, int | Non
     structure = model.structure
     given, parts = split_label(str(label))
     name = normal_name(given.strip())
-    if name not in model.parameters and name not in structure.rank:
+    if not _is_settable(model, name):
         orders = {node for _, node in structure.orders}
         if name == "order" and len(orders) == 1 and isinstance(order := orders.pop(), Name):
             name = order.name
-    if name not in model.parameters and name not in structure.rank:
-        if name in structure.shape_of:
+    if not _is_settable(model, name):
+        if name in structure.rank:
+            cause = f'"{name}" is a stage. Set "{structure.unstaged([name])[0]}" instead.'
+        elif name in structure.shape_of:
             cause = f'"{name}" is derived from other names. Use the parameters that it reads.'
         else:
-            known = (*model.parameters, *structure.compartments)
+            known = (*model.parameters, *structure.unstaged(structure.compartments))
             cause = f'"{name}" is not a parameter or a compartment. {hint(name, known)}'
         raise ModelError(cause, key)
     if not parts:
@@ -68,7 +78,9 @@ def value_of(model: ModelParts, label: str) -> Array:
     xp = jnp if values.is_traced(model if value is None else value) else np
     if value is None:
         dynamics = Dynamics(model, xp)
-        value = dynamics.split(dynamics.initial_state())[model.structure.rank[name]]
+        first = model.structure.stages_of.get(name, (name,))[0]
+        value = dynamics.split(dynamics.initial_state())[model.structure.rank[first]]
+        value = value.reshape(model.structure.leaf_shape(name))
     value = value if position is None else xp.asarray(value).reshape(-1)[position]
     return value if xp is jnp else values.on_device(value)
 
@@ -147,15 +159,16 @@ def _leaf(model: ModelParts, name: str, entry: object, place: Place) -> Array | 
     structure, is_parameter = model.structure, name in model.parameters
     if isinstance(entry, Mapping) or (not is_parameter and _is_rule(entry, structure)):
         return None
-    value, width = values.array_of(entry, place, structure.start), structure.compartment_shape
-    shape = model.parameters[name].shape if is_parameter else structure.shape_of[name]
-    if value.ndim == 0 and len(shape) == 1:
+    value, shape = values.array_of(entry, place, structure.start), structure.leaf_shape(name)
+    if value.ndim == 0 and shape and not is_square(structure.over_of[name]):
         return values.spread(value, shape)
-    if name not in structure.table_of:
-        allowed = ((), width, width * 2) if is_parameter else ((), shape)
-        values.check_shape(value.shape, allowed, len(structure.strata), place)
+    if name in structure.table_of:
+        if value.shape != shape:
+            place.fail(f"needs one value for each of its {shape[0]} times.")
+    elif not is_parameter:
+        strata_table.check_shape(value.shape, [(), shape], structure.lists, place)
     elif value.shape != shape:
-        place.fail(f"needs one value for each of its {shape[0]} times.")
+        strata_table.inferred(value.shape, structure.lists, place)
     return value
 
 
@@ -177,7 +190,7 @@ def _with_wholes(model: AnyModel, wholes: Mapping[str, tuple[object, Place]]) ->
     sections = definition(model)
     for name, entry in structural.items():
         entries = sections["parameters" if name in parameters else "compartments"]
-        entries[name] = with_value(entries[name], entry)
+        entries[name] = with_value(entries[name], entry, keeps_lists=name not in parameters)
     return rebuilt(model, **sections)
 
 
@@ -204,7 +217,11 @@ def check_scenario(model: ModelParts, scenario: str, changes: Mapping[str, objec
             is_whole = position is None
             value = _leaf(model, name, entry, place) if is_whole else _element(model, entry, place)
             lowest = np.asarray(value).min()
-            if lowest < 0 and name in structure.rank and name not in structure.signed:
+            if (
+                lowest < 0
+                and name not in model.parameters
+                and name not in structure.unstaged(structure.signed)
+            ):
                 place.fail(f"is {lowest:g}. {_ONLY_SIGNED}")
 
 
@@ -214,7 +231,7 @@ def _is_text_rule(model: ModelParts, entry: object, place: Place) -> bool:
         return False
     structure = model.structure
     node, place = place.parse(entry, structure.start)
-    Vocabulary(structure.shape_of, structure.rank, structure.strata).bind(node, place)
+    Alignment.of(structure).read(node, place)
     return bool(names_in(node))
 
 

@@ -39,14 +39,17 @@ def _group_sizes(
 def warn_if_transposed(model: ModelParts) -> None:
     """Warn of each matrix of contacts per person that fits the populations better transposed."""
     structure = model.structure
-    parts = structure.parts(structure.rates) if structure.strata else ()
+    parts = structure.parts(structure.rates) if len(structure.lists.strata) == 1 else ()
     products = dict.fromkeys(p for p in parts if isinstance(p, Apply) and p.op == "@")
     if not products:
         return
     dynamics, warned = Dynamics(model, np), set()
     with np.errstate(all="ignore"):
         state = dynamics.initial_state()
-        scope, totals = dynamics.scope(0.0, state), np.sum(dynamics.split(state), axis=0)
+        scope, totals = (
+            dynamics.scope(0.0, state),
+            np.sum([x for x in dynamics.split(state) if x.shape], 0),
+        )
         for product in list(products)[:100]:
             on_left = np.ndim(scope(product.args[0])) == 2
             matrix, shares = product.args if on_left else product.args[::-1]

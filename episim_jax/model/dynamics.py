@@ -35,11 +35,19 @@ class Dynamics:
     def __init__(self, model: ModelParts, xp: ModuleType = jnp) -> None:
         self.model, self.structure = model, model.structure
         self.xp: Any = xp
-        self.values = {name: xp.asarray(value) for name, value in model.parameters.items()}
+        self.values: dict[str, Any] = self._flat(model.parameters)
         self.constants = self.first_scope()
         for name, node in self.structure.derived:
             if self.structure.variation[name] is Varies.NEVER:
                 self.constants.values[name] = self.constants(node)
+
+    def _flat(self, leaves: Mapping[str, Array]) -> dict[str, Array]:
+        """Leaves in the shapes that expressions use. Any axis of lanes stays last."""
+        values = {name: self.xp.asarray(value) for name, value in leaves.items()}
+        for name, value in values.items() if len(self.structure.lists.strata) > 1 else ():
+            if (rank := len(self.structure.over_of[name])) > 1:
+                values[name] = value.reshape(self.structure.shape_of[name] + value.shape[rank:])
+        return values
 
     def first_scope(self) -> Scope:
         """The parameters, in the algebra that every later scope keeps."""
@@ -108,9 +116,9 @@ class Dynamics:
     def initial_state(self) -> State:
         """The state at the start of a run. Its expressions see time 0."""
         scope = self.clock(0.0)
-        scope.values |= {name: self.xp.asarray(v) for name, v in self.model.initial.items()}
+        scope.values |= self._flat(self.model.initial)
         for name, node in self.structure.initial_rules:
-            is_compartment = name in self.structure.rank
+            is_compartment = name in self.structure.rank or name in self.structure.stages_of
             scope.values[name] = self.fill(scope(node), name) if is_compartment else scope(node)
         return self.join([scope.values[name] for name in self.structure.compartments])
 

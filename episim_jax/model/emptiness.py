@@ -7,7 +7,16 @@ that loses a fixed number a day does empty, and its test stays a switch.
 
 import math
 
-from episim_jax.expressions.tree import COMPARISONS, Apply, Element, Expression, Name, Number, walk
+from episim_jax.expressions.tree import (
+    COMPARISONS,
+    REGROUP,
+    Apply,
+    Element,
+    Expression,
+    Name,
+    Number,
+    walk,
+)
 from episim_jax.model.structure import Structure, Varies
 from episim_jax.model.terms import transfers
 
@@ -57,7 +66,7 @@ def _summands(structure: Structure, node: Expression) -> set[str]:
             return set()
         rule = dict(structure.derived).get(node.name)
         return {node.name} if rule is None else _summands(structure, rule)
-    if not isinstance(node, Apply) or node.op not in ("+", "sum"):
+    if not isinstance(node, Apply) or node.op not in ("+", "sum", REGROUP):
         return set()
     terms = [_summands(structure, term) for term in node.args]
     return set().union(*terms) if all(terms) else set()
@@ -76,7 +85,7 @@ def _order(node: Expression, orders: dict[str, float]) -> float:
             return _order(top, orders) - _order(total, orders)
         case Apply("*", args):
             return sum(_order(arg, orders) for arg in args)
-        case Apply("+" | "neg" | "if" as op, args):
+        case Apply(op, args) if op in ("+", "neg", "if", REGROUP):
             return min(_order(arg, orders) for arg in args[op == "if" :])
         case Apply("min", args) if len(args) > 1:
             return max(_order(arg, orders) for arg in args)

@@ -5,22 +5,22 @@ from collections.abc import Callable
 
 import numpy as np
 
-from episim_jax.expressions.labels import split_label
+from episim_jax.expressions.labels import label_of, split_label
 from episim_jax.expressions.parser import normal_name
-from episim_jax.expressions.printing import unparse
-from episim_jax.expressions.tree import COMPARISONS, Apply, Element, Expression, Name, Number
+from episim_jax.expressions.tree import COMPARISONS, Apply, Element, Expression, Name, Number, apply
 from episim_jax.model import values
-from episim_jax.model.events import Assignment, Event
+from episim_jax.model.alignment import Aligned, Alignment
+from episim_jax.model.events import Event
 from episim_jax.model.resolution import Place
-from episim_jax.model.structure import Shape, Structure, Varies
+from episim_jax.model.structure import Named, Structure, Varies
 from episim_jax.support import limits
 from episim_jax.support.errors import ModelError, hint
 
 _KEYS = ("at", "every", "until", "when", "once", "at_start", "set")
 _TESTS = {*COMPARISONS, "and", "or", "not"}
 
-# From an entry to its bound expression and that expression's shape.
-Reader = Callable[[object, Place], tuple[Expression, Shape]]
+# From an entry to its bound expression and what that is over.
+Reader = Callable[[object, Place], Aligned]
 
 
 def read_events(section: object, structure: Structure, read: Reader) -> tuple[Event, ...]:
@@ -39,7 +39,7 @@ def read_events(section: object, structure: Structure, read: Reader) -> tuple[Ev
             'Repeat an event with "every".',
             ("events",),
         )
-    changed = {assignment.name for event in events for assignment in event.assignments}
+    changed = {name for event in events for name, _ in event.assignments}
     for event, (_, _, place) in zip(events, entries, strict=True):
         for name in sorted(structure.needed(event.timing) & changed):
             place.fail(f'takes a time from "{name}", which an event sets. Use when = "t > {name}".')
@@ -54,8 +54,8 @@ def _event(name: str, entry: object, place: Place, structure: Structure, read: R
 
     def time(key: str, entry: object) -> Expression:
         is_date = isinstance(entry, datetime.date)
-        node, shape = read(str(entry) if is_date else entry, at(key))
-        if shape or structure.varies(node) is not Varies.NEVER:
+        node, over = read(str(entry) if is_date else entry, at(key))
+        if over or structure.varies(node) is not Varies.NEVER:
             at(key).fail('must be one number, date or expression of parameters. Or use "when".')
         return node
 
@@ -75,7 +75,7 @@ def _event(name: str, entry: object, place: Place, structure: Structure, read: R
     changes = values.table_of(table.get("set"), at("set"))
     return Event(
         name,
-        _assignments(changes, at("set"), structure, read),
+        *_assignments(changes, at("set"), structure, read),
         tuple(time("at", entry) for entry in times),
         every,
         until,
@@ -85,8 +85,8 @@ def _event(name: str, entry: object, place: Place, structure: Structure, read: R
 
 
 def _condition(entry: object, place: Place, structure: Structure, read: Reader) -> Expression:
-    node, shape = read(values.text_of(entry, place), place)
-    if shape:
+    node, over = read(values.text_of(entry, place), place)
+    if over:
         place.fail('has a value for each stratum. Test one, or a total, as in "sum(I) > 100".')
     tests = [part for part in structure.parts([node]) if isinstance(part, Apply)]
     if not any(test.op in _TESTS for test in tests):
@@ -105,32 +105,48 @@ def _is_continuous(structure: Structure, node: Expression) -> bool:
 
 def _assignments(
     changes: dict[str, object], place: Place, structure: Structure, read: Reader
-) -> tuple[Assignment, ...]:
-    found, parameters, taken = [], dict(structure.parameters), set[tuple[str, int]]()
+) -> tuple[Named, Named]:
+    """What an event sets, as written and as new values of whole names."""
+    align, written, whole = Alignment.of(structure), [], dict[str, Expression]()
+    known = (*dict(structure.parameters), *structure.unstaged(structure.compartments))
+    taken: dict[str, list[dict[str, int]]] = {}
     for label, entry in changes.items():
-        name, inner = normal_name(split_label(label)[0].strip()), place.at(label)
-        if name in structure.table_of:
+        (name, parts), inner = split_label(label), place.at(label)
+        if (name := normal_name(name.strip())) in structure.table_of:
             inner.fail(f'sets "{name}", which is a table over time. Set a factor of it instead.')
-        if name not in parameters and name not in structure.rank:
-            advice = hint(name, (*parameters, *structure.compartments))
-            inner.fail(f'sets "{name}", which is no compartment or parameter. {advice}')
-        (target, wanted), (value, shape) = read(label, inner), read(entry, inner)
-        if not isinstance(target, Name | Element):
-            inner.fail(f'sets "{label}", which is no name.')
-        if shape not in ((), wanted):
-            inner.fail(f'gives "{label}" a value of another shape. Sum it, or pick an element.')
-        every = np.arange(np.prod(structure.shape_of[name], dtype=int))
-        positions = every.reshape(structure.shape_of[name])[getattr(target, "positions", ())]
-        if taken & (elements := {(name, k) for k in np.ravel(positions).tolist()}):
+        if name not in known:
+            inner.fail(f'sets "{name}", which is no compartment or parameter. {hint(name, known)}')
+        over = structure.over_of[name]
+        fixed = align.fixed(over, Element(name, parts), inner) if parts else {}
+        if any(
+            all(fixed.get(k, at) == at for k, at in other.items()) for other in taken.get(name, ())
+        ):
             inner.fail(f'sets "{label}" twice.')
-        taken |= elements
-        whole = isinstance(target, Name)
-        found.append(
-            Assignment(
-                unparse(target), name, value, None if whole else tuple(np.ravel(positions).tolist())
-            )
-        )
-    return tuple(found)
+        taken.setdefault(name, []).append(fixed)
+        given = read(entry, inner)
+        free = tuple(k for k in over if k not in fixed)
+        value = align.onto(align.picked(given, fixed), free, inner, f'"{label}"')
+        if fixed:
+            is_set = align.regrouped((Number(1.0), ()), over, None, fixed)
+            value = align.regrouped(align(value, inner), over, None, fixed)
+            value = apply("if", is_set, value, whole.get(name, Name(name)))
+        written.append((label_of(name, parts), given[0]))
+        whole[name] = value
+    return tuple(written), tuple(x for item in whole.items() for x in _by_stage(*item, structure))
+
+
+def _by_stage(name: str, value: Expression, structure: Structure) -> Named:
+    """People who are added start in the first stage. Those taken away leave each stage alike."""
+    if name not in structure.stages_of:
+        return ((name, value),)
+    first, *later = map(Name, structure.stages_of[name])
+    shrinks, share = apply("<", value, Name(name)), apply("/", value, Name(name))
+    grown = apply("+", first, value, apply("neg", Name(name)))
+    pairs: tuple[tuple[Name, Expression], ...] = (
+        (first, grown),
+        *((stage, stage) for stage in later),
+    )
+    return tuple((x.name, apply("if", shrinks, apply("*", x, share), new)) for x, new in pairs)
 
 
 def event_entry(event: Event, entry: Callable[[Expression], object]) -> dict[str, object]:
@@ -142,5 +158,5 @@ def event_entry(event: Event, entry: Callable[[Expression], object]) -> dict[str
         **({"at": times[0] if len(times) == 1 else times} if times else {}),
         **{key: entry(node) for key, node in nodes.items() if node is not None},
         **{key: True for key, flag in flags.items() if flag},
-        "set": {change.label: entry(change.value) for change in event.assignments},
+        "set": {label: entry(value) for label, value in event.written},
     }

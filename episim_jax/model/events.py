@@ -6,27 +6,16 @@ from episim_jax.expressions.tree import Expression
 
 
 @dataclass(frozen=True)
-class Assignment:
-    """A new value for the elements of `name` at the flat `positions`, or for all of them.
-
-    `label` is how the user wrote that.
-    """
-
-    label: str
-    name: str
-    value: Expression
-    positions: tuple[int, ...] | None = None
-
-
-@dataclass(frozen=True)
 class Event:
     """Fires `at` some times, repeated `every` so often `until` a time, or `when` a test turns true.
 
-    A test that is true from the first moment fires only `at_start`.
+    A test that is true from the first moment fires only `at_start`. `written` has each label that
+    it sets with its value, and `assignments` the same for whole compartments and parameters.
     """
 
     name: str
-    assignments: tuple[Assignment, ...]
+    written: tuple[tuple[str, Expression], ...]
+    assignments: tuple[tuple[str, Expression], ...]
     at: tuple[Expression, ...] = ()
     every: Expression | None = None
     until: Expression | None = None
@@ -42,5 +31,5 @@ class Event:
     @property
     def expressions(self) -> tuple[Expression, ...]:
         """Everything that it reads."""
-        values = (assignment.value for assignment in self.assignments)
+        values = (value for _, value in self.assignments)
         return (*self.timing, *([] if self.when is None else [self.when]), *values)

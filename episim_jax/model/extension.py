@@ -14,27 +14,28 @@ import numpy as np
 from jaxtyping import Array
 
 from episim_jax.expressions.tree import Expression, Number
+from episim_jax.model.axes import Over
 from episim_jax.model.changes import AnyModel, with_parts
 from episim_jax.model.flows import Flow
 from episim_jax.model.structure import Shape, Structure
 
 
 def with_compartments(
-    structure: Structure, shapes: Mapping[str, Shape], rates: Mapping[str, Expression]
+    structure: Structure, over: Mapping[str, Over], rates: Mapping[str, Expression]
 ) -> Structure:
     """The structure with more compartments, which may be negative. One with no rate is stepwise."""
-    if not shapes:
+    if not over:
         return structure
-    names = tuple(shapes)
+    names = tuple(over)
     equations = tuple((name, rates.get(name, Number(0.0))) for name in names)
     flows = tuple(Flow(name, None, name, rate, infection=False) for name, rate in rates.items())
     return replace(
         structure,
         compartments=structure.compartments + names,
-        parameters=tuple(entry for entry in structure.parameters if entry[0] not in shapes),
+        parameters=tuple(entry for entry in structure.parameters if entry[0] not in over),
         signed=structure.signed + names,
         stepwise=structure.stepwise + tuple(name for name in names if name not in rates),
-        shapes=tuple((structure.shape_of | dict(shapes)).items()),
+        over=tuple((structure.over_of | dict(over)).items()),
         flows=structure.flows + flows if structure.flows else (),
         equations=structure.equations + equations if structure.equations else (),
     )
@@ -43,8 +44,10 @@ def with_compartments(
 @functools.lru_cache(maxsize=64)
 def running_structure(structure: Structure) -> Structure:
     """The structure in which each parameter that an event sets is a compartment."""
-    changed = {change.name for event in structure.events for change in event.assignments}
-    return with_compartments(structure, {n: s for n, s in structure.parameters if n in changed}, {})
+    changed = {name for event in structure.events for name, _ in event.assignments}
+    return with_compartments(
+        structure, {n: structure.over_of[n] for n, _ in structure.parameters if n in changed}, {}
+    )
 
 
 def extended(model: AnyModel, structure: Structure, lanes: Shape = ()) -> AnyModel:
@@ -54,6 +57,6 @@ def extended(model: AnyModel, structure: Structure, lanes: Shape = ()) -> AnyMod
     parameters, initial = OrderedDict(model.parameters), OrderedDict(model.initial)
     dtype = np.result_type(*(x.dtype for x in (parameters | initial).values()), np.float32)
     for name in structure.compartments[len(model.structure.compartments) :]:
-        zeros = cast(Array, np.zeros(structure.shape_of[name] + lanes, dtype))
+        zeros = cast(Array, np.zeros(structure.leaf_shape(name) + lanes, dtype))
         initial[name] = parameters.pop(name, zeros)
     return with_parts(model, structure=structure, parameters=parameters, initial=initial)

@@ -14,7 +14,8 @@ class Flow:
     """People moving at `rate`. A flow with several sources is one `Flow` for each, of one name.
 
     `per_capita` is kept where the user gave it; `rate` is then that times the source.
-    `infection` is the user's override, or None.
+    `infection` is the user's override, or None. Only as it was written can a flow have
+    `stages`, or an end that is a label such as `S[young]`.
     """
 
     name: str
@@ -23,6 +24,7 @@ class Flow:
     rate: Expression
     per_capita: Expression | None = None
     infection: bool | None = None
+    stages: int = 1
 
     @property
     def ends(self) -> tuple[tuple[str, int], ...]:

@@ -92,6 +92,10 @@ class GuardedScope(Scope):
             yes = self._within(node.args[1], jnp.logical_and(taken, test), {})
             no = self._within(node.args[2], jnp.logical_and(taken, jnp.logical_not(test)), {})
             return jnp.where(test, yes, no)
+        if isinstance(node, Apply) and node.regrouping and _may_be_singular(structure, node):
+            regroup = self.operations[node.op]
+            is_read = regroup(node.regrouping.transposed, jnp.where(taken, 1.0, 0.0)) > 0
+            return regroup(node.regrouping, self._within(node.args[0], is_read, {}))
         reduces = isinstance(node, Apply) and node.op in ("min", "max") and len(node.args) == 1
         if isinstance(node, Apply) and node.op in _ELEMENTWISE and not reduces:
             return self.operations[node.op](*(self._within(x, taken, seen) for x in node.args))

@@ -92,7 +92,7 @@ class Model(ModelParts):
     @property
     def infected(self) -> tuple[str, ...]:
         """The compartments that carry infection."""
-        return self.structure.infected
+        return self.structure.unstaged(self.structure.infected)
 
     @property
     def scenarios(self) -> tuple[str, ...]:

@@ -1,12 +1,11 @@
-"""Binds the names in a parsed expression to a model's, and checks its shapes."""
+"""Binds the names in a parsed expression to a model's."""
 
 import datetime
 import math
 import numbers
 import sys
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NoReturn, cast
 
 import numpy as np
@@ -16,20 +15,18 @@ from episim_jax.expressions.parser import POWER_OF, parse
 from episim_jax.expressions.scope import Scope
 from episim_jax.expressions.tree import (
     PICK,
+    REGROUP,
     Apply,
     Element,
     Expression,
     Name,
     Number,
-    PythonCall,
     Time,
     map_children,
     names_in,
+    walk,
 )
-from episim_jax.model.structure import Shape
 from episim_jax.support.errors import Key, ModelError, hint
-
-_KINDS = ("a number", "a list by stratum", "a matrix")
 
 
 @dataclass(frozen=True)
@@ -67,14 +64,10 @@ class Vocabulary:
 
     names: Collection[str]
     compartments: Collection[str] = ()
-    strata: tuple[str, ...] = ()
-
-    @cached_property
-    def _rank(self) -> dict[str, int]:
-        return {label: rank for rank, label in enumerate(self.strata)}
+    lists: Collection[str] = ()
 
     def bind(self, node: Expression, place: Place) -> Expression:
-        """`node` with `t`, `pi` and strata settled, or an error at the first unknown name."""
+        """`node` with `t` and `pi` settled, or an error at the first unknown name."""
         # In `pi * S` a forgotten parameter is far likelier than the circle constant.
         circle = not any(name in self.compartments for name in names_in(node))
         circle &= place.key[2:] != ("per_capita",)
@@ -90,23 +83,19 @@ class Vocabulary:
             if node.name in ("pi", "π"):
                 advice = 'Give it a value, or for 3.14159... write circle = "pi" under [derived].'
             place.fail(f'uses "{node.name}", which is not defined. {advice}', node)
-        if isinstance(node, Element):
-            return replace(node, positions=self._positions(node, place))
-        if isinstance(node, Apply) and node.op not in (*POWER_OF, PICK):
+        if isinstance(node, Apply) and node.op == "sum" and node.args:
+            is_list = [
+                k > 0 and getattr(x, "name", "") in self.lists for k, x in enumerate(node.args)
+            ]
+            args = (
+                x if kept else self._bind(x, place, circle)
+                for x, kept in zip(node.args, is_list, strict=True)
+            )
+            return replace(node, args=tuple(args))
+        if isinstance(node, Apply) and node.op not in (*POWER_OF, PICK, REGROUP):
             self._check_call(node, place)
             circle = circle or node.op in ("sin", "cos", "tan")
         return map_children(node, lambda child: self._bind(child, place, circle))
-
-    def _positions(self, node: Element, place: Place) -> tuple[int, ...]:
-        if not self.strata:
-            place.fail(
-                "has square brackets, but the model has no [strata]. Group terms with round ones.",
-                node,
-            )
-        for label in node.labels:
-            if label not in self._rank:
-                place.fail(f'has "{label}", which is no stratum. {hint(label, self.strata)}', node)
-        return tuple(self._rank[label] for label in node.labels)
 
     def _check_call(self, node: Apply, place: Place) -> None:
         if node.op not in operations.FUNCTIONS:
@@ -117,36 +106,6 @@ class Vocabulary:
         fewest, most = operations.FUNCTIONS[node.op]
         if not fewest <= len(node.args) <= most:
             place.fail(f"gives {node.op} {len(node.args)} arguments, but it takes one.", node)
-
-
-def shape_of(
-    node: Expression,
-    shapes: Mapping[str, Shape],
-    place: Place,
-    python: Callable[[PythonCall, list[Shape]], Shape] | None = None,
-) -> Shape:
-    """The shape of an expression's value, or an error where shapes do not fit."""
-    match node:
-        case Number() | Time():
-            return ()
-        case Name(name):
-            return shapes[name]
-        case Element(name, labels):
-            if len(labels) > len(shapes[name]):
-                place.fail(f'indexes "{name}", which is {_KINDS[len(shapes[name])]}.', node)
-            return shapes[name][len(labels) :]
-    given = [shape_of(arg, shapes, place, python) for arg in node.args]
-    if isinstance(node, PythonCall):
-        return python(node, given) if python else shapes[f"#{node.key}"]
-    if node.op in ("sum", PICK) or (node.op in ("min", "max") and len(given) == 1):
-        return ()
-    if node.op == "@":
-        if not all(given):
-            place.fail('uses "@" on a single number. Write "*", or give a matrix.', node)
-        return given[0][:-1] + given[1][1:]
-    if len(set(given) - {()}) > 1:
-        place.fail('combines a matrix with a list element by element. Use "@".', node)
-    return max(given, key=len)
 
 
 def arithmetic(text: str, place: Place, start: datetime.date | None = None) -> float:
@@ -160,7 +119,8 @@ def arithmetic(text: str, place: Place, start: datetime.date | None = None) -> f
             "An expression of other names belongs under [derived]."
         )
     node = Vocabulary(()).bind(node, place)
-    shape_of(node, {}, place)
+    if any(isinstance(part, Apply) and part.op == "@" for part in walk(node)):
+        place.fail('uses "@" on a single number. Write "*", or give a matrix.', node)
     with np.errstate(all="ignore"):
         value = float(Scope({}, operations=operations.NUMPY)(node))
     if not math.isfinite(value):

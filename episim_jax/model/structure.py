@@ -2,6 +2,7 @@
 
 import datetime
 import hashlib
+import itertools
 import json
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -25,11 +26,11 @@ from episim_jax.expressions.tree import (
     names_in,
     walk,
 )
-from episim_jax.model.axes import Axis, Strata, Table, labels_along
+from episim_jax.model.axes import Axis, Lists, Over, Table, labels_along
+from episim_jax.model.axes import Shape as Shape
 from episim_jax.model.events import Event
 from episim_jax.model.flows import Flow
 
-Shape = tuple[int, ...]
 Test = Callable[[Expression], bool]
 Named = tuple[tuple[str, Expression], ...]
 
@@ -60,13 +61,16 @@ class Structure:
     it each stratum. `derived` and `initial_rules` are in an order fit for evaluation. The
     compartments that are `stepwise` change only at events. Unless the solver `locates` switches on
     the state, it meets them by error control alone.
+
+    `flows` act element by element between whole compartments, and do what the `written_flows` say.
+    `amounts` has what each of those moves. A compartment in `stages` is a derived name here, the
+    sum of its stages, but it has the initial value.
     """
 
     compartments: tuple[str, ...]
     parameters: tuple[tuple[str, Shape], ...]
     tables: tuple[tuple[str, Table], ...] = ()
-    strata_name: str = ""
-    strata: tuple[str, ...] = ()
+    lists: Lists = Lists()  # noqa: RUF009
     derived: Named = ()
     flows: tuple[Flow, ...] = ()
     equations: Named = ()
@@ -76,7 +80,7 @@ class Structure:
     infected: tuple[str, ...] = ()
     signed: tuple[str, ...] = ()
     orders: Named = ()
-    shapes: tuple[tuple[str, Shape], ...] = ()
+    over: tuple[tuple[str, Over], ...] = ()
     start: datetime.date | None = None
     name: str = ""
     about: str = ""
@@ -87,6 +91,9 @@ class Structure:
     notes: tuple[tuple[str, Note], ...] = ()
     study: str = "{}"
     emptiness_tests: tuple[Expression, ...] = ()
+    stages: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    written_flows: tuple[Flow, ...] = ()
+    amounts: Named = ()
     events: tuple[Event, ...] = ()
     stepwise: tuple[str, ...] = ()
     locates: bool = True
@@ -103,25 +110,53 @@ class Structure:
         return isinstance(other, Structure) and self.fingerprint == other.fingerprint
 
     @property
+    def strata_name(self) -> str:
+        """What the strata are of: `age`, or `age and region`."""
+        return " and ".join(self.lists.names)
+
+    @cached_property
+    def strata(self) -> tuple[str, ...]:
+        """The label of each stratum, as in `young,north` where there are several lists."""
+        labels = (strata.labels for strata in self.lists.strata)
+        return tuple(map(",".join, itertools.product(*labels))) if self.lists.strata else ()
+
+    @property
     def compartment_shape(self) -> Shape:
-        """The shape of one compartment."""
-        return (len(self.strata),) if self.strata else ()
+        """The shape of a compartment that is over every list."""
+        return self.lists.shape(self.lists.names)
 
     @property
     def stratum_count(self) -> int:
-        """How many coordinates of a state each compartment has."""
+        """How many coordinates of a state such a compartment has."""
         return len(self.strata) or 1
 
-    def axes_of(self, name: str, shape: Shape | None = None) -> tuple[Axis, ...]:
-        """The axes of a name's values, or of values of this shape."""
-        if name in self.table_of:
-            return (self.table_of[name],)
-        rank = len(self.shape_of[name] if shape is None else shape)
-        return (Strata(self.strata_name, self.strata),) * rank
+    @cached_property
+    def over_of(self) -> dict[str, Over]:
+        """The lists of strata that each name is over."""
+        return dict(self.over)
 
-    def labels_of(self, name: str, shape: Shape | None = None) -> tuple[str, ...]:
+    def axes_of(self, name: str) -> tuple[Axis, ...]:
+        """The axes of a name's values, as a leaf of the model has them."""
+        table = self.table_of.get(name)
+        return (table,) if table else self.lists.axes(self.over_of[name])
+
+    def leaf_shape(self, name: str) -> Shape:
+        """The shape of a name's values as users give them."""
+        return tuple(len(axis.labels) for axis in self.axes_of(name))
+
+    def labels_of(self, name: str) -> tuple[str, ...]:
         """The label of each element of `name`, flattened: `I[young]`, `C[young,old]`."""
-        return labels_along(name, self.axes_of(name, shape))
+        return labels_along(name, self.axes_of(name))
+
+    @cached_property
+    def stages_of(self) -> dict[str, tuple[str, ...]]:
+        """The stages of each compartment that has them."""
+        return dict(self.stages)
+
+    def unstaged(self, names: Iterable[str]) -> tuple[str, ...]:
+        """These compartments as they were written: the stages of one give way to its name."""
+        whole = {stage: name for name, stages in self.stages for stage in stages}
+        return tuple(dict.fromkeys(whole.get(name, name) for name in names))
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
@@ -148,7 +183,7 @@ class Structure:
     @cached_property
     def shape_of(self) -> dict[str, Shape]:
         """The shape that each name has in an expression. A table is a number at any instant."""
-        return dict(self.shapes)
+        return {name: self.lists.shape(over) for name, over in self.over}
 
     @cached_property
     def table_of(self) -> dict[str, Table]:
@@ -161,7 +196,7 @@ class Structure:
 
     def note(self, name: str) -> Note:
         """The note on a parameter or compartment, or on the one that a label belongs to."""
-        return self._note_of.get(name_of(name), Note())
+        return self._note_of.get(self.unstaged([name_of(name)])[0], Note())
 
     def settings(self, table: str) -> dict[str, Any]:
         """A fresh copy of the `scenarios`, `fit` or `sweep` table."""

@@ -5,7 +5,6 @@ import itertools
 import math
 import numbers
 import re
-from collections import Counter
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -15,9 +14,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from episim_jax.expressions.parser import NAME, normal_name
-from episim_jax.model.axes import Table
+from episim_jax.model.axes import Shape, Table
 from episim_jax.model.resolution import Place, arithmetic
-from episim_jax.model.structure import Note, Shape
+from episim_jax.model.structure import Note
 from episim_jax.support import limits
 from episim_jax.support.dates import parse_date
 from episim_jax.support.errors import hint
@@ -25,7 +24,7 @@ from episim_jax.support.errors import hint
 Start = datetime.date | None
 # A name in a section, what was given for it, and where that stands.
 Entry = tuple[str, object, Place]
-NOTE_KEYS = ("value", "about", "unit", "assumed", "bounds")
+NOTE_KEYS = ("value", "about", "unit", "assumed", "bounds", "over")
 TABLE_KEYS = ("times", "values", "interpolate")
 
 
@@ -86,30 +85,6 @@ def date_of(entry: object, place: Place) -> datetime.date:
     return moment.date()
 
 
-def strata_of(entry: object) -> tuple[str, tuple[str, ...]]:
-    """What the strata are of, and their labels."""
-    place = Place("[strata]", ("strata",))
-    kinds = table_of(entry, place)
-    if not kinds:
-        return "", ()
-    if len(kinds) > 1:
-        place.fail('takes one list. For two kinds, list their combinations, as in "north-young".')
-    ((name, given),) = kinds.items()
-    place = Place("[strata]", ("strata", name))
-    given = np.asarray(given).tolist() if hasattr(given, "__array__") else given
-    is_list = isinstance(given, list | tuple | range) and 0 < len(given) <= limits.COMPARTMENTS
-    if not is_list or not all(isinstance(label, str | numbers.Real) for label in given):
-        most = f"{limits.COMPARTMENTS:,}"
-        place.fail(f'needs a list of 1 to {most} labels, as in {name} = ["young", "old"].')
-    labels = tuple(str(label).strip() for label in given)
-    if len(set(labels)) < len(labels):
-        place.fail(f'has the label "{Counter(labels).most_common(1)[0][0]}" twice.')
-    for label in labels:
-        if not label or set(label) & set("[],'\""):
-            place.fail(f'has the label "{label}". A label holds no brackets, commas or quotes.')
-    return name, labels
-
-
 def days_since(start: Start, moment: datetime.date, place: Place) -> float:
     """The model time of a date."""
     if start is None:
@@ -127,7 +102,7 @@ def _plain(entry: object, place: Place, start: Start, depth: int = 0) -> PyTree:
         return arithmetic(entry, place, start)
     if isinstance(entry, datetime.date):
         return days_since(start, entry, place)
-    if isinstance(entry, list | tuple | range) and depth < 2:
+    if isinstance(entry, list | tuple | range) and depth <= limits.STRATA_LISTS:
         return [_plain(item, place, start, depth + 1) for item in entry]
     numeric = isinstance(entry, numbers.Real | jax.Array) or (
         hasattr(entry, "__array__") and np.asarray(entry).dtype.kind in "iuf"
@@ -168,21 +143,6 @@ def spread(value: Array, shape: Shape) -> Array:
     if value.shape == shape:
         return value
     return jnp.full(shape, value) if is_traced(value) else on_device(np.full(shape, value))
-
-
-def check_shape(shape: Shape, allowed: Collection[Shape], strata: int, place: Place) -> None:
-    """Refuse a value whose shape is not among those allowed."""
-    if shape in allowed:
-        return
-
-    def described(shape: Shape) -> str:
-        if len(shape) > 1:
-            return f"a {' by '.join(map(str, shape))} matrix"
-        return f"a list of {shape[0]}" if shape else "a number"
-
-    wanted = " or ".join(dict.fromkeys(described(option) for option in allowed))
-    why = f"the model has {strata} strata" if strata else "the model has no [strata]"
-    place.fail(f"is {described(shape)}, but must be {wanted}: {why}.")
 
 
 def note_of(entry: Mapping[str, object], place: Place, start: Start) -> Note:

@@ -1,9 +1,12 @@
 """Outputs: expressions of a run, which may count flows and summarise over time."""
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from episim_jax.expressions.labels import label_of
 from episim_jax.expressions.scope import Scope
@@ -22,11 +25,12 @@ from episim_jax.expressions.tree import (
     map_children,
     names_in,
 )
-from episim_jax.model.events import Assignment
+from episim_jax.model.alignment import Alignment
+from episim_jax.model.axes import Over, is_square
 from episim_jax.model.extension import extended, running_structure, with_compartments
 from episim_jax.model.model import Model
-from episim_jax.model.resolution import Place, Vocabulary, shape_of
-from episim_jax.model.structure import Named, Shape, Structure, Varies
+from episim_jax.model.resolution import Place
+from episim_jax.model.structure import Named, Structure, Varies
 from episim_jax.outputs.summaries import SUMMARIES, Follower
 from episim_jax.support.errors import hint
 
@@ -80,6 +84,7 @@ class Outputs:
     `structure` is the model's, with a compartment added for each counted flow. `series` are
     functions of time and may read `increments`; `scalars` read `quantities` and parameters.
     Each is one number: an output with a value per stratum appears once for each, as `I[young]`.
+    `over` has the lists of strata of each output as it was asked for.
     """
 
     structure: Structure
@@ -87,6 +92,7 @@ class Outputs:
     scalars: Named
     increments: tuple[Increment, ...]
     quantities: tuple[Quantity, ...]
+    over: tuple[tuple[str, Over], ...]
 
     def counting(self, model: Model) -> Model:
         """`model` with the counters that these outputs need, and the parameters that events set."""
@@ -131,19 +137,22 @@ def read_outputs(structure: Structure, texts: tuple[str, ...]) -> Outputs:
     reader = _Reader(running_structure(structure))
     series: dict[str, Expression] = {}
     scalars: dict[str, Expression] = {}
+    over: dict[str, Over] = {}
     for text in texts:
         node, place = Place(f'output "{text}"').parse(text, structure.start)
-        for strata, part in reader.read(node, place):
+        for label, part in reader.read(node, text, place).items():
             summarised = bool(names_in(part) & {q.name for q in reader.quantities.values()})
             if summarised and reader.moves(part):
                 place.fail("mixes a summary with values that change over time.")
-            (scalars if summarised else series)[label_of(text, strata)] = part
+            (scalars if summarised else series)[label] = part
+        over[text] = reader.wanted
     return Outputs(
         reader.counting_structure(),
         tuple(series.items()),
         tuple(scalars.items()),
         tuple(reader.increments.values()),
         tuple(reader.quantities.values()),
+        tuple(over.items()),
     )
 
 
@@ -152,38 +161,59 @@ class _Reader:
 
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
-        self.shapes: dict[str, Shape] = dict(structure.shape_of)
-        self.vocabulary = Vocabulary(self.shapes, structure.compartments, structure.strata)
+        self.align = Alignment.of(structure)
+        self.over = self.align.over
         self.counters: dict[tuple[Expression, str | None], str] = {}
         self.increments: dict[tuple[str, float | None], Increment] = {}
         self.quantities: dict[tuple[str, Expression, Expression], Quantity] = {}
         self.timed_events: set[str] = set()
-        self.stratum: int | None = None
-        self.wants_strata = False
+        # The stratum that an output is being read for, and the lists that it turned out to be over.
+        self.stratum: dict[str, int] = {}
+        self.wanted: Over = ()
 
-    def read(self, node: Expression, place: Place) -> Sequence[tuple[tuple[str, ...], Expression]]:
-        """The output as one expression, or one for each stratum with that stratum's label."""
-        self.stratum, self.wants_strata, before = None, False, dict(self.quantities)
-        whole = self.one_number(self.lift(node, place), place)
-        if not self.wants_strata:
-            return [((), whole)]
-        self.quantities, parts = before, []
-        for self.stratum, label in enumerate(self.structure.strata):  # noqa: B020
-            parts.append(((label,), self.one_number(self.lift(node, place), place)))
+    def read(self, node: Expression, text: str, place: Place) -> dict[str, Expression]:
+        """The output by its label: as one expression, or as one for each stratum."""
+        self.stratum, self.wanted, before = {}, (), dict(self.quantities)
+        whole, lists = self.one_number(self.lift(node, place), place), self.structure.lists
+        if not (over := self.wanted):
+            return {text: whole}
+        self.quantities, parts = before, {}
+        for at in itertools.product(*map(range, lists.sizes(over))):
+            self.stratum = dict(zip(over, at, strict=True))
+            part = self.one_number(self.lift(node, place), place)
+            label = label_of(
+                text, (lists.by_name[name].labels[k] for name, k in self.stratum.items())
+            )
+            # The elements of `I[young]` are `I[young,north]` and so on.
+            parts[
+                label_of(part.name, part.labels)
+                if isinstance(part, Element) and isinstance(node, Element)
+                else label
+            ] = part
         return parts
 
     def one_number(self, node: Expression, place: Place) -> Expression:
-        node = self.vocabulary.bind(node, place)
-        shape = shape_of(node, self.shapes, place)
-        if len(shape) > 1:
+        (aligned, over), lists = self.align.read(node, place), self.structure.lists
+        if any(name not in lists.names for name in over):
             place.fail("comes to a matrix.")
-        if not shape:
-            return node
-        self.wants_strata = True
-        position = self.stratum or 0
-        if isinstance(node, Name):
-            return Element(node.name, (self.structure.strata[position],), (position,))
-        return apply(PICK, node, Number(position))
+        if not over:
+            return aligned
+        if {*over} - {*self.wanted}:
+            self.wanted = lists.ordered(over + self.wanted) if self.wanted else over
+        picks = {name: self.stratum.get(name, 0) for name in over}
+        if (
+            isinstance(node, Element)
+            and isinstance(aligned, Apply)
+            and len(lists.names) > 1
+            and not is_square(self.over[node.name])
+        ):
+            picks = self.align.fixed(self.over[node.name], node, place) | picks
+            aligned = Name(node.name)
+        if isinstance(aligned, Name) and picks.keys() == {*self.over[aligned.name]}:
+            labels = tuple(lists.by_name[x].labels[picks[x]] for x in self.over[aligned.name])
+            return self.align(Element(aligned.name, labels), place)[0]
+        position = np.ravel_multi_index([picks[name] for name in over], lists.sizes(over))
+        return apply(PICK, aligned, Number(int(position)))
 
     def moves(self, node: Expression) -> bool:
         """Whether an expression changes over time, the quantities in it aside."""
@@ -199,11 +229,11 @@ class _Reader:
         return counted or self.structure.varies(node) is not Varies.NEVER
 
     def lift(self, node: Expression, place: Place) -> Expression:
-        if isinstance(node, Name) and node.name in ("r0", "R0") and node.name not in self.shapes:
+        if isinstance(node, Name) and node.name in ("r0", "R0") and node.name not in self.over:
             return self.quantity("r0", Number(0.0), Number(0.0))
         if isinstance(node, Apply) and node.op in _FUNCTIONS:
             return _FUNCTIONS[node.op](self, node, place)
-        if isinstance(node, Apply) and node.op.isidentifier() and node.op not in self.shapes:
+        if isinstance(node, Apply) and node.op.isidentifier() and node.op not in self.over:
             advice = hint(node.op, _FUNCTIONS)
             if len(node.op) > 3 and advice.startswith("Did"):
                 place.fail(f'calls "{node.op}", which is not a function. {advice}', node)
@@ -245,13 +275,13 @@ class _Reader:
 
     def integral(self, of: Expression) -> Expression:
         name = self.counters.setdefault((of, None), f"#counter{len(self.counters)}")
-        self.shapes[name] = self.structure.compartment_shape
-        return Element(name, self.structure.strata[:1], (0,)) if self.shapes[name] else Name(name)
+        self.over[name] = ()
+        return Name(name)
 
     def quantity(self, kind: str, of: Expression, level: Expression) -> Name:
         fresh = Quantity(f"#quantity{len(self.quantities)}", kind, of, level)
         name = self.quantities.setdefault((kind, of, level), fresh).name
-        self.shapes[name] = ()
+        self.over[name] = ()
         return Name(name)
 
     def count(self, node: Apply, place: Place) -> Expression:
@@ -260,19 +290,21 @@ class _Reader:
             window, spans = spans[0].value, ()
         if spans or window == 0:
             place.fail("must be cumulative(flow), incidence(flow) or incidence(flow, days).", node)
-        rate = self.vocabulary.bind(self.flow_rates(node.args[0], place), place)
-        if len(shape := shape_of(rate, self.shapes, place)) > 1:
+        rate, over = self.align.read(self.flow_rates(node.args[0], place), place)
+        if any(name not in self.structure.lists.names for name in over):
             place.fail("counts a matrix.")
+        # A flow at one rate moves that many in each of its strata.
+        for flow in self.structure.flows if not over and isinstance(node.args[0], Name) else ():
+            if Name(flow.name) == node.args[0] and flow.rate == rate:
+                over = self.over[flow.ends[0][0]]
+        rate = self.align.regrouped(self.align(rate, place), over)
         key = rate, self.order_source(node.args[0])
         counter = self.counters.setdefault(key, f"#counter{len(self.counters)}")
         name = counter
         if node.op == "incidence":
             fresh = Increment(f"#increment{len(self.increments)}", counter, window)
             name = self.increments.setdefault((counter, window), fresh).name
-        self.shapes[counter] = self.shapes[name] = width = self.structure.compartment_shape
-        is_flow = any(flow.name in names_in(node.args[0]) for flow in self.structure.flows)
-        if width and not shape and not (is_flow and isinstance(node.args[0], Name)):
-            return Element(name, self.structure.strata[:1], span=node.span)
+        self.over[counter] = self.over[name] = over
         return Name(name, span=node.span)
 
     def flow_rates(self, node: Expression, place: Place) -> Expression:
@@ -280,22 +312,23 @@ class _Reader:
         if not isinstance(node, Name | Element):
             return map_children(node, lambda child: self.flow_rates(child, place))
         structure = self.structure
-        rates = tuple(flow.rate for flow in structure.flows if flow.name == node.name)
-        if not rates and node.name == "infection" and node.name not in self.shapes:
+        rates = tuple(amount for name, amount in structure.amounts if name == node.name)
+        if not rates and node.name == "infection" and node.name not in self.over:
             rates = tuple(flow.rate for flow in structure.flows if structure.is_infection(flow))
             rates += tuple(rate for _, rate in structure.new_infections)
         if not rates:
-            if node.name not in self.shapes and node.name not in ("t", "pi"):
-                names = dict.fromkeys(flow.name for flow in structure.flows) or self.shapes
+            if node.name not in self.over and node.name not in ("t", "pi"):
+                names = dict.fromkeys(flow.name for flow in structure.written_flows) or self.over
                 place.fail(
                     f'counts "{node.name}", which is no flow. {hint(node.name, names)}', node
                 )
             return node
         rate = rates[0] if len(rates) == 1 else Apply("+", rates)
         if isinstance(node, Element):
-            picked = self.vocabulary.bind(replace(node, name=structure.compartments[0]), place)
-            if isinstance(picked, Element) and shape_of(rate, self.shapes, place):
-                return apply(PICK, rate, Number(picked.positions[0]))
+            value = self.align(rate, place)
+            return self.align.picked(
+                value, self.align.fixed(value[1] or structure.lists.names, node, place)
+            )[0]
         return rate
 
     def order_source(self, node: Expression) -> str | None:
@@ -313,23 +346,23 @@ class _Reader:
         """The structure with a compartment for each counter, and two for each event asked about."""
         structure, orders, events = self.structure, dict(self.structure.orders), []
         rates = {name: rate for (rate, _), name in self.counters.items()}
-        shapes = {name: self.shapes[name] for name in rates}
+        added = {name: self.over[name] for name in rates}
         for event in structure.events:
             if event.name in self.timed_events:
                 count, time = f"#count {event.name}", f"#time {event.name}"
-                shapes |= {count: (), time: ()}
+                added |= {count: (), time: ()}
                 more = (
-                    Assignment(count, count, apply("+", Name(count), Number(1.0))),
-                    Assignment(time, time, apply("if", Name(count), Name(time), Time())),
+                    (count, apply("+", Name(count), Number(1.0))),
+                    (time, apply("if", Name(count), Name(time), Time())),
                 )
                 event = replace(event, assignments=event.assignments + more)
             events.append(event)
-        if not shapes:
+        if not added:
             return structure
         orders |= {
             name: orders[like] for (_, like), name in self.counters.items() if like in orders
         }
-        structure = with_compartments(structure, shapes, rates)
+        structure = with_compartments(structure, added, rates)
         return replace(structure, orders=tuple(orders.items()), events=tuple(events))
 
 

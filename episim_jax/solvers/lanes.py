@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from episim_jax.expressions import operations
 from episim_jax.expressions.scope import Scope
-from episim_jax.expressions.tree import Apply, Expression, PythonCall
+from episim_jax.expressions.tree import REGROUP, Apply, Expression, PythonCall
 from episim_jax.model.dynamics import AnyState, Dynamics
 from episim_jax.model.guarded import GUARDED, GuardedScope
 from episim_jax.model.parts import ModelParts
@@ -60,6 +60,7 @@ def _matmul(left: Array, right: Array) -> Array:
 IN_LANES: operations.Operations = {
     **GUARDED,
     "@": _matmul,
+    REGROUP: lambda regrouping, x: regrouping(jnp, x, lane_axes=1),
     "min": _extreme(jnp.minimum, jnp.min),
     "max": _extreme(jnp.maximum, jnp.max),
     "sum": lambda *xs: functools.reduce(operator.add, (_over_strata(jnp.sum, x) for x in xs)),

@@ -9,9 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from episim_jax.expressions.parser import normal_name
+from episim_jax.model.alignment import Alignment
 from episim_jax.model.extension import extended, running_structure
 from episim_jax.model.guarded import Guarded
 from episim_jax.model.model import Model
+from episim_jax.model.resolution import Place
 from episim_jax.model.values import is_traced, on_device
 from episim_jax.outputs.plan import read_outputs
 from episim_jax.outputs.values import unless_failed
@@ -65,7 +67,7 @@ class Trajectory(eqx.Module):
     def __getitem__(self, name: str) -> Array:
         """A compartment, a derived name or any expression of them, over time.
 
-        With strata, `run["I"]` has a column for each and `run["I[young]"]` is one of them.
+        With strata, `run["I"]` has an axis for each list, and `run["I[young]"]` picks from one.
         """
         structure = self.model.structure
         if not isinstance(name, str):
@@ -84,15 +86,21 @@ class Trajectory(eqx.Module):
         model, ys = self._whole()
         model = unless_failed(model, self.ok)
 
-        def at(t: Array, y: Array) -> Array:
-            scope = Guarded(model).scope(t, y)
-            return jnp.stack([jnp.asarray(scope(node), dtype=float) for _, node in outputs.series])
-
-        values = jax.vmap(at)(self.ts, ys) + jnp.where(self.ok, 0.0, jnp.nan)
-        return values[:, 0] if outputs.series[0][0] == name else values
+        node, place = Place(f'"{name}"').parse(name, structure.start)
+        (over,) = dict(outputs.over).values()
+        node = Alignment.of(model.structure).read(node, place)[0]
+        values = jax.vmap(lambda t, y: jnp.asarray(Guarded(model).scope(t, y)(node), float))(
+            self.ts, ys
+        )
+        return values.reshape(len(ys), *structure.lists.sizes(over)) + jnp.where(
+            self.ok, 0.0, jnp.nan
+        )
 
     def to_pandas(self) -> "pd.DataFrame":
-        """A column for each compartment, indexed by time, or by date if the model has a start."""
+        """A column for each compartment, indexed by time, or by date if the model has a start.
+
+        A compartment in stages has a column for each stage, and one at the end for their sum.
+        """
         import pandas as pd
 
         if self.ys.ndim > 2:
@@ -100,7 +108,13 @@ class Trajectory(eqx.Module):
         dates = dates_of(self.model.structure, self.ts)
         index = pd.Index(np.asarray(self.ts), name="time")
         index = index if dates is None else pd.DatetimeIndex(dates, name="date")
-        return pd.DataFrame(np.asarray(self.ys), index, list(self.model.compartments))
+        structure, ys = self.model.structure, np.asarray(self.ys)
+        frame = pd.DataFrame(ys, index, list(structure.labels))
+        for name, stages in structure.stages:
+            frame[list(structure.labels_of(name))] = sum(
+                ys[:, structure.span_of[x]] for x in stages
+            )
+        return frame
 
     def _repr_html_(self) -> str | None:
         return self.to_pandas()._repr_html_() if self.ys.ndim == 2 else None

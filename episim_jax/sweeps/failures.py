@@ -26,6 +26,7 @@ _REASONS: dict[int, tuple[str, str]] = {
     ),
     Status.UNRESOLVED: ("unresolved", "infection sank below atol and came back; lower atol"),
     Status.UNDEFINED: ("undefined output", "NaN in that output alone; the others stand"),
+    Status.ENDLESS: ("endless events", "events fired without end, and time stood still"),
     NOT_RUN: ("not run", "the store lacks them; run the same sweep again to complete it"),
 }
 _WORDS = np.array([_REASONS[code][0] for code in (*range(len(Status)), NOT_RUN)], dtype=object)

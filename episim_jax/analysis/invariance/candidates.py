@@ -13,8 +13,9 @@ from episim_jax.analysis.equilibria.problem import EquilibriumProblem
 from episim_jax.analysis.populations import susceptible
 from episim_jax.analysis.reproduction.numbers import checked_reproduction
 from episim_jax.expressions.labels import label_of, name_of, split_label
+from episim_jax.model.alignment import Alignment
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.resolution import Place, Vocabulary, shape_of
+from episim_jax.model.resolution import Place
 from episim_jax.model.structure import Structure
 from episim_jax.support.errors import ModelError, hint
 
@@ -123,10 +124,13 @@ def _expression(problem: EquilibriumProblem, rest: np.ndarray, text: object) -> 
         raise ModelError(f'there is no built-in function "{text}". {advice}')
     parts = Dynamics(problem.model, np).split(whole_state(structure, rest, xp=np))
     stars = {f"{name}_star": x for name, x in zip(structure.compartments, parts, strict=True)}
-    shapes = dict.fromkeys(stars, structure.compartment_shape) | structure.shape_of
+    align = Alignment.of(structure)
+    align.over |= {
+        f"{name}_star": structure.over_of[name] for name in structure.compartments
+    } | align.over
     node, place = Place("the Lyapunov function").parse(text, structure.start)
-    node = Vocabulary(shapes, structure.compartments, structure.strata).bind(node, place)
-    if shape_of(node, shapes, place):
+    node, over = align.read(node, place)
+    if over:
         place.fail("must come to one number. Put sum(...) around it.")
     solved = {name_of(label) for label in layout_of(structure).labels}
     for name in sorted(structure.needed([node]) & {*structure.compartments} - solved):

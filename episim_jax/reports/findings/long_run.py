@@ -45,7 +45,7 @@ def finding(facts: Facts) -> Finding:
             f'{count}, {stable} stable, but the model lists no compartments as "infected".',
         )
     headline, detail = _fate(facts, points)
-    if structure.switches_on_state:
+    if structure.state_switches:
         detail += " A rate switches with the state, so a run may instead end on that switch."
     if (Dynamics(facts.model, np).orders() < 1).any():
         detail += " Below order 1 a run nears its end slowly, as a power of time."

@@ -38,11 +38,7 @@ def _badly_set(model: Model, ending: Ending) -> str | None:
     is_bad[structure.indices(structure.signed)] = False
     for index in np.flatnonzero(is_bad | ~np.isfinite(y)):
         label = structure.labels[index]
-        names = [
-            f'"{e.name}"'
-            for e in structure.events
-            if name_of(label) in (x.name for x in e.assignments)
-        ]
+        names = [f'"{e.name}"' for e in structure.events if name_of(label) in dict(e.assignments)]
         if names:
             return (
                 f"the event {' or '.join(names)} sets {label} to {y[index]:.5g} at "

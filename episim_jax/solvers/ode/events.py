@@ -194,14 +194,11 @@ class Events:
         parts = dynamics.split(y)
         scope = self.equations.scope(t, parts)
         for event, fired in zip(self.events, fires, strict=True):
-            for change in event.assignments:
-                rank, shape = structure.rank[change.name], structure.shape_of[change.name]
-                every = np.arange(np.prod(shape, dtype=int)).reshape(*shape, 1)
-                is_set = fired & np.isin(every, change.positions or every)
-                # As the branch of an `if`, the value passes no derivative where it is not used.
-                scope.values |= {"#fires": fired, "#nothing": 0.0}
-                value = scope(apply("if", Name("#fires"), change.value, Name("#nothing")))
-                parts[rank] = jnp.where(is_set, value, parts[rank])
+            # As the branch of an `if`, a value passes on no derivative where it is not used.
+            scope.values["#fires"] = fired
+            for name, value in event.assignments:
+                scope.values["#before"] = parts[rank := structure.rank[name]]
+                parts[rank] = scope(apply("if", Name("#fires"), value, Name("#before")))
         return dynamics.join(parts)
 
     def _sides(self, t: Array, y: Array, agenda: Agenda, arrived: Array) -> tuple[Array, Agenda]:

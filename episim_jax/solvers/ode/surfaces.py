@@ -30,8 +30,10 @@ from episim_jax.expressions.tree import (
     apply,
     map_children,
 )
+from episim_jax.model.alignment import Alignment
+from episim_jax.model.axes import Over
 from episim_jax.model.extension import with_compartments
-from episim_jax.model.resolution import Place, shape_of
+from episim_jax.model.resolution import Place
 from episim_jax.model.structure import Shape, Structure
 from episim_jax.outputs.plan import is_rough
 from episim_jax.solvers import matrices
@@ -51,6 +53,7 @@ class Surface(NamedTuple):
 
     above: Expression
     below: Expression
+    over: Over
     shape: Shape
     side: str
     mixture: str | None
@@ -82,6 +85,7 @@ def with_sides(structure: Structure) -> tuple[Structure, tuple[Surface, ...]]:
     if not located and not conditions:
         return structure, ()
     found: dict[tuple[Expression, ...], Surface] = {}
+    align = Alignment.of(structure)
     first_sides: list[tuple[str, Expression]] = []
 
     def replaced(node: Expression) -> Expression:
@@ -96,8 +100,8 @@ def with_sides(structure: Structure) -> tuple[Structure, tuple[Surface, ...]]:
         if pair[::-1] in found:
             return apply("+", Number(1.0), apply("neg", Name(found[pair[::-1]].side)))
         if pair not in found:
-            shape, side = shape_of(node, structure.shape_of, Place("")), f"#side{len(found)}"
-            found[pair] = Surface(pair[0], pair[1], shape, side, None)
+            over, side = align(node, Place(""))[1], f"#side{len(found)}"
+            found[pair] = Surface(pair[0], pair[1], over, structure.lists.shape(over), side, None)
             first_sides.append((side, node))
         return Name(found[pair].side)
 
@@ -120,20 +124,20 @@ def with_sides(structure: Structure) -> tuple[Structure, tuple[Surface, ...]]:
             f"the rates have more than {limits.SWITCHES} switches on the state, over all strata, "
             "which is the limit. Use min, max or a smooth function for some."
         )
-    shapes = {name: s.shape for s in surfaces for name in (s.side, s.mixture) if name}
+    added = {name: s.over for s in surfaces for name in (s.side, s.mixture) if name}
     rates: dict[str, Expression] = {s.mixture: Number(0.0) for s in surfaces if s.mixture}
     # Integrated, an expression comes under error control, and its switches in time are announced.
     # So no step passes over a corner or a bump in it.
-    watched: list[tuple[Expression, Shape]]
-    watched = [(apply("+", s.above, apply("neg", s.below)), s.shape) for s in surfaces]
+    watched: list[tuple[Expression, Over]]
+    watched = [(apply("+", s.above, apply("neg", s.below)), s.over) for s in surfaces]
     conditions_left = [event.when for event in smooth.events if event.when is not None]
     watched += [(node, ()) for node in conditions_left]
-    sided = with_compartments(smooth, shapes, rates)
-    for node, shape in watched:
+    sided = with_compartments(smooth, added, rates)
+    for node, over in watched:
         if sided.reads_time([node]) or (node not in conditions_left and is_rough(sided, node)):
-            rates[name := f"#watch{len(rates)}"], shapes[name] = node, shape
+            rates[name := f"#watch{len(rates)}"], added[name] = node, over
     rules = structure.initial_rules + structure.derived + tuple(first_sides)
-    return replace(with_compartments(smooth, shapes, rates), initial_rules=rules), surfaces
+    return replace(with_compartments(smooth, added, rates), initial_rules=rules), surfaces
 
 
 class Surfaces:

@@ -87,7 +87,7 @@ def _coordinate(plan: Outputs, node: Expression) -> int | None:
     """Where an output stands among the recorded states, if it is a plain compartment."""
     if not (isinstance(node, Name | Element) and node.name in plan.record.kept):
         return None
-    first = plan.record.kept.index(node.name) * plan.structure.stratum_count
+    first = len(plan.structure.indices(plan.record.kept[: plan.record.kept.index(node.name)]))
     return first + (node.positions[0] if isinstance(node, Element) else 0)
 
 

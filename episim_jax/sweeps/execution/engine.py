@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from episim_jax.analysis.observe import analysed, scalar_values
 from episim_jax.compiling.compiled import compiled
 from episim_jax.expressions.tree import Name, names_in
-from episim_jax.model.changes import locate, value_of, with_parts
+from episim_jax.model.changes import locate, value_of
 from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
 from episim_jax.outputs.plan import read_outputs
@@ -195,7 +195,7 @@ class Engine:
     def _division(self, count: int, options: SolveOptions, first: bool) -> tuple[Block, int, int]:
         """The block for so many samples, the blocks in a batch, and the samples in a call."""
         devices, plan = workers(), self.plan
-        counting = with_parts(self.model, structure=plan.structure)
+        counting = plan.counting(self.model)
         problem = Problem(counting, self.solved, options, plan.record)
         width = widest_block(problem, varied_leaves(problem, self.labels)[0], False, devices[0])
         share = math.ceil(count / len(devices))
@@ -251,7 +251,7 @@ class Engine:
         if rest:
             self._in_threads(compute, range(0, len(values), width))
         # Never falling below a level is an answer, which time_below gives as NaN.
-        with_level = {kind for kind, summary in SUMMARIES.items() if summary.has_level}
+        with_level = {kind for kind, summary in SUMMARIES.items() if summary.may_be_nan}
         open_ended = {q.name for q in self.plan.quantities if q.kind in with_level}
         for label, node in nodes.items():
             if not names_in(node) & open_ended:
