@@ -100,11 +100,11 @@ def changed(model: AnyModel, changes: Mapping[str, object], key: Key = ()) -> An
         else:
             elements.setdefault(name, {})[position] = _element(model, entry, place)
     model = _with_wholes(model, wholes)
-    wholes = {
-        name: (_patched(value_of(model, name), new), _place(model, name, name, key))
-        for name, new in elements.items()
-    }
-    return _with_wholes(model, wholes)
+    # An initial value that is an expression is worked out last, from the other new values.
+    for name in sorted(elements, key=lambda name: name not in model.parameters | model.initial):
+        patched = _patched(value_of(model, name), elements[name])
+        model = _with_wholes(model, {name: (patched, _place(model, name, name, key))})
+    return model
 
 
 def _place(model: ModelParts, name: str, label: str, key: Key) -> Place:
