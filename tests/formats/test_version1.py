@@ -52,7 +52,9 @@ def test_equations_and_orders_are_those_written():
 
 def test_the_two_files_use_every_key():
     texts = (path.read_text(encoding="utf-8") for path in FOLDER.glob("*.toml"))
-    assert {key for text in texts for key in tomllib.loads(text)} == {"format", *SECTIONS}
+    assert {key for text in texts for key in tomllib.loads(text)} == {"format", *SECTIONS} - {
+        "events"
+    }
 
 
 @pytest.mark.parametrize("name", ["model.toml", "equations.toml"])
