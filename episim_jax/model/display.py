@@ -1,61 +1,92 @@
-"""A model as a notebook shows it."""
+"""A model as tables, for a notebook and for `episim show`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from html import escape
-from itertools import islice
 
 import numpy as np
-from jaxtyping import Array
 
 from episim_jax.expressions.printing import unparse
+from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.parts import ModelParts
+from episim_jax.model.structure import Named, Note, Structure
 from episim_jax.model.values import is_traced
-from episim_jax.support.tables import Row, html_table, without_blanks
+from episim_jax.support.errors import listed
+from episim_jax.support.tables import Row, Table, cell, html_table, without_blanks
 
 _ROWS_SHOWN = 60
 
 
-def _numbers(value: Array) -> str:
-    if is_traced(value):
-        return "traced"
-    if value.ndim > 1:
-        return " by ".join(map(str, value.shape)) + " matrix"
-    flat = np.ravel(np.asarray(value))
-    return ", ".join(f"{number:.6g}" for number in flat[:6]) + ", …" * (flat.size > 6)
-
-
-def _table(columns: Sequence[str], rows: Iterable[Row]) -> str:
-    shown = list(islice(rows, _ROWS_SHOWN + 1))
-    return html_table(*without_blanks(columns, shown), most_rows=_ROWS_SHOWN) if shown else ""
-
-
 def model_html(model: ModelParts) -> str:
-    """Tables of a model's compartments, parameters and rates."""
-    structure, rules = model.structure, dict(model.structure.initial_rules)
+    """The description and the tables, as a notebook shows them."""
+    lines = "".join(f"<p>{escape(line)}</p>" for line in description(model.structure))
+    tables = "".join(html_table(*table, most_rows=_ROWS_SHOWN) for table in model_tables(model))
+    return f"<div><b>{escape(model.structure.name or 'Model')}</b>{lines}{tables}</div>"
 
-    def compartment(name: str) -> tuple[str, ...]:
-        value = unparse(rules[name]) if name in rules else _numbers(model.initial[name])
-        return name, value, "yes" * (name in structure.infected), structure.note(name).about
 
-    def parameter(name: str) -> tuple[str, ...]:
-        value = _numbers(model.parameters[name]) + " over time" * (name in structure.table_of)
-        return name, value, structure.note(name).unit, structure.note(name).about
+def description(structure: Structure) -> list[str]:
+    """What a model says of itself, a line for each fact."""
+    facts = {
+        "Source": structure.source,
+        "Counted in": structure.unit,
+        f"Strata by {structure.strata_name}": listed(structure.strata),
+        "Caputo order": listed(dict.fromkeys(unparse(node) for _, node in structure.orders)),
+    }
+    lines = [structure.about] if structure.about else []
+    return lines + [f"{key}: {value}" for key, value in facts.items() if value]
 
-    facts = [structure.about]
-    if structure.strata:
-        facts.append(f"Strata by {structure.strata_name}: {', '.join(structure.strata)}.")
-    if orders := dict.fromkeys(unparse(node) for _, node in structure.orders):
-        facts.append(f"Caputo order: {', '.join(orders)}.")
-    flows = ((f.name, f.source or "", f.target or "", unparse(f.rate)) for f in structure.flows)
-    tables = (
-        _table(
-            ("compartment", "initial", "infected", "about"),
-            map(compartment, structure.compartments),
-        ),
-        _table(("parameter", "value", "unit", "about"), map(parameter, model.parameters)),
-        _table(("derived", "expression"), ((n, unparse(x)) for n, x in structure.derived)),
-        _table(("flow", "from", "to", "rate"), flows),
-        _table(("compartment", "derivative"), ((n, unparse(x)) for n, x in structure.equations)),
+
+def model_tables(model: ModelParts) -> Iterator[Table]:
+    """The compartments, parameters, rates and scenarios. What the model lacks has no columns."""
+    structure = model.structure
+    scenarios = (
+        (name, listed(f"{key} = {cell(value)}" for key, value in values.items()))
+        for name, values in structure.settings("scenarios").items()
     )
-    text = escape(" ".join(filter(None, facts)))
-    return f"<div><b>{escape(structure.name or 'Model')}</b><p>{text}</p>{''.join(tables)}</div>"
+    yield without_blanks(("compartment", "initial", "infected", "about"), _compartments(model))
+    yield without_blanks(("parameter", "value", "unit", "bounds", "about"), _parameters(model))
+    yield _rules(("derived", "expression"), structure.derived)
+    yield without_blanks(("flow", "from", "to", "rate"), _flows(structure))
+    yield _rules(("compartment", "derivative"), structure.equations)
+    yield _rules(("compartment", "new infections"), structure.new_infections)
+    yield _rules(("compartment", "disease-free value"), structure.disease_free)
+    yield without_blanks(("scenario", "sets"), scenarios)
+
+
+def meaning(note: Note) -> str:
+    """What a model says of a name, and whether its value is assumed."""
+    return f"{note.about} (assumed)".strip() if note.assumed else note.about
+
+
+def _rules(columns: Sequence[str], rules: Named) -> Table:
+    return without_blanks(columns, ((name, unparse(node)) for name, node in rules))
+
+
+def _values(values: np.ndarray) -> float | str:
+    return values[0] if len(values) == 1 else listed((f"{x:.7g}" for x in values), 6)
+
+
+def _compartments(model: ModelParts) -> Iterable[Row]:
+    structure = model.structure
+    state = None if is_traced(model) else np.asarray(Dynamics(model, np).initial_state())
+    for name in structure.compartments:
+        initial = "traced" if state is None else _values(state[structure.indices([name])])
+        yield name, initial, "yes" * (name in structure.infected), meaning(structure.note(name))
+
+
+def _parameters(model: ModelParts) -> Iterable[Row]:
+    for name, value in model.parameters.items():
+        note, shown = model.structure.note(name), "traced" if is_traced(value) else ""
+        if not shown and (table := model.structure.table_of.get(name)):
+            shown = listed(map("{} at {:g}".format, map(cell, np.asarray(value)), table.times), 4)
+        entry = shown or ("a matrix" if value.ndim > 1 else _values(np.asarray(value).ravel()))
+        yield name, entry, note.unit, " to ".join(map(cell, note.bounds or ())), meaning(note)
+
+
+def _flows(structure: Structure) -> Iterable[Row]:
+    """A row for each name, with all its sources."""
+    sources: dict[str, list[str]] = {}
+    for flow in structure.flows:
+        sources.setdefault(flow.name, []).extend(filter(None, [flow.source]))
+    for name, flow in {flow.name: flow for flow in structure.flows}.items():
+        shared = sources[name][1:] and flow.per_capita and f"{unparse(flow.per_capita)} per capita"
+        yield name, listed(sources[name]), flow.target, shared or unparse(flow.rate)

@@ -134,8 +134,8 @@ class Facts:
         """The equilibria, of a model small enough to search while someone waits."""
         if self.cycle():
             raise ModelError(
-                "the rates are periodic, so no run settles at an equilibrium, and those of time 0 "
-                "would mislead. R₀ over the period tells whether infection lasts."
+                "the rates are periodic, so infection settles at no level, and the equilibria of "
+                "time 0 would mislead. R₀ over the period tells whether infection lasts."
             )
         if (size := len(self.model.compartments)) > MOST_SEARCHED:
             raise ModelError(

@@ -8,7 +8,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from numbers import Real
 from typing import SupportsFloat
 
-from episim_jax.model.structure import Note, Structure
+from episim_jax.model.structure import Structure
 from episim_jax.reports.populations import unit_of
 from episim_jax.solvers.times import dates_of
 from episim_jax.support.errors import listed
@@ -149,8 +149,3 @@ def sizes_caption(title: str, structure: Structure) -> str:
         + ", summed over the strata" * bool(structure.strata)
         + "."
     )
-
-
-def meaning(note: Note) -> str:
-    """What a model says of a name, and whether its value is assumed."""
-    return f"{note.about} (assumed)".strip() if note.assumed else note.about

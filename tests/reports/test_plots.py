@@ -122,6 +122,13 @@ def test_the_endemic_branch_is_the_closed_form(model, ax):
     np.testing.assert_allclose(curves(ax)["R₀ = 1"], [[0.15625, 0]])
 
 
+def test_only_the_fitter_strain_leaves_the_disease_free_branch_at_r0_1(ax):
+    model = example("strains").model.replace(gamma=0.1, ratio=2)
+    plot.bifurcation(model, epi.bifurcation(model, "beta", (0.02, 0.2)), ax=ax)
+    np.testing.assert_allclose(curves(ax)["R₀ = 1"], [[0.05, 0]], atol=1e-9)
+    np.testing.assert_allclose(curves(ax)["branches cross"], [[0.1, 0]], atol=1e-9)
+
+
 def test_the_line_of_a_map_is_where_r0_is_1(model, ax):
     grid = epi.design(model, {"beta": "0.1:0.5:30", "v": "0:0.9:20"})
     assert plot.parameter_map(epi.sweep(model, grid, outputs="r0"), ax=ax) is ax

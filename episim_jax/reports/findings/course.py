@@ -43,14 +43,16 @@ def finding(facts: Facts) -> Finding:
     others = carriers(structure)
     when, detail = _course(facts, hosts(structure).infected)
     subject = f"infection in {sum_of(hosts(structure).infected)}" if others else "infection"
-    final, peak = np.asarray(run.ys)[-1], total_of(run, hosts(structure).infected).max()
+    curve = total_of(run, hosts(structure).infected)
+    final, peak = np.asarray(run.ys)[-1], curve.max()
+    rises = bool(curve[0] < peak * (1 - _UNSEEN))
     stage = stage_at_end(facts.model, hosts(structure).compartments, facts.times, final, peak, np)
     detail += " The outbreak is not over by then." * bool(stage == Stage.DECLINING)
     for group in others[:3]:
         detail += " Counted apart, {} {}. {}".format(
             sum_of(group.infected), *_course(facts, group.infected)
         )
-    return Finding(f"In this run {subject} {when}.", detail + _head_start(facts))
+    return Finding(f"In this run {subject} {when}.", detail + _head_start(facts) * rises)
 
 
 def _course(facts: Facts, names: Sequence[str]) -> tuple[str, str]:

@@ -1,5 +1,6 @@
 """Plots of sensitivity indices, eigenvalues and bifurcations."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -11,9 +12,10 @@ from episim_jax.analysis.equilibria.bifurcation import Bifurcation
 from episim_jax.analysis.equilibria.bifurcation import bifurcation as follow
 from episim_jax.analysis.equilibria.points import Equilibrium
 from episim_jax.analysis.equilibria.points import equilibria as find_equilibria
+from episim_jax.analysis.reproduction.frozen import reproduction
 from episim_jax.analysis.sensitivity import sensitivity as find_indices
 from episim_jax.expressions.labels import name_of
-from episim_jax.model.changes import locate, value_of
+from episim_jax.model.changes import changed, locate, value_of
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
 from episim_jax.reports.plot import style
@@ -153,10 +155,9 @@ def bifurcation(
     for point in found.points:
         height = sum(point.state[found.compartments[k]] for k in columns)
         marker, label = _POINTS[point.kind]
-        is_threshold = point.kind != "transcritical" or not any(
-            value for name, value in point.state.items() if name_of(name) in model.infected
-        )
-        label = style.once(ax, label if is_threshold else "branches cross")
+        if point.kind == "transcritical" and not _is_threshold(model, found.parameter, point.value):
+            marker, label = "x", "branches cross"
+        label = style.once(ax, label)
         ax.plot(point.value, height, marker, color=style.INK, markersize=5, label=label)
     low, high = ax.get_xlim()
     if low <= (present := float(value_of(model, found.parameter))) <= high:
@@ -169,6 +170,13 @@ def bifurcation(
     ax.locator_params(axis="x", nbins=6)
     style.legend(ax)
     return ax
+
+
+def _is_threshold(model: Model, parameter: str, value: float) -> bool:
+    """Branches also cross where a weaker strain's own number is 1, and R0 is not."""
+    with contextlib.suppress(ModelError):
+        return abs(float(reproduction(changed(model, {parameter: value})).value) - 1) < 1e-4
+    return False
 
 
 def _columns(labels: Sequence[str], names: Sequence[str]) -> list[int]:

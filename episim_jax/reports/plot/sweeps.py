@@ -131,6 +131,8 @@ def draw_map(
         box = {"boxstyle": "round,pad=0.25", "fc": "white", "ec": "none"}
         ax.text(across, up, "R₀ = 1", size=9, ha="center", va="center", bbox=box)
     style.numbered(ax.xaxis, ax.yaxis)
+    if ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", nbins=5)
     return ax
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from episim_jax.analysis.symbolic.closed_forms import equation_lines as symbolic_lines
 from episim_jax.analysis.symbolic.notation import as_latex
+from episim_jax.model.display import meaning
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Structure
@@ -16,7 +17,7 @@ from episim_jax.reports.formulas import derived_lines, equation_lines
 from episim_jax.reports.plot.diagram import fitted_diagram
 from episim_jax.reports.plot.runs import draw_totals
 from episim_jax.reports.populations import other_populations
-from episim_jax.reports.wording import meaning, number, sizes_caption
+from episim_jax.reports.wording import number, sizes_caption
 from episim_jax.support.errors import listed
 from episim_jax.sweeps.designs.ranges import present_values
 
