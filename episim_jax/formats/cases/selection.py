@@ -145,5 +145,7 @@ def select(
         note_mixed_periods(table, frame.index)
         for name, series in frame.items():
             note_oddities(table, str(name), series)
+    # pandas 2 keeps each column that has been looked up, and those would go without the attrs.
+    frame = frame.copy(deep=False)
     frame.attrs = table.facts | {"warnings": table.warnings()}
     return frame

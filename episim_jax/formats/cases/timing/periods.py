@@ -107,7 +107,7 @@ def _start_their_weeks(table: NamedColumns, rows: list[int], index: pd.Index) ->
         if isinstance(index, pd.DatetimeIndex) and words.WEEK.search(bare(name)):
             first = _FIRST_WEEKDAY["MMWR weeks" if words.MMWR.search(bare(name)) else "ISO weeks"]
             # In both calendars a week is numbered by the year's count of its fourth day.
-            weeks = ((index + pd.Timedelta(days=3)).day_of_year + 6) // 7
+            weeks = ((index + np.timedelta64(3, "D")).day_of_year + 6) // 7
             given = (re.search(r"\d?\d$", str(cells[k]).removesuffix(".0")) for k in rows)
             same = (m and int(m[0]) == week for m, week in zip(given, weeks, strict=True))
             if name != index.name and (index.day_of_week == first).all() and all(same):
