@@ -83,7 +83,7 @@ def sweep(
     ]
     if len({(each.series, each.scalars) for each in engines}) > 1:
         raise ModelError("these scenarios give outputs of different shapes. Sweep each apart.")
-    if any(quantity.kind == "r0" for quantity in engines[0].plan.quantities):
+    if any(quantity.kind in ("r0", "endemic") for quantity in engines[0].plan.quantities):
         _warn_of_seasons(models, design)
     layout = layout_of(model, design, engines[0], texts)
     path = None if out is None else checked_path(out)
@@ -128,7 +128,7 @@ def _under(model: Model, scenario: str, design: Design) -> Model:
 
 
 def _warn_of_seasons(models: list[Model], design: Design) -> None:
-    """Warn once that `r0` is that of time 0. The samples may have seasons that the model lacks."""
+    """Warn once that the analysis is of time 0. Samples may have seasons that the model lacks."""
     from episim_jax.analysis.reproduction.period import period_of, warn_of_seasons
 
     timed = [model for model in models if model.structure.depends_on_time]
