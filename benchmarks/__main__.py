@@ -8,8 +8,17 @@ from importlib.metadata import version
 BENCHMARKS = (
     *(f"transforms {row}" for row in ("booster", "two-dose", "ages")),
     *(f"sweeps {row}" for row in ("booster", "summaries", "two-dose", "sir", "protection", "ages")),
-    *("stiff", "wide_blocks", "r0_indices", "fractional", "fits", "single_run", "waiting"),
-    *("million", "strata", "scaling", "coverage"),
+    *(
+        "stiff",
+        "wide_blocks",
+        "events",
+        "r0_indices",
+        "fractional",
+        "fits",
+        "single_run",
+        "waiting",
+    ),
+    *("million", "strata", "lists", "scaling", "coverage"),
 )
 
 print(f"Python {sys.version.split()[0]}, JAX {version('jax')}, {os.cpu_count()} cores", flush=True)

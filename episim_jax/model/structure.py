@@ -30,6 +30,7 @@ from episim_jax.model.axes import Axis, Lists, Over, Table, labels_along
 from episim_jax.model.axes import Shape as Shape
 from episim_jax.model.events import Event
 from episim_jax.model.flows import Flow
+from episim_jax.support import limits
 
 Test = Callable[[Expression], bool]
 Named = tuple[tuple[str, Expression], ...]
@@ -291,12 +292,23 @@ class Structure:
         """The switches whose crossings a solver finds, by carrying each branch a little past them.
 
         That leaves out the test of a branch such as `sqrt(I - 100)`, which has no value there.
+        Past the limit none is located, since those that slide are solved for together.
         """
-        if self.orders or not self.locates or not self.state_switches:
+        elements = sum(map(self._size, self.state_switches))
+        if self.orders or not self.locates or not 0 < elements <= limits.SWITCHES:
             return ()
         choices = (x for x in self.parts(self.rates) if isinstance(x, Apply) and x.op == "if")
         guards = {test for x in choices if self._has_domain(x) for test in self.parts(x.args[:1])}
         return tuple(x for x in self.state_switches if x.op in INEQUALITIES and x not in guards)
+
+    def _size(self, node: Expression) -> int:
+        """How many values an expression has, or more."""
+        if isinstance(node, Apply) and node.regrouping:
+            return math.prod(node.regrouping.after.sizes)
+        if isinstance(node, Apply | PythonCall) and getattr(node, "op", "") != "sum":
+            sizes = list(map(self._size, node.args))
+            return min(sizes) if getattr(node, "op", "") == "@" else max(sizes, default=1)
+        return math.prod(self.shape_of[node.name]) if isinstance(node, Name) else 1
 
     def _has_domain(self, choice: Apply) -> bool:
         for part in self.parts(choice.args[1:]):

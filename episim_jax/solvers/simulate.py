@@ -73,7 +73,7 @@ def simulate(
             break
         if np.isnan(np.asarray(values.summaries)[capacity - 1 :: capacity]).all():
             break
-        capacity *= 64
+        capacity *= 8
     error = ending.error if model.structure.orders and step is None else None
     if not model.structure.events:
         return Trajectory(saved, values.states, ending.ok, ending.steps, model, error)

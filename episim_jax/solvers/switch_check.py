@@ -1,4 +1,4 @@
-"""Warns of a switch or a table that lies outside a run, and so does nothing in it."""
+"""Warns of a switch, a table or an event that lies outside a run, and so does nothing in it."""
 
 from typing import SupportsFloat
 
@@ -26,9 +26,9 @@ def _switch_times(model: Model) -> dict[Expression, np.ndarray]:
 
 
 def warn_of_idle_switches(model: Model, first: SupportsFloat, last: SupportsFloat) -> None:
-    """Warn once, naming each switch and table that the run from `first` to `last` never meets."""
+    """Warn once, naming each that the run from `first` to `last` never meets."""
     structure = model.structure
-    if not structure.depends_on_time or is_traced((model, first, last)):
+    if not (structure.depends_on_time or structure.events) or is_traced((model, first, last)):
         return
     first, last, times = float(first), float(last), _switch_times(model)
     slack = 1e-9 * max(abs(first), abs(last))
@@ -47,6 +47,11 @@ def warn_of_idle_switches(model: Model, first: SupportsFloat, last: SupportsFloa
         begin, end = table.times[0], table.times[-1]
         if name in read and begin < end and (end < first or begin > last):
             idle.append(f'the table "{name}" covers times {begin:g} to {end:g}')
+    constants = Dynamics(model, np).constants
+    for event in (event for event in structure.events if event.at):
+        ts = np.array([float(constants(node)) for node in event.at])
+        if ((ts > last + slack) | ((ts < first - slack) & (event.every is None))).all():
+            idle.append(f'the event "{event.name}" falls at time {ts.min():.6g}')
     if idle:
         warn(
             f"{listed(idle, 4)}, outside the run from {first:g} to {last:g}, so nothing changes "

@@ -18,7 +18,7 @@ from episim_jax.model.values import is_traced, on_device
 from episim_jax.outputs.plan import read_outputs
 from episim_jax.outputs.values import unless_failed
 from episim_jax.solvers.times import dates_of
-from episim_jax.support.errors import ModelError
+from episim_jax.support.errors import ModelError, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,6 +51,12 @@ class Trajectory(eqx.Module):
         if times is None:
             return {}
         rows = dict(zip(names, jnp.split(times, len(names), axis=-1), strict=True))
+        for name, row in () if is_traced(times) else rows.items():
+            if not np.isnan(np.asarray(row)[..., -1]).all():
+                warn(
+                    f'only the first {row.shape[-1]:,} times of the event "{name}" were kept. '
+                    f'The output "event_count({name})" counts them all.'
+                )
         if is_traced(times) or times.ndim > 1:
             return rows
         return {

@@ -37,8 +37,6 @@ from episim_jax.model.resolution import Place
 from episim_jax.model.structure import Shape, Structure
 from episim_jax.outputs.plan import is_rough
 from episim_jax.solvers import matrices
-from episim_jax.support import limits
-from episim_jax.support.errors import ModelError
 
 # A sliding element's side is moved by this much towards 1/2, so it still rounds to what it was.
 _SLIDING = 0.25
@@ -119,11 +117,6 @@ def with_sides(structure: Structure) -> tuple[Structure, tuple[Surface, ...]]:
     surfaces = tuple(
         s._replace(mixture=f"#mixture{s.side}") if s.side in read else s for s in found.values()
     )
-    if sum(math.prod(s.shape) for s in surfaces if s.mixture) > limits.SWITCHES:
-        raise ModelError(
-            f"the rates have more than {limits.SWITCHES} switches on the state, over all strata, "
-            "which is the limit. Use min, max or a smooth function for some."
-        )
     added = {name: s.over for s in surfaces for name in (s.side, s.mixture) if name}
     rates: dict[str, Expression] = {s.mixture: Number(0.0) for s in surfaces if s.mixture}
     # Integrated, an expression comes under error control, and its switches in time are announced.

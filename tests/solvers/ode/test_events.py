@@ -251,3 +251,16 @@ def test_endless_firing_is_an_error():
 def test_an_event_that_takes_more_than_there_is_is_named():
     with pytest.raises(epi.SolveError, match=r'"campaign" sets S to -\d.* at day 20'):
         epi.simulate(pulse().replace(p=1.5), np.array([0.0, 200.0]), solver="tsit5")
+
+
+def test_an_event_outside_the_run_is_pointed_out():
+    with pytest.warns(epi.EpisimWarning, match='"campaign" falls at time 250'):
+        epi.simulate(pulse().replace(T=250), np.array([0.0, 200.0]), solver="tsit5")
+
+
+@pytest.mark.parametrize(
+    "options", [{"solver": "rk4", "step": 0.05}, {"solver": "kvaerno5"}], ids=["fixed", "implicit"]
+)
+def test_other_solvers_find_the_same_events(options):
+    run = epi.simulate(on_and_off(), [0, 300], **options)
+    assert run["S"][-1] == pytest.approx(143.12992, rel=1e-6)
