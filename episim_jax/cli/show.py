@@ -30,7 +30,7 @@ def command(
     ] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Print a model: its compartments, parameters, flows and scenarios."""
+    """Print a model: its compartments, parameters, flows, events and scenarios."""
     if form is not None and (form := form.casefold()) not in _FORMATS:
         raise ModelError(f'--format has no "{form}". {hint(form, _FORMATS)}')
     model = options.chosen_model(source, scenario, changes, infected)
@@ -71,7 +71,9 @@ def _content(model: "Model") -> dict[str, object]:
     import numpy as np
 
     from episim_jax.expressions.printing import unparse
+    from episim_jax.model.display import infects
     from episim_jax.model.dynamics import Dynamics
+    from episim_jax.model.event_table import event_entry
 
     structure = model.structure
     rules = {"order": structure.orders} | {
@@ -82,6 +84,9 @@ def _content(model: "Model") -> dict[str, object]:
         **{key: getattr(structure, key) for key in ("name", "about", "source", "unit")},
         "time_unit": structure.time_unit,
         "strata": structure.strata,
+        "lists": {strata.name: strata.labels for strata in structure.lists.strata},
+        "over": {name: structure.lists.written(over) for name, over in structure.over if over},
+        "stages": structure.stages_of,
         "infected": structure.infected,
         "compartments": dict(
             zip(model.compartments, Dynamics(model, np).initial_state(), strict=True)
@@ -94,10 +99,12 @@ def _content(model: "Model") -> dict[str, object]:
                 "from": flow.source,
                 "to": flow.target,
                 "rate": unparse(flow.rate),
-                "infection": structure.is_infection(flow),
+                "infection": infects(structure, flow),
             }
-            for flow in structure.flows
+            | ({"stages": flow.stages} if flow.stages > 1 else {})
+            for flow in structure.written_flows
         ],
+        "events": {event.name: event_entry(event, unparse) for event in structure.events},
         **{key: {name: unparse(node) for name, node in rule} for key, rule in rules.items()},
         "scenarios": structure.settings("scenarios"),
     }

@@ -7,7 +7,8 @@ import typer
 
 from episim_jax.cli import options
 from episim_jax.cli.output import note, print_json
-from episim_jax.support.tables import print_table
+from episim_jax.support.errors import listed
+from episim_jax.support.tables import cell, print_table
 
 _ROWS_SHOWN = 31
 _STRIDES = [digit * 10**power for power in range(9) for digit in (1, 2, 5)]
@@ -50,14 +51,26 @@ def command(
 
         save_figure(trajectories(run), plot)
         note(f"Wrote {plot}")
+    structure, series = model.structure, dict(zip(model.compartments, ys.T, strict=True))
+    for name, stages in structure.stages:
+        summed = np.sum([ys[:, structure.span_of[stage]] for stage in stages], axis=0)
+        series |= zip(structure.labels_of(name), summed.T, strict=True)
+    events = {name: np.asarray(fired) for name, fired in run.events.items()}
     if as_json:
-        content = {"time": times, "series": dict(zip(model.compartments, ys.T, strict=True))}
-        print_json(content | {"dates": stamps or None, "error": run.error})
+        content = {"time": times, "series": series, "dates": stamps or None}
+        print_json(content | {"error": run.error, "events": events})
         return
     stride = next(s for s in _STRIDES if len(times) / s <= _ROWS_SHOWN)
     shown = dict.fromkeys([*range(0, len(times), stride), len(times) - 1])
-    columns = (model.structure.time_unit, *(["date"] if stamps else []), *model.compartments)
-    print_table(columns, ((times[k], *stamps[k : k + 1], *ys[k]) for k in shown), model.name)
+    labels = [
+        x for name in structure.unstaged(structure.compartments) for x in structure.labels_of(name)
+    ]
+    columns = (structure.time_unit, *(["date"] if stamps else []), *labels)
+    rows = ((times[k], *stamps[k : k + 1], *(series[x][k] for x in labels)) for k in shown)
+    print_table(columns, rows, model.name)
+    if events:
+        firings = [(name, listed(map(cell, fired), 8) or "never") for name, fired in events.items()]
+        print_table(("event", f"fired at ({structure.time_unit})"), firings)
     if run.error is not None:
         note(f"Estimated relative error {float(run.error):.1e}, in {int(run.steps):,} steps.")
     if stride > 1 and out is None:

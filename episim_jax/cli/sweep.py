@@ -81,6 +81,7 @@ def command(
     """Run a model for many parameter sets, and say which parameters matter."""
     flags = dict(locals())
     from episim_jax.sweeps.failures import failure_counts
+    from episim_jax.sweeps.statistics.selection import by_stratum
     from episim_jax.sweeps.statistics.summary import summarise
     from episim_jax.sweeps.study import KEYS, plan
 
@@ -95,7 +96,7 @@ def command(
     if study.scheduler is None:
         study.compile_ahead()
     with _notices_shown():
-        result = study.run(out=study.out, client=study.scheduler, progress=True)
+        result = by_stratum(study.run(out=study.out, client=study.scheduler, progress=True))
     if study.out is not None:
         note(f"The sweep is in {study.out}")
     if not result["ok"].any() and "undefined output" not in failure_counts(result):
@@ -202,6 +203,7 @@ def _note_gaps(summary: "Summary", were_asked_for: bool) -> None:
             note(
                 f"{_title(row)} is NaN in {row['left_out']:,} samples, which are left out."
                 + never * ("time_below" in row["output"])
+                + " It is NaN where the event never fires." * ("event_time" in row["output"])
             )
 
 

@@ -96,17 +96,17 @@ def _stage(
     flows, scope = transfers(structure), dynamics.scope(ts[-1], final)
     catching = [f for f in flows if f.target in infected and structure.is_infection(f)]
     susceptible = [name for name in hosts if any(f.source == name for f in catching)]
-    rate = functools.cache(lambda node: dynamics.fill(scope(node)))
+    rate = functools.cache(lambda flow: dynamics.fill(scope(flow.rate), flow.ends[0][0]))
 
     def total(chosen: Iterable[Flow]) -> Array:
-        return sum((rate(flow.rate).sum() for flow in chosen), xp.zeros(()))
+        return sum((rate(flow).sum() for flow in chosen), xp.zeros(()))
 
     def levels(state: AnyState, names: Sequence[str]) -> Array:
         return xp.asarray(state)[np.array(structure.indices(names), int)]
 
     watched = {*infected, *susceptible}
-    net = net_flows((f for f in flows if {f.source, f.target} & watched), lambda f: rate(f.rate))
-    slopes = dynamics.join([net.get(name, 0.0) for name in infected])
+    net = net_flows((f for f in flows if {f.source, f.target} & watched), rate)
+    slopes = dynamics.join([net.get(name, 0.0) for name in infected], infected)
     first, each = dynamics.initial_state(), levels(final, infected)
     seed, level, slope = levels(first, infected).sum(), each.sum(), slopes.sum()
     left, incidence = levels(final, susceptible).sum(), total(catching)

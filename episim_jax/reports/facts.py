@@ -16,11 +16,13 @@ from episim_jax.analysis.reproduction.numbers import (
     reproduction,
 )
 from episim_jax.analysis.reproduction.period import period_of
+from episim_jax.expressions.labels import name_of
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Structure
 from episim_jax.model.terms import transfers
 from episim_jax.reports.levers import Lever, ending, levers
 from episim_jax.reports.populations import hosts
+from episim_jax.reports.wording import is_changing
 from episim_jax.solvers.simulate import simulate
 from episim_jax.solvers.trajectory import Trajectory
 from episim_jax.support.errors import EpisimError, ModelError
@@ -65,10 +67,11 @@ def attempted(compute: Callable[[], Result]) -> Result | None:
 def _turnover(structure: Structure) -> set[str]:
     """The names that set hosts' births and natural deaths. A share, as of infants, is none."""
     healthy = {*hosts(structure).compartments} - {*structure.infected}
+    healthy |= {*structure.unstaged(healthy)}
     names = structure.needed(
         flow.rate
-        for flow in transfers(structure)
-        if len(flow.ends) == 1 and flow.ends[0][0] in healthy
+        for flow in structure.written_flows or transfers(structure)
+        if len(flow.ends) == 1 and name_of(flow.ends[0][0]) in healthy
     )
     return {name for name in names if structure.note(name).bounds != (0, 1)}
 
@@ -97,7 +100,7 @@ class Facts:
     @_once
     def cycle(self) -> float | None:
         """The period of the rates: the one that was given, or else the one that they show."""
-        if not self.model.structure.depends_on_time:
+        if not is_changing(self.model.structure):
             return None
         return self.period or period_of(self.model)
 
@@ -193,7 +196,7 @@ class Facts:
         It is empty with no epidemic to end, and where equilibria do not tell what becomes of one.
         """
         structure = self.model.structure
-        unsettled = structure.depends_on_time or self.growth() or self.withheld()
+        unsettled = is_changing(structure) or self.growth() or self.withheld()
         if unsettled or attempted(self.equilibria) is None or not self.persists():
             return {}
         return {lever.name: ending(self.model, lever) for lever in self.leading()}

@@ -1,10 +1,20 @@
 """A model's equations and its closed forms, as lines to typeset."""
 
+from dataclasses import replace
+
 import sympy
 
 from episim_jax.analysis.symbolic.notation import Line, math_of, tree_of
 from episim_jax.expressions.parser import POWER_OF
-from episim_jax.expressions.tree import Apply, Expression, Name, Number, apply
+from episim_jax.expressions.tree import (
+    Apply,
+    Element,
+    Expression,
+    Name,
+    Number,
+    apply,
+    map_children,
+)
 from episim_jax.expressions.typesetting import THIN, Math, Typesetter, bracket, row, sign
 from episim_jax.model.flows import Flow, signed_flows
 from episim_jax.model.structure import Structure
@@ -21,12 +31,41 @@ def equation_lines(structure: Structure) -> list[Equation]:
     typeset, orders = Typesetter(structure.shape_of), dict(structure.orders)
     flows = signed_flows(structure.flows)
     rates = structure.equations or [(c, _net(c, flows.get(c, []))) for c in structure.compartments]
-    return [(typeset.derivative(c, orders.get(c)), _breakable(typeset, rate)) for c, rate in rates]
+    shown = ((c, _spelled_out(structure, rate)) for c, rate in rates)
+    return [(typeset.derivative(c, orders.get(c)), _breakable(typeset, rate)) for c, rate in shown]
+
+
+def _spelled_out(structure: Structure, node: Expression) -> Expression:
+    """A rate with the sums and the choices of strata that the ends of its flow imply.
+
+    `1[old]` is 1 in that stratum and 0 in the others. What the user wrote out stays as written.
+    """
+    if not isinstance(node, Apply) or (node.written is not None and node.written != node.args[0]):
+        return node
+    if node.regrouping is None:
+        return map_children(replace(node, written=None), lambda x: _spelled_out(structure, x))
+
+    def labels(fixed: tuple[tuple[str, int], ...]) -> tuple[str, ...]:
+        return tuple(structure.lists.by_name[name].labels[at] for name, at in fixed)
+
+    before, after = node.regrouping.before, node.regrouping.after
+    inner = _spelled_out(structure, node.args[0])
+    summed = [name for name in before.free if name not in after.free]
+    if before.fixed and isinstance(inner, Name):
+        inner = Element(inner.name, labels(before.fixed))
+    elif before.fixed:
+        inner = apply("*", Element("1", labels(before.fixed)), inner)
+        summed += dict(before.fixed)
+    if summed:
+        inner = Apply("sum", (inner, *map(Name, structure.lists.written(tuple(summed)))))
+    return apply("*", Element("1", labels(after.fixed)), inner) if after.fixed else inner
 
 
 def derived_lines(structure: Structure) -> list[Equation]:
-    """The derived names that the equations use."""
+    """The derived names that the equations and the events use, and the sums of stages."""
     typeset, needed = Typesetter(structure.shape_of), structure.needed(structure.rates)
+    needed |= structure.needed(node for event in structure.events for node in event.expressions)
+    needed |= structure.stages_of.keys()
     return [(typeset.name(k), _breakable(typeset, x)) for k, x in structure.derived if k in needed]
 
 

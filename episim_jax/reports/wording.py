@@ -108,6 +108,28 @@ def moment(structure: Structure, time: float) -> str:
     return f"{date.day} {date:%B %Y}"
 
 
+def is_changing(structure: Structure) -> bool:
+    """Whether time or events can make the model of time 0 another one."""
+    return structure.depends_on_time or bool(structure.events)
+
+
+def at_first(structure: Structure) -> str:
+    """The words that follow R0 where it holds only at the start."""
+    return (
+        " before any event"
+        if structure.events and not structure.depends_on_time
+        else " at time 0" * structure.depends_on_time
+    )
+
+
+def firings(structure: Structure, times: Sequence[float]) -> str:
+    """When an event fired, as `on day 24 and day 65`."""
+    if len(times) > 4:
+        first, last = moment(structure, times[0]), moment(structure, times[-1])
+        return f"{len(times):,} times from {first} to {last}"
+    return f"on {joined(moment(structure, time) for time in times)}" if len(times) else "never"
+
+
 def duration(structure: Structure, length: float) -> str:
     """A length of time, as `365 days`."""
     text, unit = number(length, 6), structure.time_unit
@@ -136,7 +158,7 @@ def bare_amount(structure: Structure, value: float, names: Sequence[str]) -> str
 def sizes_caption(title: str, structure: Structure) -> str:
     """The caption of a table that has a row for each compartment."""
     by_unit = defaultdict(list)
-    for name in structure.compartments:
+    for name in structure.unstaged(structure.compartments):
         by_unit[unit_of(structure, [name])].append(name)
     units = "; ".join(
         f"{listed(names, 6)} in {unit}" if len(by_unit) > 1 else unit

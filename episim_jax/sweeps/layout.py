@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from episim_jax.expressions.labels import name_of
-from episim_jax.expressions.tree import PICK, Apply, Element, Expression, Name
+from episim_jax.expressions.tree import PICK, REGROUP, Apply, Element, Expression, Name
 from episim_jax.model.model import Model
-from episim_jax.outputs.plan import Outputs
+from episim_jax.outputs.plan import Outputs, read_outputs
 from episim_jax.outputs.summaries import SUMMARIES
 from episim_jax.solvers.times import dates_of
 from episim_jax.sweeps.designs.design import Design
@@ -22,6 +22,8 @@ from episim_jax.sweeps.failures import reasons_of
 
 STATUS = "status"
 _RESERVED = frozenset({"sample", "scenario", "time", "date", "ok", "failure", STATUS})
+# The dimensions that statistics add to a result's own.
+_STATISTICS = ("quantile", "parameter", "field", "prcc", "p_value", "first", "total", "constant")
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -33,6 +35,9 @@ class Layout:
     The numbers travel as flat arrays by name: each of `varied` is [sample]; the status and
     each of `outputs` are [scenario, sample], with a last axis of time for those among `series`.
     Without scenarios their axis is absent. `axes` holds the levels of a grid.
+
+    With several lists of strata, `lists` has their labels. `gathered` then has each output as it
+    was asked for, with the lists that it is `over` and the flat arrays of its `elements`.
     """
 
     size: int
@@ -46,11 +51,23 @@ class Layout:
     axes: list[list[float]]
     attrs: dict[str, object]
     units: dict[str, str]
+    lists: dict[str, list[str]] = field(default_factory=dict)
+    gathered: dict[str, dict[str, list[str]]] = field(default_factory=dict)
+
+    def elements(self) -> dict[str, list[str]]:
+        """The flat arrays behind each output of the result."""
+        found = {name: entry["elements"] for name, entry in self.gathered.items()}
+        return found or {name: [name] for name in self.outputs}
 
     @property
     def runs(self) -> int:
         """The number of solves."""
         return self.size * (len(self.scenarios) or 1)
+
+    @property
+    def copies(self) -> int:
+        """How many times the numbers are in memory while the result is made."""
+        return 2 if any(entry["over"] for entry in self.gathered.values()) else 1
 
     @cached_property
     def over_time(self) -> frozenset[str]:
@@ -92,16 +109,29 @@ def layout_of(model: Model, design: Design, engine: Engine, outputs: tuple[str, 
     """The layout of a sweep that is about to run."""
     structure = model.structure
     taken = {*_RESERVED, *engine.series, *engine.scalars}
+    elements = {text: _elements(model, text) for text in outputs}
+    is_gathered = len(structure.lists.names) > 1
+    taken |= {*outputs} if is_gathered else set()
 
     def coordinate(label: str) -> str:
-        name = f"{label}(0)" if name_of(label) in structure.compartments else label
+        name = f"{label}(0)" if name_of(label) in (*structure.rank, *structure.stages_of) else label
         return f"{name} (varied)" if name in taken else name
 
     def rank(label: str) -> int:
-        # An output with a value for each stratum has that stratum's label after its own text.
-        return outputs.index(label if label in outputs else label.rpartition("[")[0])
+        return outputs.index(label) if label in elements else firsts[label]
 
+    def dimension(name: str) -> str:
+        return f"{name} (strata)" if name in {*taken, *varied, *_STATISTICS} else name
+
+    firsts = {label: k for k, text in reversed([*enumerate(outputs)]) for label in elements[text]}
     varied = [coordinate(label) for label in design.labels]
+    gathered = {
+        output_name(text): {"over": list(map(dimension, over)), "elements": elements[text]}
+        for text, over in (engine.plan.over if is_gathered else ())
+    }
+    for entry in gathered.values():
+        entry["elements"] = list(map(output_name, entry["elements"]))
+    lists = {dimension(strata.name): list(strata.labels) for strata in structure.lists.strata}
     times = np.asarray(engine.times if engine.series else [], dtype=float)
     dates = dates_of(structure, times)
     units = {name: structure.note(k).unit for name, k in zip(varied, design.labels, strict=True)}
@@ -121,13 +151,21 @@ def layout_of(model: Model, design: Design, engine: Engine, outputs: tuple[str, 
         axes=[list(span.levels) for span in design.ranges if design.kind == "grid"],
         attrs={key: value for key, value in attrs.items() if value is not None},
         units={name: unit for name, unit in units.items() if unit},
+        lists=lists if is_gathered else {},
+        gathered=gathered,
     )
+
+
+def _elements(model: Model, text: str) -> list[str]:
+    """The label of an output in each of its strata, with the last list running fastest."""
+    plan = read_outputs(model.structure, (text,))
+    return [label for label, _ in (*plan.series, *plan.scalars)]
 
 
 def _unit(node: Expression, plan: Outputs) -> str:
     """The unit of a compartment, a sum of them, or a summary. Other outputs go without."""
     structure = plan.structure
-    if isinstance(node, Apply) and node.op in ("+", "sum", PICK):
+    if isinstance(node, Apply) and node.op in ("+", "sum", PICK, REGROUP):
         units = {_unit(arg, plan) for arg in (node.args[:1] if node.op == PICK else node.args)}
         return units.pop() if len(units) == 1 else ""
     if not isinstance(node, Name | Element):
@@ -136,12 +174,13 @@ def _unit(node: Expression, plan: Outputs) -> str:
         if quantity.kind in SUMMARIES and SUMMARIES[quantity.kind].is_time:
             return structure.time_unit
         return "" if quantity.kind == "total" else _unit(quantity.of, plan)
-    is_compartment = node.name in structure.compartments and not node.name.startswith("#")
+    counted = {*structure.compartments, *structure.stages_of} - {*structure.stepwise}
+    is_compartment = node.name in counted and not node.name.startswith("#")
     return structure.note(node.name).unit or structure.unit * is_compartment
 
 
 def dataset(layout: Layout, arrays: Arrays) -> xr.Dataset:
-    """The result that users see, over the memory of `arrays`."""
+    """The result that users see, over the memory of `arrays` but for what is gathered."""
 
     def variable(name: str, dims: tuple[str, ...], data: np.ndarray) -> xr.Variable:
         attrs = {"units": layout.units[name]} if name in layout.units else None
@@ -150,6 +189,15 @@ def dataset(layout: Layout, arrays: Arrays) -> xr.Dataset:
     def per_run(name: str, array: np.ndarray) -> xr.Variable:
         lengths = sizes | {"time": len(layout.times)} if name in layout.over_time else sizes
         return variable(name, tuple(lengths), array.reshape(tuple(lengths.values())))
+
+    def output(name: str, elements: list[str]) -> xr.Variable:
+        first = per_run(elements[0], arrays[elements[0]])
+        if not (over := layout.gathered.get(name, {}).get("over")):
+            return first
+        shape = (*(len(layout.lists[dim]) for dim in over), *first.shape)
+        stacked = np.stack([arrays[element] for element in elements]).reshape(shape)
+        whole = variable(elements[0], (*over, *map(str, first.dims)), stacked)
+        return whole.transpose(..., *over)
 
     coords: dict = {"scenario": layout.scenarios} if layout.scenarios else {}
     if layout.axes:
@@ -165,6 +213,8 @@ def dataset(layout: Layout, arrays: Arrays) -> xr.Dataset:
     if not layout.axes:
         coords |= {name: variable(name, ("sample",), arrays[name]) for name in layout.varied}
     coords["failure"] = per_run("failure", reasons_of(arrays[STATUS]))
-    data = {name: per_run(name, arrays[name]) for name in layout.outputs}
+    used = {dim for entry in layout.gathered.values() for dim in entry["over"]}
+    coords |= {dim: labels for dim, labels in layout.lists.items() if dim in used}
+    data = {name: output(name, elements) for name, elements in layout.elements().items()}
     data["ok"] = per_run("ok", np.asarray(arrays[STATUS] == 0))
     return xr.Dataset(data, coords, layout.attrs | {"varied": list(layout.varied)})

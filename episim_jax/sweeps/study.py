@@ -13,6 +13,7 @@ from episim_jax.analysis.reproduction.numbers import frozen_r0
 from episim_jax.analysis.reproduction.period import period_of
 from episim_jax.expressions.labels import name_of
 from episim_jax.model import values
+from episim_jax.model.axes import COLUMNS
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
 from episim_jax.model.resolution import Place
@@ -32,6 +33,9 @@ _SAMPLING_KEYS = ("vary", "samples", "design", "seed", "scenarios")
 # The keys of the [sweep] table, which are also the flags of the command.
 KEYS = (*_SAMPLING_KEYS, "output", "days", "every", *_SOLVER_KEYS, "out", "scheduler")
 _MOST_COMPARTMENTS_SHOWN = 6
+_MOST_EVENTS_SHOWN = 3
+# A value over several lists has a range for each stratum, and more would drown the other values.
+_MOST_STRATA_VARIED = 32
 
 SweepTable = dict[str, Any]
 
@@ -175,7 +179,8 @@ def _by_percentage(
     """The parameters that a percentage suits, and the reason for leaving each of the others."""
     structure, ranges, held = model.structure, {}, {}
     rules = (*structure.initial_rules, *structure.orders, *structure.disease_free)
-    used = structure.needed((*structure.rates, *(node for _, node in rules)))
+    events = (node for event in structure.events for node in event.expressions)
+    used = structure.needed((*structure.rates, *events, *(node for _, node in rules)))
     compared = scenario_names(model, scenarios)
     differing = set().union(*(set_by_scenario(model, scenario) for scenario in compared))
     for name, value in model.parameters.items():
@@ -185,8 +190,12 @@ def _by_percentage(
             held[name] = "unused"
         elif name in differing:
             held[name] = "set by a scenario"
-        elif name in structure.table_of or value.ndim > 1:
-            held[name] = "a matrix" if value.ndim > 1 else "a table over time"
+        elif name in structure.table_of:
+            held[name] = "a table over time"
+        elif any(over.endswith(COLUMNS) for over in structure.over_of[name]):
+            held[name] = "a matrix"
+        elif value.ndim > 1 and value.size > _MOST_STRATA_VARIED:
+            held[name] = f"over more than {_MOST_STRATA_VARIED} strata"
         elif not any(present_values(model, name).values()):
             held[name] = "zero"
         else:
@@ -209,26 +218,44 @@ def infectious_total(model: Model) -> str | None:
         return bool((dynamics.new_infections(0.0, state) > without).any())
 
     with np.errstate(all="ignore"):
-        return _sum_of(structure, list(filter(infects, hosts)) or hosts)
+        return total_text(structure, list(filter(infects, hosts)) or hosts)
 
 
-def _sum_of(structure: Structure, compartments: Sequence[str]) -> str:
-    total = " + ".join(compartments)
-    return f"sum({total})" if structure.strata else total
+def total_text(structure: Structure, compartments: Sequence[str]) -> str:
+    """An output that adds these compartments over all their strata.
+
+    Those over different lists are summed apart, since `I + W` would repeat the smaller.
+    """
+    alike: dict[tuple[str, ...], list[str]] = {}
+    for name in structure.unstaged(compartments):
+        alike.setdefault(structure.over_of[name], []).append(name)
+    totals = ((over, " + ".join(names)) for over, names in alike.items())
+    return " + ".join(f"sum({total})" if over else total for over, total in totals)
 
 
 def default_outputs(model: Model) -> tuple[str, ...]:
-    """R0 and the course of infection, or of each compartment where none is marked as infected."""
+    """R0 and the course of infection, or of each compartment where none is marked as infected.
+
+    Then come the first time and the count of events on the state, which no parameter tells.
+    """
     structure = model.structure
+    triggered = [event for event in structure.events if event.when is not None]
+    firings = [
+        f"{summary}({event.name})"
+        for event in triggered[:_MOST_EVENTS_SHOWN]
+        for summary in ("event_time", "event_count")
+    ]
     if (total := infectious_total(model)) is None:
-        names = structure.compartments[:_MOST_COMPARTMENTS_SHOWN]
-        totals = [_sum_of(structure, [name]) for name in names]
-        return tuple(f"{summary}({x})" for x in totals for summary in ("peak", "final"))
+        names = structure.unstaged(structure.compartments)[:_MOST_COMPARTMENTS_SHOWN]
+        totals = [total_text(structure, [name]) for name in names]
+        return (*(f"{summary}({x})" for x in totals for summary in ("peak", "final")), *firings)
     outputs = [f"{summary}({total})" for summary in ("peak", "peak_time", "total", "final")]
     # Vectors and reservoirs are counted in other units than the hosts, so each has its own peak.
     others = [group.infected for group in species(structure)[1:] if group.infected]
-    outputs += [f"peak({_sum_of(structure, names)})" for names in others[:_MOST_COMPARTMENTS_SHOWN]]
-    return (*_reproduction_output(model), *outputs)
+    outputs += [
+        f"peak({total_text(structure, names)})" for names in others[:_MOST_COMPARTMENTS_SHOWN]
+    ]
+    return (*_reproduction_output(model), *outputs, *firings)
 
 
 def _reproduction_output(model: Model) -> list[str]:

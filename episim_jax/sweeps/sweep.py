@@ -25,6 +25,7 @@ from episim_jax.sweeps.execution.engine import ALIGNMENT, Chunk, Engine
 from episim_jax.sweeps.failures import report_failures
 from episim_jax.sweeps.layout import Layout, layout_of, output_name
 from episim_jax.sweeps.memory import check_memory
+from episim_jax.sweeps.statistics.selection import list_dims
 from episim_jax.sweeps.stores.files import FileStore, checked_path, is_zarr
 from episim_jax.sweeps.stores.manifest import manifest_of
 from episim_jax.sweeps.stores.store import Store
@@ -59,6 +60,9 @@ def sweep(
     values are coordinates, an initial value as `I(0)`. A sample that fails spoils no other: it is
     NaN, `ok` is False for it, and `failure` says why. Where just one output is undefined, the
     others stay. For derivatives, `vmap` over `observe`.
+
+    With one list of strata each stratum has a variable, such as `I[young]`. With several, each list
+    is a dimension, as in `result["I"].sel(age="young")`.
 
     Args:
         samples: A mapping from names to arrays of one length, a DataFrame, the path of a CSV
@@ -104,13 +108,13 @@ def sweep(
         with reporting(progress, layout.runs, store.done) as advance:
             _fill(store, design, engines, client, advance)
     report_failures(result := store.finish())
-    _report_unfinished(engines[0], store.stages, result)
+    _report_unfinished(engines[0], store, result)
     return result
 
 
 def _checked_outputs(model: Model, outputs: Sequence[str] | str | None) -> tuple[str, ...]:
     if outputs is None:
-        return model.structure.compartments
+        return model.structure.unstaged(model.structure.compartments)
     texts = list(outputs) if np.iterable(outputs) and not isinstance(outputs, str) else [outputs]
     if not texts or not all(isinstance(text, str) for text in texts):
         raise ModelError(f'outputs must list texts, as in ["I", "peak(I)"], not {outputs!r:.60}.')
@@ -131,7 +135,7 @@ def _warn_of_seasons(models: list[Model], design: Design) -> None:
     """Warn once that the analysis is of time 0. Samples may have seasons that the model lacks."""
     from episim_jax.analysis.reproduction.period import period_of, warn_of_seasons
 
-    timed = [model for model in models if model.structure.depends_on_time]
+    timed = [model for model in models if model.structure.depends_on_time or model.structure.events]
     for model in tuple(timed):
         highs = [span.high for span in design.ranges]
         values = highs if design.table is None else np.fmax.reduce(design.table).tolist()
@@ -141,17 +145,18 @@ def _warn_of_seasons(models: list[Model], design: Design) -> None:
         warn_of_seasons(next(filter(period_of, timed), timed[-1]))
 
 
-def _report_unfinished(engine: Engine, stages: np.ndarray, result: xr.Dataset) -> None:
+def _report_unfinished(engine: Engine, store: Store, result: xr.Dataset) -> None:
     """Give notice of outputs that the end of the run, and not the outbreak, has decided."""
-    plan, times = engine.plan, engine.times.astype(engine.dtype)
+    plan, times, stages = engine.plan, engine.times.astype(engine.dtype), store.stages
     if not plan.needs_run:
         return
     sentences = [unfinished_runs_notice(plan, stages, float(times[-1]))]
     # An endemic level is highest at the end too, so with stages to go by, those decide.
     if stages[1:].any() or not plan.structure.infected:
         peak_times = {Name(q.name) for q in plan.quantities if q.kind == "peak_time"}
-        for label in (output_name(label) for label, node in plan.scalars if node in peak_times):
-            if late := int((result[label] == times[-1]).sum()):
+        labels = {output_name(label) for label, node in plan.scalars if node in peak_times}
+        for label in (k for k, each in store.layout.elements().items() if each[0] in labels):
+            if late := int((result[label] == times[-1]).any(list_dims(result, label)).sum()):
                 sentences.append(f"{label} is the end of the run in {late:,} samples.")
     if text := " ".join(sentences).strip():
         notice(text)
@@ -165,7 +170,11 @@ def _check_size(layout: Layout, streams: bool) -> None:
     if layout.series:
         remedy += ", or ask for summaries such as peak(x) in place of whole trajectories"
     labelling = 9 * layout.runs  # The bytes of `ok` and `failure`.
-    check_memory(layout.nbytes() + labelling, f"a sweep of {layout.runs:,} runs", f"{remedy}.")
+    check_memory(
+        layout.nbytes() * layout.copies + labelling,
+        f"a sweep of {layout.runs:,} runs",
+        f"{remedy}.",
+    )
 
 
 def _chunk_rows(layout: Layout) -> int:

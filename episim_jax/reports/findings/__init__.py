@@ -3,7 +3,7 @@
 from episim_jax.reports.content import Finding
 from episim_jax.reports.facts import Facts, attempted
 from episim_jax.reports.findings import course, long_run, remedies, spread
-from episim_jax.reports.wording import joined, near_one, number
+from episim_jax.reports.wording import at_first, joined, near_one, number
 
 
 def findings(facts: Facts) -> list[Finding]:
@@ -21,7 +21,7 @@ def _fit(facts: Facts) -> Finding:
     values = [f"{k} = {number(v)} ± {number(fit.stderr[k], 2)}" for k, v in fit.estimates.items()]
     shown = joined(values if len(values) <= 6 else [*values[:5], f"{len(values) - 5} more"])
     r0 = attempted(lambda: fit.r0)
-    when = " at time 0" * facts.model.structure.depends_on_time
+    when = at_first(facts.model.structure)
     doubts = " Read the warnings under the fit before relying on it." * bool(fit.warnings)
     return Finding(
         "Fitted to the data" + (f", R₀{when} is {near_one(r0)}." if r0 is not None else ":"),

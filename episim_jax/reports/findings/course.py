@@ -13,6 +13,7 @@ from episim_jax.reports.populations import carriers, hosts, sum_of
 from episim_jax.reports.wording import (
     amount,
     bare_amount,
+    firings,
     moment,
     near_one,
     sentence,
@@ -24,6 +25,7 @@ _UNSEEN = 1e-3
 # Below this share of its peak, the digits of a curve are mostly the solver's error.
 _NOISE = 1e-7
 _FAR_ABOVE = 1.1
+_MOST_EVENTS = 4
 
 
 def finding(facts: Facts) -> Finding:
@@ -35,24 +37,43 @@ def finding(facts: Facts) -> Finding:
         return Finding("The run from the initial values fails.", sentence(error))
     end = moment(structure, facts.times[-1])
     if not structure.infected:
-        name = max(structure.compartments, key=lambda name: total_of(run, [name])[-1])
+        name = max(
+            structure.unstaged(structure.compartments), key=lambda name: total_of(run, [name])[-1]
+        )
         size = amount(structure, total_of(run, [name])[-1], [name])
-        return Finding(f"On {end} the largest compartment is {name}.", f"It holds {size}.")
+        return Finding(
+            f"On {end} the largest compartment is {name}.", f"It holds {size}.{_events(facts)}"
+        )
     if not total_of(run, structure.infected).any():
         return Finding("Nobody is ever infected in this run.", "It starts without any cases.")
     others = carriers(structure)
     when, detail = _course(facts, hosts(structure).infected)
-    subject = f"infection in {sum_of(hosts(structure).infected)}" if others else "infection"
+    subject = (
+        f"infection in {sum_of(structure, hosts(structure).infected)}" if others else "infection"
+    )
     curve = total_of(run, hosts(structure).infected)
-    final, peak = np.asarray(run.ys)[-1], curve.max()
+    (running, states), peak = run._whole(), curve.max()
+    final = np.asarray(states)[-1]
     rises = bool(curve[0] < peak * (1 - _UNSEEN))
-    stage = stage_at_end(facts.model, hosts(structure).compartments, facts.times, final, peak, np)
+    stage = stage_at_end(running, hosts(structure).compartments, facts.times, final, peak, np)
     detail += " The outbreak is not over by then." * bool(stage == Stage.DECLINING)
     for group in others[:3]:
         detail += " Counted apart, {} {}. {}".format(
-            sum_of(group.infected), *_course(facts, group.infected)
+            sum_of(structure, group.infected), *_course(facts, group.infected)
         )
-    return Finding(f"In this run {subject} {when}.", detail + _head_start(facts) * rises)
+    return Finding(
+        f"In this run {subject} {when}.", detail + _head_start(facts) * rises + _events(facts)
+    )
+
+
+def _events(facts: Facts) -> str:
+    """When the first few events fired."""
+    fired = [
+        f"{name} {firings(facts.model.structure, np.asarray(times).tolist())}"
+        for name, times in list(facts.run().events.items())[:_MOST_EVENTS]
+    ]
+    more = len(facts.model.structure.events) - len(fired)
+    return f" Events fire: {'; '.join(fired + [f'and {more} more'] * bool(more))}." * bool(fired)
 
 
 def _course(facts: Facts, names: Sequence[str]) -> tuple[str, str]:

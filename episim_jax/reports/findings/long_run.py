@@ -6,7 +6,9 @@ import numpy as np
 
 from episim_jax.analysis.equilibria.points import Equilibrium
 from episim_jax.analysis.populations import Species, tallies
+from episim_jax.expressions.labels import name_of
 from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.flows import Flow
 from episim_jax.model.structure import Structure
 from episim_jax.model.terms import transfers
 from episim_jax.reports.content import Finding
@@ -24,6 +26,12 @@ from episim_jax.support.errors import EpisimError
 def finding(facts: Facts) -> Finding:
     """Whether infection stays."""
     structure = facts.model.structure
+    if any(not facts.cycle() or x.every is None or x.until is not None for x in structure.events):
+        return Finding(
+            "The long run depends on the events.",
+            "They change the state or the rates, so R₀ and the equilibria of the flows alone do "
+            "not tell where a run ends.",
+        )
     if facts.cycle() and (r0 := attempted(facts.r0)) is not None and not facts.at_threshold():
         return Finding(*_periodic_fate(structure, r0))
     if structure.depends_on_time:
@@ -127,8 +135,10 @@ def _level(structure: Structure, point: Equilibrium) -> str:
         return amount(structure, _total(structure, point, group.infected), group.infected)
 
     first = hosts(structure)
-    apart = [f"{sum_of(group.infected)} at {size(group)}" for group in carriers(structure)[:3]]
-    where = f" in {sum_of(first.infected)}, and {joined(apart)}" if apart else ""
+    apart = [
+        f"{sum_of(structure, group.infected)} at {size(group)}" for group in carriers(structure)[:3]
+    ]
+    where = f" in {sum_of(structure, first.infected)}, and {joined(apart)}" if apart else ""
     return f"{size(first)} infected{where}"
 
 
@@ -141,6 +151,7 @@ def _out_of_reach(facts: Facts, stable: list[Equilibrium]) -> str:
     structure, run = facts.model.structure, attempted(facts.run)
     empty = [] if run is None else [x for x in structure.infected if not total_of(run, [x]).any()]
     needed = [x for x in empty if all(_total(structure, point, [x]) > 0 for point in stable)]
+    needed = list(structure.unstaged(needed))
     return (
         f" This run has no cases in {joined(needed[:6], 'or')}, and so does not near it."
         if needed
@@ -149,18 +160,26 @@ def _out_of_reach(facts: Facts, stable: list[Equilibrium]) -> str:
 
 
 def _burnt_out(structure: Structure) -> tuple[str, str]:
-    among = f" in {sum_of(hosts(structure).infected)}" * bool(carriers(structure))
+    among = f" in {sum_of(structure, hosts(structure).infected)}" * bool(carriers(structure))
     return (
         f"In the long run infection{among} dies out.",
         "Nobody is born or becomes susceptible again, so an outbreak runs out of people to infect.",
     )
 
 
+def _is_move(flow: Flow) -> bool:
+    return name_of(flow.source or "") == name_of(flow.target or "")
+
+
 def burns_out(structure: Structure) -> bool:
     """Whether the hosts' flows are one-way and nothing feeds them, so that cases are finite."""
     living = {*hosts(structure).compartments} - {*tallies(structure)}
     flows = [flow for flow in transfers(structure) if flow.target in living]
-    if any(flow.source is None for flow in flows):
+    # A flow between strata is an inflow too, but one that takes people from where they were.
+    moves = {flow.name for flow in structure.written_flows if _is_move(flow)}
+    flows = [flow for flow in flows if flow.name not in moves]
+    refilled = living & {name for event in structure.events for name, _ in event.assignments}
+    if refilled or any(flow.source is None for flow in flows):
         return False
     catching = [flow for flow in flows if structure.is_infection(flow)]
     for infection in catching:

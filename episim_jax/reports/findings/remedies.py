@@ -5,6 +5,7 @@ from episim_jax.reports.facts import Facts
 from episim_jax.reports.levers import Lever, outlasts
 from episim_jax.reports.wording import (
     Limit,
+    at_first,
     joined,
     number,
 )
@@ -36,7 +37,7 @@ def finding(facts: Facts) -> Finding:
     if facts.at_threshold():
         return Finding("The least change in one of them takes R₀ to one side of 1.", "")
     if not (endings := facts.endings()):
-        when = " at time 0" * (facts.model.structure.depends_on_time and not facts.cycle())
+        when = "" if facts.cycle() else at_first(facts.model.structure)
         goal = f"R₀{when} {'below' if spreads else 'above'} 1"
         crossings = [_move(x, x.threshold) for x in leading if x.threshold is not None]
         if not crossings:

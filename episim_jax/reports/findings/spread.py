@@ -7,6 +7,7 @@ from episim_jax.reports.content import Finding
 from episim_jax.reports.facts import Facts, attempted
 from episim_jax.reports.populations import carriers, hosts, sum_of
 from episim_jax.reports.wording import (
+    at_first,
     duration,
     joined,
     near_one,
@@ -26,7 +27,7 @@ def finding(facts: Facts) -> Finding:
     except EpisimError as error:
         return Finding("There is no R₀.", sentence(error))
     structure, shown, period = facts.model.structure, near_one(r0), facts.cycle()
-    when = " with the rates of time 0" * structure.depends_on_time
+    when = " with the rates of time 0" if structure.depends_on_time else at_first(structure)
     when = f" over the period of {duration(structure, period)}" if period else when
     if facts.at_threshold():
         return Finding(f"R₀ is 1{when}.", "The model is at the threshold of an outbreak.")
@@ -37,12 +38,17 @@ def finding(facts: Facts) -> Finding:
     if period:
         outcome = f"a few cases {'grow' if r0 > 1 else 'dwindle'} from one period to the next"
         if frozen := attempted(facts.generation):
+            bare = ", with no event," * bool(structure.events)
             detail = (
-                f"The rates of time 0 alone would give {near_one(float(frozen.r0))}, which does "
-                "not tell whether infection lasts."
+                f"The rates of time 0 alone{bare} would give {near_one(float(frozen.r0))}, "
+                "which does not tell whether infection lasts."
             )
     elif structure.depends_on_time:
         outcome = f"a few cases {'multiply' if r0 > 1 else 'dwindle'} while those rates hold"
+    elif structure.events:
+        outcome = f"a few cases {'multiply' if r0 > 1 else 'dwindle'} at first"
+    if period and any(event.every is None or event.until is not None for event in structure.events):
+        detail += " Of the events, it counts only those that repeat for ever."
     if growth := facts.growth():
         detail += (
             f" The population itself {'grows' if growth > 0 else 'shrinks'} by "
@@ -57,10 +63,10 @@ def _passage(facts: Facts) -> str:
     structure, found = facts.model.structure, attempted(facts.generation)
     rows = zip(found.compartments, found.F, strict=True) if found else ()
     caught = {name_of(label) for label, row in rows if row.any()}
-    others = [sum_of(x.infected) for x in carriers(structure) if caught & {*x.infected}]
+    others = [sum_of(structure, x.infected) for x in carriers(structure) if caught & {*x.infected}]
     if not others:
         return ""
-    first = sum_of(hosts(structure).infected)
+    first = sum_of(structure, hosts(structure).infected)
     return f" Each passage between {joined([first, *others[:3]])} counts as a generation."
 
 

@@ -143,7 +143,8 @@ def bifurcation(
     structure = model.structure
     names = [compartments] if isinstance(compartments, str) else compartments
     names = names or hosts(structure).infected
-    columns = _columns(found.compartments, names)
+    stages = [stage for name in names for stage in structure.stages_of.get(name, (name,))]
+    columns = _columns(found.compartments, stages)
     ax = style.axes(ax)
     for branch in found.branches:
         heights = np.asarray(branch.states)[:, columns].sum(axis=1)

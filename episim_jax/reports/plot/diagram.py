@@ -10,8 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 from matplotlib.path import Path
 
+from episim_jax.expressions.labels import name_of
 from episim_jax.expressions.tree import PythonCall, apply, walk
 from episim_jax.expressions.typesetting import Math, Typesetter
+from episim_jax.model.display import event_row, infects, lists_of
 from episim_jax.model.flows import Flow
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Structure
@@ -27,7 +29,7 @@ Ends = tuple[str | None, str | None]
 # Lengths are in inches and type in points, on a sheet that is then scaled to the axes.
 _NAME, _RATE, _LINE, _MARGIN = 11.0, 9.0, 0.19, 0.09
 _LONGEST_LABEL, _LONGEST_KEY, _MOST_KEYS = 15, 80, 16
-_LEAST_SHARED = 4
+_LEAST_SHARED, _MOST_OF_A_KIND = 4, 5
 
 
 @dataclass
@@ -49,8 +51,9 @@ class _Drawing:
 def flow_diagram(model: Model, *, labels: str | None = "rates", ax: Axes | None = None) -> Axes:
     """Compartments and the flows between them. Infected ones and new infections are orange.
 
-    Flows are read off the equations if the model has none. Strata share one box, and an outflow
-    that most compartments have in common, such as death, is a note beneath.
+    Flows are read off the equations if the model has none. Strata and stages share one box. Notes
+    beneath give moves between strata, events, and an outflow that most compartments have in common,
+    such as death.
 
     Args:
         labels: What to write on the arrows: `rates`, `names` or None.
@@ -78,15 +81,19 @@ def fitted_diagram(model: Model) -> Figure:
 
 
 def _arranged(structure: Structure, labels: str | None) -> _Drawing:
-    names, typeset = structure.compartments, Typesetter(structure.shape_of, stacked=False)
+    names = structure.unstaged(structure.compartments)
+    typeset = Typesetter(structure.shape_of, stacked=False)
     flows, notes = _without_shared(structure, typeset)
-    if structure.strata:
-        count, kind = len(structure.strata), style.plain(structure.strata_name, 30)
-        notes.append(f"Each box stands for {count} strata of {kind}.")
+    notes += _box_notes(structure) + _move_notes(flows, labels, typeset)
+    events = (
+        f"Event {name}, {fires}: {sets}" for name, fires, sets in map(event_row, structure.events)
+    )
+    notes += _some([style.plain(text, _LONGEST_KEY) for text in events], "events")
     grouped: dict[Ends, list[Flow]] = defaultdict(list)
     for flow in flows:
-        if flow.source != flow.target:
-            grouped[flow.source, flow.target].append(flow)
+        source, target = (end and name_of(end) for end in (flow.source, flow.target))
+        if source != target:
+            grouped[source, target].append(flow)
     rank = {name: k for k, name in enumerate(names)}
     links = tuple((rank[a], rank[b]) for a, b in grouped if a and b)
     texts = {ends: _label(group, labels, typeset) for ends, group in grouped.items()}
@@ -112,26 +119,62 @@ def _arranged(structure: Structure, labels: str | None) -> _Drawing:
             curve = drawing.sheet.stub(rank[str(source or target)], inward=source is None)
         curves[source, target] = curve
     for ends in sorted(curves, key=lambda ends: -texts[ends][1]):
-        infects = any(map(structure.is_infection, grouped[ends]))
-        drawing.arrows.append((curves[ends], infects))
+        is_new = any(infects(structure, flow) for flow in grouped[ends])
+        drawing.arrows.append((curves[ends], is_new))
         text, length = texts[ends]
         if text:
             half = np.array([0.034 * length + 0.02, 0.08])
             tip = None if all(ends) else 0 if ends[0] is None else -1
-            drawing.labels.append((drawing.sheet.label(curves[ends], half, tip), text, infects))
+            drawing.labels.append((drawing.sheet.label(curves[ends], half, tip), text, is_new))
     return drawing
+
+
+def _box_notes(structure: Structure) -> list[str]:
+    """What a box stands for, where that is more than one number."""
+    notes, alike = [], defaultdict(list)
+    for name in structure.unstaged(structure.compartments) if structure.strata else ():
+        alike[len(structure.labels_of(name)), lists_of(structure, name)].append(name)
+    for (count, over), names in alike.items():
+        boxes = "Each box" if len(alike) == 1 else listed(names, 5)
+        verb = "stands" if len(alike) == 1 or len(names) == 1 else "each stand"
+        what = f"{count} strata of {over or structure.strata_name}"
+        what = what if structure.over_of[names[0]] else "one number"
+        notes.append(f"{boxes} {verb} for {what}.")
+    notes += [
+        f"{name} is {len(stages)} stages in a row, and its arrow has the rate of the mean wait."
+        for name, stages in structure.stages
+    ]
+    return _some([style.plain(note, _LONGEST_KEY) for note in notes], "boxes")
+
+
+def _move_notes(flows: list[Flow], kind: str | None, typeset: Typesetter) -> list[str]:
+    """A line for each flow that an arrow between two boxes does not tell in full."""
+    notes = []
+    for flow in flows:
+        if any(name_of(end) != end for end, _ in flow.ends):
+            source, target = (end or "outside" for end in (flow.source, flow.target))
+            ends = style.plain(f"{source} → {target}", _LONGEST_KEY)
+            text, length = _label([flow], kind, typeset)
+            notes.append(f"{ends}:  {text}" if 0 < length <= _LONGEST_KEY // 2 else ends)
+    return _some(notes, "flows of single strata")
+
+
+def _some(notes: list[str], kind: str) -> list[str]:
+    more = len(notes) - _MOST_OF_A_KIND
+    return [*notes[:_MOST_OF_A_KIND], f"And {more} more {kind}."] if more > 1 else notes
 
 
 def _without_shared(structure: Structure, typeset: Typesetter) -> tuple[list[Flow], list[str]]:
     """The flows to draw, and a note for each outflow that would crowd the diagram."""
-    flows, notes = list(transfers(structure)), []
+    flows, notes = list(structure.written_flows or transfers(structure)), []
+    names = structure.unstaged(structure.compartments)
     outflows = defaultdict(list)
     for flow in flows:
         if flow.target is None and flow.per_capita is not None:
             outflows[flow.per_capita].append(flow)
     for rate, group in outflows.items():
-        sources = [name for name in structure.compartments if name in {f.source for f in group}]
-        rest = [name for name in structure.compartments if name not in sources]
+        sources = [name for name in names if name in {f.source for f in group}]
+        rest = [name for name in names if name not in sources]
         shown = typeset(rate)
         if len(group) == len(sources) >= max(_LEAST_SHARED, len(rest)) and len(shown.text) < 30:
             but = f" but {style.plain(listed(rest, 5))}" if rest else ""
@@ -174,10 +217,9 @@ def _draw(ax: Axes, structure: Structure, drawing: _Drawing, scale: float) -> No
     for k, note in enumerate(reversed(drawing.notes)):
         x, y = low + _MARGIN + (0, _LINE * (k + 0.2))
         ax.text(x, y, note, size=8.5 * scale, color="#4B5563")
-    for name, centre, half in zip(structure.compartments, sheet.centres, sheet.halves, strict=True):
-        edge, fill = (
-            (style.RED, "#FBE5D6") if name in structure.infected else (style.BLUE, "#E1EFF8")
-        )
+    names, infected = map(structure.unstaged, (structure.compartments, structure.infected))
+    for name, centre, half in zip(names, sheet.centres, sheet.halves, strict=True):
+        edge, fill = (style.RED, "#FBE5D6") if name in infected else (style.BLUE, "#E1EFF8")
         shape = "round,pad=0,rounding_size=0.06"
         (x, y), (width, height) = centre, 2 * half
         ax.add_artist(
@@ -185,15 +227,15 @@ def _draw(ax: Axes, structure: Structure, drawing: _Drawing, scale: float) -> No
         )
         text = "\n".join(map(style.plain, _lines(name)))
         ax.text(x, y, text, size=_NAME * scale, color=style.INK, ha="center", va="center")
-    for curve, infects in drawing.arrows:
+    for curve, is_new in drawing.arrows:
         arrow = FancyArrowPatch(
             path=Path(curve, [Path.MOVETO, Path.CURVE3, Path.CURVE3]),
             arrowstyle="-|>",
             mutation_scale=10 * scale,
-            color=style.RED if infects else style.GREY,
-            linewidth=(1.4 if infects else 1.0) * scale,
+            color=style.RED if is_new else style.GREY,
+            linewidth=(1.4 if is_new else 1.0) * scale,
         )
         ax.add_artist(arrow)
-    for (x, y), text, infects in drawing.labels:
-        colour = "#A34700" if infects else style.INK
+    for (x, y), text, is_new in drawing.labels:
+        colour = "#A34700" if is_new else style.INK
         ax.text(x, y, text, size=_RATE * scale, color=colour, ha="center", va="center_baseline")

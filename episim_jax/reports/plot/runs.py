@@ -1,5 +1,6 @@
 """Plots of single runs: over time, side by side, and in the phase plane."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -9,15 +10,21 @@ from numpy.typing import ArrayLike
 
 from episim_jax.analysis.equilibria.points import Equilibrium
 from episim_jax.analysis.observe import observe
-from episim_jax.expressions.labels import label_of, name_of
+from episim_jax.expressions.labels import name_of
+from episim_jax.model.display import coordinates
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Structure
+from episim_jax.outputs.plan import read_outputs
 from episim_jax.reports.plot import style
 from episim_jax.reports.populations import hosts, infected_label, unit_of
 from episim_jax.solvers.simulate import simulate
-from episim_jax.solvers.times import Times, checked_times, regular_times
+from episim_jax.solvers.times import Times, checked_times, dates_of, regular_times
 from episim_jax.solvers.trajectory import Trajectory
 from episim_jax.support.errors import ModelError
+
+_EVENT_DASHES = ((0, (4, 2)), (0, (1, 2)), (0, (6, 2, 1, 2)), (0, (9, 3)))
+# An event that fires more often gets ticks, since its lines would hide the curves.
+_MOST_LINES = 20
 
 
 def trajectories(
@@ -27,7 +34,7 @@ def trajectories(
     scale: str = "auto",
     ax: Axes | None = None,
 ) -> Axes:
-    """Each compartment over time, summed over any strata.
+    """Each compartment over time, summed over any strata and stages, with a line at each event.
 
     Args:
         outputs: Compartments or expressions to draw instead. With strata, `I` gives a curve for
@@ -36,7 +43,7 @@ def trajectories(
     """
     structure = _checked(run).model.structure
     if outputs is None:
-        return draw_totals(run, structure.compartments, scale, ax)
+        return draw_totals(run, structure.unstaged(structure.compartments), scale, ax)
     texts = [outputs] if isinstance(outputs, str) else list(outputs)
     curves = {label: y for text in texts for label, y in _curves(run, text).items()}
     if not curves:
@@ -67,8 +74,25 @@ def _over_time(
     for (name, curve), pen in zip(curves.items(), style.pens(ax, len(curves)), strict=True):
         ax.plot(times, curve, label=style.plain(name, 28), **pen)
     style.value_axis(ax, label, list(curves.values()), scale)
+    _mark_events(ax, run)
     style.legend(ax)
     return ax
+
+
+def _mark_events(ax: Axes, run: Trajectory) -> None:
+    fired = {name: np.asarray(times) for name, times in run.events.items() if len(times)}
+    for k, (name, times) in enumerate(fired.items()):
+        dates, is_named = dates_of(run.model.structure, times), len(fired) <= len(_EVENT_DASHES)
+        ax.vlines(
+            times if dates is None else dates,
+            0,
+            1 if len(times) <= _MOST_LINES else 0.03,
+            transform=ax.get_xaxis_transform(),
+            colors=style.GREY,
+            linewidth=0.9,
+            linestyles=[_EVENT_DASHES[k * is_named]],
+            label=style.once(ax, style.plain(name, 28) if is_named else "events"),
+        )
 
 
 def scenarios(
@@ -93,7 +117,7 @@ def scenarios(
     models = [case if isinstance(case, Model) else _checked(case).model for case in cases.values()]
     structure = models[0].structure
     if output is None and not structure.infected:
-        example = f'output="{structure.compartments[-1]}"'
+        example = f'output="{structure.unstaged(structure.compartments)[-1]}"'
         raise ModelError(f'the model lists nothing as "infected". Say what to draw, as {example}.')
     ts = regular_times(structure, None) if times is None else checked_times(structure, times)
     curves = [_course(case, output, ts) for case in cases.values()]
@@ -148,8 +172,8 @@ def phase_portrait(
 
 
 def total_of(run: Trajectory, compartments: Sequence[str]) -> np.ndarray:
-    """The sum of these compartments over time, all strata together."""
-    return np.asarray(run.ys)[:, run.model.structure.indices(compartments)].sum(axis=1)
+    """The sum of these compartments over time, all strata and stages together."""
+    return np.asarray(run.ys)[:, coordinates(run.model.structure, compartments)].sum(axis=1)
 
 
 def _arrows(ax: Axes, path: np.ndarray, reach: np.ndarray, colour: ColorType) -> None:
@@ -172,22 +196,26 @@ def _checked(run: object) -> Trajectory:
 def _named_compartments(structure: Structure, text: str) -> list[str] | None:
     """The terms of an expression that is a plain sum of compartments."""
     names = [part.strip() for part in text.split("+")]
-    return names if set(names) <= set(structure.compartments) else None
+    return names if set(names) <= {*structure.compartments, *structure.stages_of} else None
 
 
 def _curves(run: Trajectory, text: str) -> dict[str, np.ndarray]:
     structure = run.model.structure
-    if isinstance(text, str) and (names := _named_compartments(structure, text)):
+    names = _named_compartments(structure, text) if isinstance(text, str) else None
+    if names and len({structure.over_of[name] for name in names}) == 1:
         # Indexing a run would compile each operation.
-        values = sum(np.asarray(run.ys)[:, structure.indices([name])] for name in names)
+        shape = len(run.ts), -1, len(structure.labels_of(names[0]))
+        values = np.asarray(run.ys)[:, coordinates(structure, names)].reshape(shape).sum(axis=1)
     else:
         values = np.asarray(run[text])
     columns = np.reshape(values, (len(run.ts), -1)).T
-    labels = [label_of(text, [x]) for x in structure.strata] if len(columns) > 1 else [text]
+    labels = list(dict(read_outputs(structure, (text,)).series)) if len(columns) > 1 else [text]
     return dict(zip(labels, columns, strict=True))
 
 
 def _summed(run: Trajectory, text: str) -> np.ndarray:
+    if isinstance(text, str) and (names := _named_compartments(run.model.structure, text)):
+        return total_of(run, names)
     return np.sum(list(_curves(run, text).values()), axis=0)
 
 
@@ -203,10 +231,9 @@ def _course(case: Model | Trajectory, output: str | None, ts: Times) -> tuple[Ti
 
 def _counted(structure: Structure, text: str) -> list[str]:
     """The compartments of which an output is the size; none if it is anything else."""
-    text = text[4:-1] if text.startswith("sum(") and text.endswith(")") else text
-    return (
-        [name_of(text)] if text in structure.labels else _named_compartments(structure, text) or []
-    )
+    text = re.sub(r"\bsum\(([^(),]*)(?:,[^()]*)?\)", r"\1", text)
+    is_element = re.fullmatch(r"\w+\[[^][]*\]", text)
+    return _named_compartments(structure, name_of(text) if is_element else text) or []
 
 
 def output_unit(structure: Structure, text: str) -> str:

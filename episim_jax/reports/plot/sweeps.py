@@ -1,5 +1,6 @@
 """Plots of a sweep: bands, rank correlations over time, and maps over two parameters."""
 
+import itertools
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -25,18 +26,20 @@ class MapAxis(NamedTuple):
 def bands(result: "xr.Dataset", output: str, *, ax: Axes | None = None) -> Axes:
     """The median of an output over time, with the central 50% and 95% of the samples.
 
-    With scenarios, each has its median and its 95% band.
+    With scenarios or lists of strata, each has its median and its 95% band. Choose among them with
+    `result.sel`.
     """
     found = find_bands(result, output)
     if "time" not in found.dims:
         raise DataError(f'"{output}" is one number for each sample. Bands need a series over time.')
     ax = style.axes(ax)
     times = _times(ax, result)
-    names = found["scenario"].values.tolist() if "scenario" in found.dims else [None]
-    for name, pen in zip(names, style.pens(ax, len(names)), strict=True):
-        lowest, low, median, high, highest = (
-            found if name is None else found.sel(scenario=name)
-        ).values
+    dims = [dim for dim in found.dims if dim not in ("quantile", "time")]
+    cases = itertools.product(*(found[dim].values.tolist() for dim in dims))
+    names = [", ".join(case) or None for case in cases]
+    curves = found.transpose(*dims, "quantile", "time").values.reshape(len(names), -1, len(times))
+    for name, curve, pen in zip(names, curves, style.pens(ax, len(names)), strict=True):
+        lowest, low, median, high, highest = curve
         ax.plot(times, median, label="median" if name is None else style.plain(name, 28), **pen)
         fill = {"color": pen["color"], "linewidth": 0}
         if name is None:
@@ -59,7 +62,7 @@ def prcc(result: "xr.Dataset", output: str, *, most: int = 7, ax: Axes | None = 
 
     from episim_jax.sweeps.statistics.global_sensitivity import prcc as find_prcc
 
-    table = find_prcc(_one_scenario(result), output)
+    table = find_prcc(_one_case(result, output), output)
     names = table["parameter"].values.tolist()
     values = table["prcc"].transpose("parameter", ...).values.reshape(len(names), -1)
     if np.isnan(values).all():
@@ -89,7 +92,7 @@ def parameter_map(result: "xr.Dataset", output: str = "r0", *, ax: Axes | None =
 
     A series over time must be taken at one time first, as in `result.sel(time=100)`.
     """
-    dims = selection.sample_dims(_one_scenario(result))
+    dims = selection.sample_dims(_one_case(result, output))
     if output not in (outputs := selection.output_names(result)):
         raise DataError(f'this sweep has no output "{output}". It has {listed(outputs)}.')
     if len(dims) != 2 or min(result.sizes[dim] for dim in dims) < 2:
@@ -143,11 +146,17 @@ def _scale(levels: np.ndarray) -> str:
     return "log" if np.median(levels) < np.sqrt(levels[0] * levels[-1]) * 1.5 else "linear"
 
 
-def _one_scenario(result: "xr.Dataset") -> "xr.Dataset":
+def _one_case(result: "xr.Dataset", output: str) -> "xr.Dataset":
     selection.sample_dims(result)
     if "scenario" in result.dims:
         first = result["scenario"].values[0]
         raise DataError(f'this sweep has scenarios. Choose one: result.sel(scenario="{first}").')
+    if output in selection.output_names(result) and (dims := selection.list_dims(result, output)):
+        choice = ", ".join(f'{dim}="{result[dim].values[0]}"' for dim in dims)
+        raise DataError(
+            f'"{output}" has a value for each stratum. Choose one, as in result.sel({choice}), '
+            "or sweep a total, as with sum(I)."
+        )
     return result
 
 

@@ -10,6 +10,7 @@ from episim_jax.analysis.equilibria.points import Equilibrium
 from episim_jax.analysis.equilibria.stability import stability
 from episim_jax.analysis.invariance.region import population_bound, positivity
 from episim_jax.expressions.labels import name_of
+from episim_jax.model.structure import Structure
 from episim_jax.reports import plot
 from episim_jax.reports.content import Block, ReportTable, Text, picture
 from episim_jax.reports.facts import Facts
@@ -22,6 +23,10 @@ from episim_jax.support.errors import ModelError, listed
 _MOST_SHOWN = 6
 # Hurwitz determinants and continuation both grow slow beyond this many compartments.
 _MOST_FOLLOWED = 24
+_WITHOUT_EVENTS = (
+    "This section is of the flows alone, with each parameter at its first value. Events are left "
+    "out, and may keep a run from these equilibria."
+)
 
 
 def equilibria(facts: Facts) -> Iterator[Block]:
@@ -31,15 +36,19 @@ def equilibria(facts: Facts) -> Iterator[Block]:
         raise ModelError("there is no equilibrium to show.")
     if not points:
         raise ModelError("no equilibrium was found. There may be none, or the search missed it.")
+    if structure.events:
+        yield Text(_WITHOUT_EVENTS)
     if len(points) > _MOST_SHOWN:
         yield Text(f"Of {len(points)} equilibria, {_MOST_SHOWN} are shown, the stable ones first.")
         points = sorted(points, key=lambda point: not point.stable)[:_MOST_SHOWN]
-    titles, states = _titles(points), [_totals(point) for point in points]
+    titles, states = _titles(points), [_totals(structure, point) for point in points]
     rows: list[list[object]] = [[name, *(state[name] for state in states)] for name in states[0]]
     rows.append(["Largest Re λ", *(float(point.eigenvalues[0].real) for point in points)])
     rows.append(["Stable", *(point.stable for point in points)])
     caption = sizes_caption("Equilibria", structure)
-    if left_out := [name for name in structure.compartments if name not in states[0]]:
+    if left_out := [
+        name for name in structure.unstaged(structure.compartments) if name not in states[0]
+    ]:
         caption += f" Left out, as a count that never settles: {listed(left_out)}."
     yield ReportTable("equilibria", caption, ("Compartment", *titles), rows, digits=6)
     values = [
@@ -64,10 +73,10 @@ def _titles(points: list[Equilibrium]) -> list[str]:
     return [kind + number for kind, number in zip(kinds, numbers, strict=True)]
 
 
-def _totals(point: Equilibrium) -> dict[str, float]:
+def _totals(structure: Structure, point: Equilibrium) -> dict[str, float]:
     totals: dict[str, float] = defaultdict(float)
     for label, value in point.state.items():
-        totals[name_of(label)] += value
+        totals[structure.unstaged([name_of(label)])[0]] += value
     return totals
 
 
@@ -109,6 +118,8 @@ def branches(facts: Facts) -> Iterator[Block]:
         "forward": " Forward means that the endemic branch leaves towards R₀ above 1.",
         "backward": " Backward means that endemic equilibria exist where R₀ is below 1.",
     }
+    if model.structure.events:
+        yield Text(_WITHOUT_EVENTS)
     yield Text(found.summary + meanings.get(found.direction or "", ""))
     what = infected_label(model.structure, "Everyone infected")
     caption = f"{what} at each equilibrium, as {lever.name} changes."

@@ -20,7 +20,7 @@ from episim_jax.reports.plot import style
 from episim_jax.reports.plot.sweeps import MapAxis, draw_map
 from episim_jax.reports.populations import carriers
 from episim_jax.reports.sections.description import shown_value
-from episim_jax.reports.wording import Limit, duration, joined, number, percent
+from episim_jax.reports.wording import Limit, at_first, duration, joined, number, percent
 from episim_jax.support.errors import listed
 
 _MOST_BARS, _MOST_ROWS_OF_F, _MOST_LINES, _LONGEST_LINE = 16, 8, 24, 1200
@@ -33,17 +33,18 @@ def formula(facts: Facts) -> Iterator[Block]:
     """R0, its parts and its closed form."""
     model = facts.model
     if period := facts.cycle():
+        bare = " and leaves out events" * bool(model.structure.events)
         yield Text(
             f"R₀ = {number(facts.r0(), 7)} over the period of {duration(model.structure, period)} "
             "is the spectral radius of the next-infection operator (Bacaër and Guernaoui, 2006; "
             "Wang and Zhao, 2008). The rest of this section holds the rates at their values of "
-            "time 0, which gives no threshold."
+            f"time 0{bare}, which gives no threshold."
         )
     found = facts.generation()
     r0, parts = float(found.r0), defaultdict[str, float](float)
     for label, share in found.shares.items():
-        parts[name_of(label)] += float(share)
-    when = " at time 0" * model.structure.depends_on_time
+        parts[model.structure.unstaged([name_of(label)])[0]] += float(share)
+    when = at_first(model.structure)
     text = (
         f"R₀{when} = {number(r0, 7)} is the spectral radius of the next-generation matrix F V⁻¹ "
         "at the disease-free state (van den Driessche and Watmough, 2002)."

@@ -20,12 +20,12 @@ from episim_jax.reports.findings.course import peak_size, peak_time
 from episim_jax.reports.plot import style
 from episim_jax.reports.plot.runs import output_unit, total_of
 from episim_jax.reports.populations import hosts, infected_label, unit_of
-from episim_jax.reports.wording import moment, number, percent, sentence
+from episim_jax.reports.wording import at_first, is_changing, moment, number, percent, sentence
 from episim_jax.solvers.simulate import simulate
 from episim_jax.solvers.tolerances import default_rtol
 from episim_jax.support.errors import EpisimError, ModelError, SolveError, listed
 from episim_jax.sweeps.statistics.summary import summarise
-from episim_jax.sweeps.study import Study, infectious_total, plan
+from episim_jax.sweeps.study import Study, infectious_total, plan, total_text
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -63,7 +63,7 @@ def scenarios(facts: Facts) -> Iterator[Block]:
     columns = ("Scenario", "Changes", "R₀", "Peak", "Peak time", "At the end")
     unit = unit_of(structure, followed)
     caption = f"R₀ and the course of {what}" + f" ({unit})" * bool(unit) + "."
-    if any(case.structure.depends_on_time for case in facts.cases.values()):
+    if any(is_changing(case.structure) for case in facts.cases.values()):
         caption += " R₀ is over a whole period where the rates have one, and else that of time 0."
     yield ReportTable("scenarios", caption, columns, rows)
     if runs:
@@ -84,7 +84,7 @@ def _most_changed(facts: Facts) -> str:
         curve = total_of(run, [name])
         return curve.max() - max(curve[0], curve[-1]), curve[-1] - curve[0]
 
-    return max(facts.model.structure.compartments, key=bump)
+    return max(run.model.structure.unstaged(run.model.structure.compartments), key=bump)
 
 
 def _differences(base: Model, model: Model) -> str:
@@ -94,7 +94,9 @@ def _differences(base: Model, model: Model) -> str:
             model.structure.compartments, dynamics.split(dynamics.initial_state()), strict=True
         )
         found = {k: np.asarray(value) for k, value in model.parameters.items()}
-        found |= {f"{name}(0)": np.asarray(value) for name, value in starts}
+        # Everyone starts in the first stage.
+        for name, value in starts:
+            found.setdefault(f"{model.structure.unstaged([name])[0]}(0)", np.asarray(value))
         orders = np.unique(dynamics.orders())
         is_named = bool(model.structure.needed(node for _, node in model.structure.orders))
         return found if is_named else found | {"order": orders.squeeze()}
@@ -135,9 +137,7 @@ def _study(facts: Facts) -> tuple[Study, str]:
         every=days / _SWEEP_TIMES,
         rtol=None if {"rtol", "step"} & table.keys() else rtol,
     )
-    series = infectious_total(model) or _most_changed(facts)
-    series = f"sum({series})" if structure.strata and not structure.infected else series
-    return study, series
+    return study, infectious_total(model) or total_text(structure, [_most_changed(facts)])
 
 
 def sweep(facts: Facts) -> Iterator[Block]:
@@ -203,7 +203,7 @@ def _share_spreading(facts: Facts, result: "xr.Dataset") -> str:
     values = result[name].values
     share = float((values[~np.isnan(values)] > 1).mean())
     words = {0.0: "none", 1.0: "all"}.get(share) or percent(share)
-    when = " at time 0" * facts.model.structure.depends_on_time
+    when = at_first(facts.model.structure)
     return f" R₀{when} is above 1 in {words} of the sets."
 
 

@@ -96,13 +96,13 @@ def _elements(model: Model, label: str, shape: tuple[int, ...]) -> tuple[str, ..
     if label in model.parameters:
         wanted = model.parameters[label].shape
     else:
-        wanted = structure.compartment_shape if label in structure.compartments else ()
+        wanted = structure.leaf_shape(label) if label in structure.over_of else ()
     if shape == wanted:
         return structure.labels_of(label)
     if not wanted and shape == (1,):
         return (label,)
     advice = "Flatten them."
-    if label in model.parameters and not wanted and shape == structure.compartment_shape:
+    if label in model.parameters and not wanted and shape in _shapes_by_stratum(model):
         advice = f"To vary it by stratum, first make it a list: model.replace({label}=[...])."
     if wanted:
         advice = f"Give them the shape (samples, {', '.join(map(str, wanted))})."
@@ -110,6 +110,11 @@ def _elements(model: Model, label: str, shape: tuple[int, ...]) -> tuple[str, ..
         f'each sample of "{label}" has the shape {shape}, but in the model it has the shape '
         f"{wanted}. {advice}"
     )
+
+
+def _shapes_by_stratum(model: Model) -> set[tuple[int, ...]]:
+    lists = model.structure.lists
+    return {lists.sizes(lists.names), *(lists.sizes((name,)) for name in lists.names)}
 
 
 def _csv_columns(model: Model, path: FilePath) -> list[tuple[str, np.ndarray]]:

@@ -117,6 +117,7 @@ def _highs_of_shares(model: Model, highs: dict[str, float]) -> dict[str, float]:
     """`highs`, lowered so that no `1 - p` or `1 - p - q` of the model turns negative."""
     structure, highs = model.structure, dict(highs)
     nodes = (*structure.rates, *(node for _, node in structure.initial_rules))
+    nodes += tuple(node for event in structure.events for node in event.expressions)
     for part in structure.parts(nodes):
         if not (isinstance(part, Apply) and part.op == "+" and part.args[0] == Number(1.0)):
             continue

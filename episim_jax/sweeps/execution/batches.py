@@ -12,6 +12,7 @@ from episim_jax.analysis.populations import species
 from episim_jax.compiling.compiled import compiled
 from episim_jax.expressions.tree import Element, Expression, Name
 from episim_jax.model.changes import with_parts
+from episim_jax.model.extension import running_structure
 from episim_jax.model.model import Model
 from episim_jax.outputs.plan import Outputs, read_outputs
 from episim_jax.outputs.summaries import SUMMARIES
@@ -159,7 +160,7 @@ def solve_batch(
         series = over_time(plan, _computed(plan), model, ts, rows, found.states)
         summaries = summary_values(plan, model, ts, rows, found)
         if is_watched(plan):
-            plain = with_parts(model, structure=structure)
+            plain = with_parts(model, structure=running_structure(structure))
             hosts = species(structure)[0].compartments
             summaries[STAGE] = stage_of_run(plan, plain, hosts, ts, found, summaries)
         ordered = [summaries[name] for name in summary_names(plan)]

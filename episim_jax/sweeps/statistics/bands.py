@@ -18,7 +18,7 @@ QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 def bands(
     result: "xr.Dataset", output: str, quantiles: Sequence[float] = QUANTILES
 ) -> "xr.DataArray":
-    """Quantiles of an output over the samples, at each time and for each scenario.
+    """Quantiles of an output over the samples, for each time, scenario and stratum.
 
     Samples that are NaN are left out, and `attrs["left_out"]` counts them. A band is no
     trajectory: the peak of the median is lower than the median of `peak(x)`.

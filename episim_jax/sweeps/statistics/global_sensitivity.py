@@ -13,9 +13,10 @@ from episim_jax.sweeps.statistics.selection import over_samples, sample_dims, va
 def prcc(result: xr.Dataset, output: str) -> xr.Dataset:
     """Partial rank correlation coefficients of an output with each varied value.
 
-    The result has `prcc` and its two-sided `p_value`, over `parameter`, and over `time` and
-    `scenario` where the output is. They are NaN where the output varies by no more than rounding
-    or the solver's error. Samples that are NaN are left out, and `attrs["left_out"]` counts them.
+    The result has `prcc` and its two-sided `p_value`, over `parameter`, and over `time`,
+    `scenario` and lists of strata where the output is. They are NaN where the output varies by no
+    more than rounding or the solver's error. Samples that are NaN are left out, and
+    `attrs["left_out"]` counts them.
 
     A coefficient measures how steadily the output rises or falls with a value, not how far. It
     misses an effect that changes direction; use `sobol_indices` for that.
@@ -171,14 +172,19 @@ def _table(
     """The fields as a Dataset. After them, `found` has a 1 wherever the output does not vary."""
     table = found.assign_coords(field=[*fields, "constant"], parameter=names).to_dataset("field")
     # Nearly every series is constant at its start, which is no news.
-    throughout = (table["constant"] == 1).all([dim for dim in table.dims if dim != "scenario"])
+    throughout = (table["constant"] == 1).all([d for d in table.dims if d in ("time", "parameter")])
     table.attrs = {"output": found.name, "samples": samples - left_out, "left_out": left_out}
     return table.drop_vars("constant").assign_attrs(constant=int(throughout.sum()))
 
 
 def _with_notice(table: xr.Dataset, what: str) -> xr.Dataset:
     if count := table.attrs["constant"]:
-        where = f" in {count} of the scenarios" if "scenario" in table.dims else ""
+        cases = {
+            "scenarios" if dim == "scenario" else "strata"
+            for dim in table.dims
+            if dim not in ("time", "parameter")
+        }
+        where = f" in {count} of the {' and '.join(sorted(cases))}" if cases else ""
         notice(
             f'"{table.attrs["output"]}" does not vary{where} beyond rounding and the solver\'s '
             f"error, so its {what} are NaN."

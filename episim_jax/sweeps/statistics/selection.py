@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from episim_jax.expressions.labels import label_of
 from episim_jax.support.errors import DataError, hint
 
 if TYPE_CHECKING:
@@ -28,6 +29,27 @@ def output_names(result: "xr.Dataset") -> list[str]:
     return [str(name) for name in result.data_vars if name != "ok"]
 
 
+def list_dims(result: "xr.Dataset", output: str) -> list[str]:
+    """The dimensions of an output that are lists of strata."""
+    return [str(dim) for dim in result[output].dims if dim not in (*result["ok"].dims, "time")]
+
+
+def by_stratum(result: "xr.Dataset") -> "xr.Dataset":
+    """The result with a variable for each stratum, such as `I[young,north]`, in place of lists."""
+    import xarray as xr
+
+    if not (lists := {dim for name in output_names(result) for dim in list_dims(result, name)}):
+        return result
+    variables = {}
+    for name in map(str, result.data_vars):
+        dims, whole = list_dims(result, name), result[name].variable
+        labels = [result[dim].values.tolist() for dim in dims]
+        for at in np.ndindex(*map(len, labels)):
+            label = label_of(name, (each[k] for each, k in zip(labels, at, strict=True)))
+            variables[label] = whole.isel(dict(zip(dims, at, strict=True)))
+    return xr.Dataset(variables, result.drop_dims(lists).coords, result.attrs)
+
+
 def varied_names(result: "xr.Dataset") -> list[str]:
     """The coordinates that still vary, after any selection the user has made."""
     names = np.atleast_1d(result.attrs["varied"]).tolist()
@@ -37,7 +59,7 @@ def varied_names(result: "xr.Dataset") -> list[str]:
 def over_samples(
     result: "xr.Dataset", output: str, statistic: Callable[[np.ndarray], np.ndarray], *dims: str
 ) -> "xr.DataArray":
-    """A statistic of one output, for each scenario and time that the result has.
+    """A statistic of one output, for each scenario, time and stratum that the result has.
 
     `statistic` takes [case, sample] and gives [case, *dims]. A store is read a slab at a time.
     """
@@ -61,5 +83,6 @@ def over_samples(
     )
     found = np.concatenate([statistic(slab) for slab in slabs])
     found = found.reshape(*(array.sizes[dim] for dim in kept), *found.shape[1:])
-    labels = {k: array[k].variable for k in ("scenario", "time", "date") if k in array.coords}
+    named = dict.fromkeys(("scenario", "time", "date", *kept))
+    labels = {k: array[k].variable for k in named if k in array.coords}
     return xr.DataArray(found, labels, (*kept, *dims), output, dict(array.attrs))

@@ -9,7 +9,12 @@ from episim_jax.support.errors import DataError
 from episim_jax.support.notices import notice
 from episim_jax.sweeps.failures import failure_counts
 from episim_jax.sweeps.statistics.bands import QUANTILES, quantiles_of
-from episim_jax.sweeps.statistics.selection import output_names, sample_dims, varied_names
+from episim_jax.sweeps.statistics.selection import (
+    by_stratum,
+    output_names,
+    sample_dims,
+    varied_names,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -21,12 +26,13 @@ Summary = dict[str, Any]
 
 
 def summarise(result: "xr.Dataset") -> Summary:
-    """Counts, and a row in `outputs` for each output and scenario.
+    """Counts, and a row in `outputs` for each output, stratum and scenario.
 
     A row has `output`, `scenario`, `quantiles` (over time for a series), `left_out` and, for a
     one-number output, `sensitivity`: each parameter's `prcc` and `p_value`, or its Sobol indices
     after a Saltelli design, the most important first. It has none if it is `constant`.
     """
+    result = by_stratum(result)
     ranked = _at_most(result, _MOST_RANKED)
     rows = []
     for scenario in result["scenario"].values.tolist() if "scenario" in result.dims else [None]:

@@ -17,7 +17,13 @@ from episim_jax.support.files import FilePath, read_bytes, written_whole
 from episim_jax.sweeps.failures import reasons_of, report_failures
 from episim_jax.sweeps.layout import STATUS, Arrays, Layout, dataset
 from episim_jax.sweeps.memory import check_memory
-from episim_jax.sweeps.stores.manifest import ATTRIBUTE, Manifest, check_same, read_manifest
+from episim_jax.sweeps.stores.manifest import (
+    ATTRIBUTE,
+    Manifest,
+    array_names,
+    check_same,
+    read_manifest,
+)
 from episim_jax.sweeps.stores.store import Store
 
 _SUFFIXES = (".csv", ".nc", ".zarr")
@@ -43,9 +49,13 @@ def open_sweep(path: FilePath) -> xr.Dataset:
     else:
         manifest = _manifest(path)
         layout = Layout(**manifest["layout"])
-        check_memory(layout.nbytes(), f"{path}", "Read it in parts, with pandas or xarray.")
+        check_memory(
+            layout.nbytes() * layout.copies, f"{path}", "Read it in parts, with pandas or xarray."
+        )
         try:
-            arrays = _read_csv(path, layout) if _is_csv(path) else _read_netcdf(path, manifest)
+            arrays = (
+                _read_csv(path, layout) if _is_csv(path) else _read_netcdf(path, manifest, layout)
+            )
             result = dataset(layout, arrays)
         except (OSError, ValueError, KeyError, IndexError) as error:
             raise DataError(
@@ -92,7 +102,11 @@ class FileStore(Store):
         self.path, self.manifest = path, manifest
         self._check_replaceable()
         if not _is_csv(path):
-            check_memory(2 * layout.nbytes(), f"writing {path}", "Write to .zarr, which streams.")
+            check_memory(
+                (layout.copies + 1) * layout.nbytes(),
+                f"writing {path}",
+                "Write to .zarr, which streams.",
+            )
 
     def _check_replaceable(self) -> None:
         """Refuse to replace anything but an earlier run of the same sweep."""
@@ -136,9 +150,10 @@ def _manifest(path: Path) -> Manifest:
 def _write_netcdf(path: Path, manifest: Manifest, layout: Layout, arrays: Arrays) -> None:
     result = dataset(layout, arrays).drop_vars("failure")
     result[STATUS] = result["ok"].copy(data=arrays[STATUS].reshape(result["ok"].shape))
-    for name in manifest["arrays"]:
+    keys = _netcdf_names(manifest, layout)
+    for name in keys.keys() & result.variables.keys():
         result[name].attrs["long_name"] = name
-    result = result.rename({name: key for name, key in manifest["arrays"].items() if name != key})
+    result = result.rename({k: key for k, key in keys.items() if k != key and k in result})
     result.attrs = layout.attrs | {ATTRIBUTE: json.dumps(manifest)}
     # HDF5 crashes the process when it closes a file after a failed write, so it is given memory.
     content = io.BytesIO()
@@ -146,9 +161,21 @@ def _write_netcdf(path: Path, manifest: Manifest, layout: Layout, arrays: Arrays
     path.write_bytes(content.getbuffer())
 
 
-def _read_netcdf(path: Path, manifest: Manifest) -> Arrays:
+def _netcdf_names(manifest: Manifest, layout: Layout) -> dict[str, str]:
+    """The stored name of each variable. An output over lists of strata is one, as in the result."""
+    if not layout.gathered:
+        return manifest["arrays"]
+    return array_names([STATUS, *layout.varied, *layout.gathered, *layout.lists])
+
+
+def _read_netcdf(path: Path, manifest: Manifest, layout: Layout) -> Arrays:
+    keys = _netcdf_names(manifest, layout)
     with xr.open_dataset(path, engine="h5netcdf", decode_cf=False) as stored:
-        return {name: stored[key].to_numpy() for name, key in manifest["arrays"].items()}
+        arrays = {name: stored[keys[name]].to_numpy() for name in (*layout.varied, STATUS)}
+        for name, elements in layout.elements().items():
+            flat = stored[keys[name]].to_numpy().reshape(-1, len(elements))
+            arrays |= zip(elements, flat.T, strict=True)
+    return arrays
 
 
 def _csv_shape(layout: Layout) -> tuple[int, int, int]:

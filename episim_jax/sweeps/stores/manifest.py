@@ -30,6 +30,7 @@ ATTRIBUTE = "episim_sweep"
 Manifest = dict[str, Any]
 
 _PROSE = ("name", "about", "source", "unit", "time_unit", "days", "scenarios", "fit", "sweep")
+_OPTIONAL = ("lists", "gathered")
 _CHECKED_SAMPLES = 64
 _DECLARED = "model but for its Python rates"
 
@@ -62,14 +63,14 @@ def manifest_of(
             "model": _digest([_substance(variant) for variant in variants]),
             **({_DECLARED: _digest(list(map(_declared, variants)))} if model.functions else {}),
             "design": _digest([recipe, design.labels, _samples_digest(design)]),
-            "outputs": _digest(sorted(layout.outputs)),
+            "outputs": _digest(layout.gathered or sorted(layout.outputs)),
             "times": _digest(engines[0].times),
             "solver settings": _digest(
                 re.sub(r" at 0x\w+", "", json.dumps(settings, sort_keys=True))
             ),
         },
-        "layout": dataclasses.asdict(layout),
-        "arrays": _array_names(layout.dtypes()),
+        "layout": {k: v for k, v in dataclasses.asdict(layout).items() if v or k not in _OPTIONAL},
+        "arrays": array_names(layout.dtypes()),
     }
     return json.loads(json.dumps(manifest))
 
@@ -108,7 +109,7 @@ def _declared(model: Model) -> list:
     return [*found, jax.tree.leaves(model.functions)] if model.functions else found
 
 
-def _array_names(names: Iterable[str]) -> dict[str, str]:
+def array_names(names: Iterable[str]) -> dict[str, str]:
     """A name for each array that NetCDF and every file system accept, and tell apart."""
     found: dict[str, str] = {}
     taken: set[str] = set()

@@ -1,0 +1,43 @@
+"""A lockdown that cases trigger, against a vaccination campaign on a fixed day."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import episim_jax as epi
+
+model = epi.Model(
+    unit="people",
+    infected=["I"],
+    compartments={"S": 999, "I": 1, "R": 0, "V": 0},
+    parameters={"beta": 0.3, "gamma": 0.1, "level": 100, "day": 20, "share": 0},
+    flows={
+        "infection": {"from": "S", "to": "I", "rate": "beta * S * I / 1000"},
+        "recovery": {"from": "I", "to": "R", "per_capita": "gamma"},
+    },
+    events={
+        "lockdown": {"when": "I > level", "set": {"beta": 0.05}},
+        "reopening": {"when": "I < 20", "set": {"beta": 0.3}},
+        "campaign": {"at": "day", "set": {"S": "(1 - share) * S", "V": "V + share * S"}},
+    },
+)
+# A level that is never reached, or a day after the end, turns a measure off.
+lockdown, campaign = model.replace(day=1000), model.replace(level=1000, share=0.5)
+days = np.linspace(0, 300, 1201)
+
+figure, panels = plt.subplots(2, 2, figsize=(10, 5.8), layout="constrained", sharey="row")
+cases = (
+    (lockdown, "Lockdown above 100 cases", "level", np.linspace(25, 320, 512)),
+    (campaign, "Half of the susceptible vaccinated on day 20", "day", np.linspace(1, 60, 512)),
+)
+for (case, title, name, values), (course, choice) in zip(cases, panels.T, strict=True):
+    run = epi.simulate(case, days)
+    epi.plot.trajectories(run, "I", ax=course).set(title=title, xlim=(0, 200), ylim=(0, 110))
+    course.legend(frameon=False, fontsize=9)
+    result = epi.sweep(case, {name: values}, [0, 900], ["peak(I)", "final(R)"])
+    choice.plot(values, result["final(R)"], color="#D55E00", label="ever infected")
+    choice.plot(values, result["peak(I)"], color="#0072B2", label="infected at the peak")
+    choice.spines[["top", "right"]].set_visible(False)
+panels[1, 0].set(xlabel="Cases that trigger the lockdown", ylabel="People", ylim=(0, 1000))
+panels[1, 1].set(xlabel="Day of the campaign")
+panels[1, 1].legend(frameon=False, fontsize=9)
+figure.savefig("interventions.png", dpi=110)
