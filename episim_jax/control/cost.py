@@ -12,10 +12,10 @@ from jaxtyping import Array, Float
 from episim_jax.analysis.observe import observed
 from episim_jax.compiling.compiled import compiled
 from episim_jax.control.lagrangian import MARGIN, Penalty
-from episim_jax.expressions.labels import label_of
 from episim_jax.expressions.printing import unparse
 from episim_jax.expressions.tree import Apply, Expression, apply, map_children
 from episim_jax.model import values
+from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
 from episim_jax.model.resolution import Place
 from episim_jax.model.structure import Structure
@@ -29,11 +29,15 @@ _CHECKS = 500
 
 @dataclass(frozen=True)
 class ControlProblem:
-    """The parameters to schedule, the cost, and the outputs that have a ceiling."""
+    """The parameters to schedule, the cost, and the outputs that have a ceiling.
+
+    Ceilings are checked at the times of `events` too.
+    """
 
     names: tuple[str, ...]
     cost: str
     capped: tuple[str, ...]
+    events: tuple[float, ...]
 
 
 def cost_text(structure: Structure, cost: object) -> str:
@@ -72,15 +76,34 @@ def plan_of(structure: Structure, problem: ControlProblem) -> Outputs:
     return read_outputs(structure, (problem.cost, *problem.capped))
 
 
-def level_of(structure: Structure, label: str, ceiling: Mapping[str, object]) -> float:
-    """The ceiling of an output, or of the output that it is one stratum of."""
-    place = Place(f'the ceiling on "{label}"')
-    elements = [(), *((stratum,) for stratum in structure.strata)]
-    keys = [key for key in ceiling if any(label == label_of(key, parts) for parts in elements)]
-    levels = [values.floats_of(ceiling[key], place) for key in keys]
-    if any(level.ndim for level in levels):
-        place.fail("must be one number.")
-    return float(min(levels, key=float))
+def levels_of(structure: Structure, ceiling: Mapping[str, object]) -> dict[str, float]:
+    """The ceiling of each series by its label: the lowest of those that cover its stratum."""
+    levels: dict[str, float] = {}
+    for text, entry in ceiling.items():
+        place = Place(f'the ceiling on "{text}"')
+        if (level := values.floats_of(entry, place)).ndim:
+            place.fail("must be one number.")
+        for label, _ in read_outputs(structure, (text,)).series:
+            levels[label] = min(float(level), levels.get(label, np.inf))
+    return levels
+
+
+def event_times(model: Model, ts: np.ndarray) -> tuple[float, ...]:
+    """The moments just before and at each timed event, where an output may peak in a corner."""
+    value, found = Dynamics(model, np).constants, []
+    for event in model.structure.events:
+        last = ts[-1] if event.until is None else min(float(value(event.until)), ts[-1])
+        every = 0.0 if event.every is None else float(value(event.every))
+        for first in (float(value(node)) for node in event.at):
+            if every > 0:
+                first += every * max(np.ceil((ts[0] - first) / every), 0)
+                count = np.clip((last - first) // every + 1, 0, _CHECKS)
+                found += (first + every * np.arange(count)).tolist()
+            else:
+                found.append(first)
+    lead = np.sqrt(np.finfo(jnp.result_type(float)).eps) * (ts[-1] - ts[0]) / 10
+    moments = {time - back for time in found for back in (0.0, lead)}
+    return tuple(sorted(float(time) for time in moments if ts[0] < time < ts[-1]))[: 2 * _CHECKS]
 
 
 def ceiling_times(ts: np.ndarray, problem: ControlProblem) -> np.ndarray:
@@ -89,7 +112,7 @@ def ceiling_times(ts: np.ndarray, problem: ControlProblem) -> np.ndarray:
         return ts[[0, -1]]
     counts = np.ceil(np.diff(ts) / (ts[-1] - ts[0]) * _CHECKS).astype(int)
     pieces = (np.linspace(ts[k], ts[k + 1], count + 1)[1:] for k, count in enumerate(counts))
-    return np.concatenate([ts[:1], *pieces])
+    return np.unique(np.concatenate([ts[:1], *pieces, problem.events]))
 
 
 @compiled
@@ -117,6 +140,21 @@ def merit_of(
 
     (value, (cost, excess)), gradient = jax.value_and_grad(merit, has_aux=True)(knots)
     return value, gradient, cost, excess
+
+
+def peak_excess(
+    model: Model, ts: np.ndarray, options: SolveOptions, plan: Outputs, levels: np.ndarray
+) -> np.ndarray:
+    """As `worst_excess`, but at the true peaks, which an event on the state puts between checks."""
+    texts = [f"peak({text})" for text, _ in plan.over[1:]]
+    peaks: dict[str, Array] = {}
+    found = observed(model, ts, tuple(texts), options)
+    for (text, _), peak in zip(plan.over[1:], texts, strict=True):
+        labels, tops = (read_outputs(model.structure, (x,)) for x in (text, peak))
+        pairs = zip(dict(labels.series), dict(tops.scalars), strict=True)
+        peaks |= {label: found[top] for label, top in pairs}
+    heights = np.array([peaks[label] for label, _ in plan.series])
+    return (heights - levels) / np.where(levels == 0, 1.0, np.abs(levels))
 
 
 def worst_excess(excess: np.ndarray) -> np.ndarray:

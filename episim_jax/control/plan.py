@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from episim_jax.control import cost as costs
-from episim_jax.control.lagrangian import Iterate, Penalty, minimise
+from episim_jax.control.lagrangian import MARGIN, Iterate, Penalty, minimise
 from episim_jax.expressions.labels import split_label
 from episim_jax.model import values
 from episim_jax.model.changes import locate
@@ -108,10 +108,11 @@ def optimal_control(
     )
     options = checked_options(model.structure, solver, step, rtol, atol)
     ceiling = values.table_of(ceiling, Place("ceiling"))
-    problem = costs.ControlProblem(names, costs.cost_text(model.structure, cost), tuple(ceiling))
+    cost, events = costs.cost_text(model.structure, cost), costs.event_times(model, ts)
+    problem = costs.ControlProblem(names, cost, tuple(ceiling), events)
     plan = costs.plan_of(scheduled.structure, problem)
-    limits = [costs.level_of(model.structure, label, ceiling) for label, _ in plan.series]
-    levels = np.reshape(limits, (-1, 1))
+    limits = costs.levels_of(scheduled.structure, ceiling)
+    levels = np.reshape([limits[label] for label, _ in plan.series], (-1, 1))
 
     # A step schedule's last value acts for no time, so it repeats the one before.
     free = len(ts) - (interpolate == "step")
@@ -143,6 +144,10 @@ def optimal_control(
     best, converged, steps = minimise(evaluate, start, scale, tolerance, max_steps)
 
     worst = costs.worst_excess(best.excess)
+    if ceiling and (model.structure.state_switches or any(e.when for e in model.structure.events)):
+        checks = costs.ceiling_times(ts, problem)
+        peaks = costs.peak_excess(model_at(best.z), checks, options, plan, levels[:, 0])
+        worst = np.where(peaks > MARGIN, np.maximum(peaks, worst), worst)
     for (label, _), level, excess in zip(plan.series, levels[:, 0], worst, strict=True):
         if excess > 0:
             warn(
@@ -173,7 +178,19 @@ def _checked_names(model: Model, parameter: object) -> tuple[str, ...]:
                 f'"{label}" is not one number at each time, so it cannot be scheduled. Multiply '
                 f'"{name}" by a new parameter in the rates, and schedule that.'
             )
-        if name not in structure.needed(structure.rates):
+        for event in structure.events:
+            if name in dict(event.assignments):
+                raise ModelError(
+                    f'event "{event.name}" sets "{name}", so a schedule cannot set it too. '
+                    f'Multiply "{name}" by a new parameter in the rates, and schedule that.'
+                )
+            if name in structure.needed(event.timing):
+                raise ModelError(
+                    f'"{name}" gives the time of event "{event.name}", so it is one number for the '
+                    "whole run and has no schedule. Sweep it to find its best value."
+                )
+        read = (node for event in structure.events for node in event.expressions)
+        if name not in structure.needed([*structure.rates, *read]):
             raise ModelError(f'no rate reads "{name}", so its schedule would change nothing.')
     return names
 

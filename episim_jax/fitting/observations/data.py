@@ -187,11 +187,11 @@ def _windows(structure: Structure, observe: dict[str, str]) -> _Windows:
     for column, text in observe.items():
         if text in series:
             continue
-        if plan.scalars:
+        if read_outputs(structure, (text,)).scalars:
             cause = "is one number for a whole run. Use an expression that changes over time"
         else:
             cause = f'has a value for each stratum. Use "sum({text})", or pick one, as in '
-            cause += f'"{structure.labels[-1]}"'
+            cause += f'"{read_outputs(structure, (text,)).series[-1][0]}"'
         raise ModelError(f'column "{column}" is set against "{text}", which {cause}.')
     return tuple(
         tuple(part.window for part in plan.increments if part.name in names_in(series[text]))
@@ -201,6 +201,9 @@ def _windows(structure: Structure, observe: dict[str, str]) -> _Windows:
 
 def _check_sides(structure: Structure, observe: dict[str, str]) -> None:
     """Catch a column given with no expression, or on the wrong side of its expression."""
+
+    names = structure.unstaged(structure.compartments)
+    labels = [label for name in names for label in structure.labels_of(name)]
 
     def is_output(text: str) -> bool:
         try:
@@ -212,9 +215,9 @@ def _check_sides(structure: Structure, observe: dict[str, str]) -> None:
         if column == text and not is_output(text):
             raise ModelError(
                 f'the model has nothing named "{column}". Say what that column measures, as in '
-                f'--observe "{column}={structure.labels[-1]}".'
+                f'--observe "{column}={labels[-1]}".'
             )
-        if str(column) in structure.labels and not is_output(text) and _HEADING.fullmatch(text):
+        if str(column) in labels and not is_output(text) and _HEADING.fullmatch(text):
             raise ModelError(
                 f'the model has nothing named "{text}". If that is the column, it comes first: '
                 f'--observe "{text}={column}".'

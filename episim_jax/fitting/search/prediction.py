@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from episim_jax.fitting.search.programs import OutputGrid, PackedModel, series_of, with_jacobians
 from episim_jax.model.changes import locate
 from episim_jax.model.model import Model
+from episim_jax.model.structure import Varies
 from episim_jax.outputs.plan import Outputs, read_outputs
 from episim_jax.solvers.jumps import timing_names
 from episim_jax.solvers.options import SolveOptions
@@ -117,8 +118,13 @@ class Predictor:
         return stacked.astype(float, copy=False), endings[:, 0], endings[:, 1] > 0
 
     def sets_switches(self) -> np.ndarray:
-        """For each label, whether its value decides when a rate jumps or bends."""
-        timing = timing_names(self.model.structure)
+        """For each label, whether its value is a time at which a rate jumps or an event fires."""
+        structure = self.model.structure
+        timing = timing_names(structure)
+        for event in structure.events:
+            tests = structure.parts([event.when] if event.when else [])
+            clocked = (x for x in tests if structure.varies(x) is Varies.WITH_TIME)
+            timing |= structure.needed([*event.at, *filter(None, [event.until]), *clocked])
         return np.array([locate(self.model, label)[0] in timing for label in self.labels])
 
     def traced(self, x: Array, grid: OutputGrid) -> Float[Array, "series time"]:

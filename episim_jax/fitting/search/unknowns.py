@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from episim_jax.expressions.labels import name_of
+from episim_jax.expressions.labels import split_label
 from episim_jax.expressions.parser import NAME, normal_name
-from episim_jax.expressions.tree import Name, names_in
+from episim_jax.expressions.tree import Element, Name, names_in
 from episim_jax.model import values
-from episim_jax.model.changes import locate, rebuilt
+from episim_jax.model.alignment import Alignment
+from episim_jax.model.changes import locate, rebuilt, value_of
 from episim_jax.model.definition import definition
-from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
 from episim_jax.model.resolution import Place
 from episim_jax.support.errors import ModelError, hint
@@ -74,25 +74,24 @@ def freed(
     model = _with_new_names(model, free, bounds, outputs)
     found: dict[tuple[str, int], str] = {}
     for given in free:
-        name, position = locate(model, given)
+        name, positions = elements(model, given)
         labels = model.structure.labels_of(name)
-        for k in range(len(labels)) if position is None else [position]:
+        for k in positions:
             if (name, k) in found:
                 raise ModelError(f'free lists "{labels[k]}" twice.')
             found[name, k] = given if given == "order" and len(labels) == 1 else labels[k]
     for name in dict.fromkeys(name for name, _ in found):
         if name not in model.parameters and name not in model.initial:
-            dynamics = Dynamics(model, np)
-            value = dynamics.split(dynamics.initial_state())[model.structure.rank[name]]
+            value = np.asarray(value_of(model, name))
             model = model.replace({name: np.maximum(value, 0) if _unsigned(model, name) else value})
 
     leaves = model.parameters | model.initial
     start = np.array([np.asarray(leaves[name]).flat[k] for name, k in found], dtype=float)
     ends = {key: _usual_bounds(model, key[0], x) for key, x in zip(found, start, strict=True)}
     # An element's bounds come last, to override those of its name.
-    for given in sorted(bounds, key=lambda label: label != name_of(label)):
-        name, position = locate(model, given)
-        keys = [key for key in found if key[0] == name and position in (None, key[1])]
+    for given in sorted(bounds, key=lambda label: len(split_label(label)[1])):
+        name, positions = elements(model, given)
+        keys = [(name, k) for k in positions if (name, k) in found]
         if not keys:
             raise ModelError(f'bounds are given for "{given}", which is not free. Add it to free.')
         ends |= dict.fromkeys(keys, _pair(model, given, bounds[given]))
@@ -102,8 +101,26 @@ def freed(
     return model, unknowns.sized(np.where(start == 0, 1.0, np.abs(start)))
 
 
+def elements(model: Model, label: str) -> tuple[str, list[int]]:
+    """The name in a label, and the flat positions that it covers. `I[young]` keeps other lists."""
+    structure, (given, parts) = model.structure, split_label(str(label))
+    name, _ = locate(model, given)
+    if not parts:
+        return name, list(range(len(structure.labels_of(name))))
+    if len(over := structure.over_of[name]) < 2:
+        return name, [locate(model, label)[1] or 0]
+    element = Element(name, tuple(part.strip("'\"") for part in parts))
+    fixed = Alignment.of(structure).fixed(over, element, Place(f'"{label}"'))
+    positions = np.arange(len(structure.labels_of(name))).reshape(structure.leaf_shape(name))
+    return name, positions[tuple(fixed.get(k, slice(None)) for k in over)].reshape(-1).tolist()
+
+
+def _is_signed(model: Model, name: str) -> bool:
+    return name in model.structure.unstaged(model.structure.signed)
+
+
 def _unsigned(model: Model, name: str) -> bool:
-    return name in model.structure.compartments and name not in model.structure.signed
+    return name not in model.parameters and not _is_signed(model, name)
 
 
 def _with_new_names(
@@ -118,7 +135,7 @@ def _with_new_names(
     if not new:
         return model
     nodes = [Place(f'output "{text}"').parse(text, structure.start)[0] for text in outputs]
-    read = set().union(*map(names_in, nodes)) - {flow.name for flow in structure.flows}
+    read = set().union(*map(names_in, nodes)) - {flow.name for flow in structure.written_flows}
     added = {}
     for name in filter(read.__contains__, new):
         low, high = _pair(model, name, bounds.get(name, (0, 1)))
@@ -138,7 +155,7 @@ def _pair(model: Model, label: str, entry: object) -> tuple[float, float]:
 
 
 def _usual_bounds(model: Model, name: str, value: float) -> tuple[float, float]:
-    signed = value < 0 or name in model.structure.signed
+    signed = value < 0 or _is_signed(model, name)
     return model.structure.note(name).bounds or (-np.inf if signed else 0.0, np.inf)
 
 

@@ -1,6 +1,6 @@
 """The joint density of a fit: the user's priors, cut to the bounds, and the likelihood."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ from numpyro.distributions import Distribution, Exponential
 
 from episim_jax.expressions.labels import name_of
 from episim_jax.fitting.search.objective import Objective, Point
+from episim_jax.fitting.search.unknowns import elements
+from episim_jax.model.model import Model
 from episim_jax.support.errors import ModelError, hint
 
 
@@ -50,7 +52,7 @@ def sites(objective: Objective, best: Point, priors: Mapping[str, object]) -> li
 
     starts = unknowns.values(best.z)
     for k, label in enumerate(unknowns.labels):
-        keys = [label, name_of(label)]
+        keys = [label, *_covering(objective.predictor.model, label, priors), name_of(label)]
         found.append(site(label, keys, None, unknowns.low[k], unknowns.high[k], starts[k]))
     alone = len(objective.groups) == 1
     groups = zip(objective.data.observe, objective.groups, strict=False)
@@ -68,6 +70,14 @@ def sites(objective: Objective, best: Point, priors: Mapping[str, object]) -> li
             known = [site.name for site in found]
             raise ModelError(f'priors names "{key}", which is not sampled here. {hint(key, known)}')
     return found
+
+
+def _covering(model: Model, label: str, keys: Iterable[str]) -> list[str]:
+    """The keys such as `q[young]` that take in the element `label`, the narrowest first."""
+    partial = (key for key in keys if name_of(label) == name_of(key) != key)
+    covered = {key: elements(model, key)[1] for key in partial}
+    found = (key for key, places in covered.items() if elements(model, label)[1][0] in places)
+    return sorted(found, key=lambda key: len(covered[key]))
 
 
 def log_density(objective: Objective, found: list[Site], values: Array) -> Array:

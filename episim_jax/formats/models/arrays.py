@@ -18,7 +18,9 @@ from episim_jax.support.text import folded
 _LABEL_HEADERS = re.compile(r"(age|group|name|label|strat|region)(s|um|a|[ _]?(group|name|band))?")
 
 
-def _grid(path: Path, sheet: str | int | None, encoding: str | None, names: Sequence[str]) -> Grid:
+def trimmed_grid(
+    path: Path, sheet: str | int | None, encoding: str | None, names: Sequence[str]
+) -> Grid:
     """The grid without its comments and titles."""
     grid, *others = read_grids(path, sheet, encoding, names)
     if others:
@@ -77,6 +79,20 @@ def _only_numbering(labels: list[str]) -> bool:
     return any(numbers == [str(k + first) for k in range(len(numbers))] for first in (0, 1))
 
 
+def numbers_in(
+    table: NamedColumns, names: Sequence[str], rows: Sequence[int], decimal: str | None
+) -> np.ndarray:
+    """The numbers in these rows and columns, none of which may be missing."""
+    if decimal is not None and decimal not in words.MARKS:
+        raise DataError(f'{table.source}: decimal takes "point" or "comma", not "{decimal}".')
+    mark = words.MARKS.get(decimal or "")
+    value = np.array([floats(table, name, rows, mark) for name in names]).T
+    for row, k in np.argwhere(np.isnan(value))[:1]:
+        cause = "the cell is empty. Give a number, 0 if there is none."
+        raise table.error(rows[row], names[k], cause)
+    return value
+
+
 def read_array(
     path: Path,
     strata: Sequence[str],
@@ -87,9 +103,7 @@ def read_array(
     encoding: str | None = None,
 ) -> np.ndarray:
     """A number, a list or a matrix, put in the order of the strata if the file names them."""
-    if decimal is not None and decimal not in words.MARKS:
-        raise DataError(f'{path}: decimal takes "point" or "comma", not "{decimal}".')
-    grid = _grid(path, sheet, encoding, [*strata, column or ""])
+    grid = trimmed_grid(path, sheet, encoding, [*strata, column or ""])
     headed = column is not None or _has_header(grid, strata)
     table, size = table_at(grid, 0 if headed else None), len(strata)
     names, rows = list(table.columns), range(len(table.lines))
@@ -102,11 +116,7 @@ def read_array(
     labelled = len(names) > 1 and (worded or ((spare or column) and _are_labels(first, strata)))
     names = names[1:] if labelled else names
     names = names if column is None else [table.find(column)]
-    value = np.array(
-        [floats(table, name, rows, words.MARKS.get(decimal or "")) for name in names]
-    ).T
-    for row, k in np.argwhere(np.isnan(value))[:1]:
-        raise table.error(row, names[k], "the cell is empty. Give a number, 0 if there is none.")
+    value = numbers_in(table, names, rows, decimal)
     if value.shape[0] == size and labelled:
         value = value[_order(table, first, strata, "rows")]
     if value.shape[1] == size > 1 and headed:
@@ -128,7 +138,7 @@ def read_labels(
     encoding: str | None = None,
 ) -> list[str]:
     """The labels in a column, by default the first, or in a file's one row."""
-    grid = _grid(path, sheet, encoding, [column or ""])
+    grid = trimmed_grid(path, sheet, encoding, [column or ""])
     first = grid.rows[0][1]
     if len(grid.rows) == 1 and column is None:
         return [str(cell) for cell in first]

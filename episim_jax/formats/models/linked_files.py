@@ -5,7 +5,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-from episim_jax.model import values
+from episim_jax.model import strata_table, values
+from episim_jax.model.axes import Lists, Strata
 from episim_jax.model.resolution import Place
 from episim_jax.support import limits
 from episim_jax.support.errors import DataError, Key, warn
@@ -28,8 +29,9 @@ def with_files_read(sections: Section, folder: Path) -> Section:
     reader = _LinkReader(folder)
     for name, entry in table(sections.get("strata")).items():
         if "file" in table(entry):
-            entry = sections["strata"][name] = reader.labels(name, entry)
-        reader.strata = [str(label).strip() for label in entry] if isinstance(entry, list) else []
+            sections["strata"][name] = reader.labels(name, entry)
+    reader.lists = strata_table.lists_of(sections.get("strata"))
+    compartments = table(sections.get("compartments"))
     scenarios = table(sections.get("scenarios"))
     holders: dict[Key, object] = {
         (key,): sections.get(key) for key in ("compartments", "parameters")
@@ -40,7 +42,12 @@ def with_files_read(sections: Section, folder: Path) -> Section:
             if "file" in table(table(entry).get("value")):
                 entry = {k: v for k, v in entry.items() if k != "value"} | entry["value"]
             if "file" in table(entry):
-                table(entries)[name] = reader.entry(entry, Place(f'"{name}"', (*key, name)))
+                # A file fills the lists of a compartment, and never changes them.
+                over = table(compartments.get(name)).get("over", reader.lists.names)
+                place = Place(f'"{name}"', (*key, name))
+                table(entries)[name] = reader.entry(
+                    entry, place, over if name in compartments else None
+                )
     for study in STUDIES:
         if "file" in (settings := table(sections.get(study))):
             settings["file"] = str(reader.path(settings, Place(f"[{study}]", (study, "file"))))
@@ -52,7 +59,7 @@ class _LinkReader:
 
     def __init__(self, folder: Path) -> None:
         self.folder, self.size = folder, 0
-        self.strata: list[str] = []
+        self.lists = Lists()
 
     def path(self, entry: Section, place: Place) -> Path:
         name = values.text_of(entry["file"], Place(f'"file" of {place.words}', place.key))
@@ -90,25 +97,44 @@ class _LinkReader:
         except DataError as error:
             place.fail(_in_keys(error))
 
-    def entry(self, entry: Section, place: Place) -> Section | list | float:
-        """A value from a file, with the note that stands beside the file's name."""
-        from episim_jax.formats.models.arrays import read_array
-
+    def entry(self, entry: Section, place: Place, over: object) -> Section | list | float:
+        """A value from a file, with the note beside the file's name. `over` is its default."""
         timed = bool(entry.keys() & {"time", "interpolate"})
-        timed |= "column" in entry and not self.strata
-        extra = (*_TIME_KEYS, "interpolate") if timed else ("transpose",)
+        timed |= "column" in entry and not self.lists.strata
+        extra = (*_TIME_KEYS, "interpolate") if timed else ("transpose", "where")
         values.table_of(entry, place, (*_FILE_KEYS, *extra, *values.NOTE_KEYS[1:]))
         kept = {key: entry[key] for key in (*values.NOTE_KEYS, "interpolate") if key in entry}
         path, options = self.options(entry, place)
         try:
             if timed:
                 return _time_table(path, options, place) | kept
-            value = read_array(path, self.strata, **options)
+            found = self.array(path, options, entry, place, entry.get("over", over))
         except DataError as error:
             place.fail(_in_keys(error))
-        flag = Place(f'"transpose" of {place.words}', place.key)
-        value = value.T if values.flag_of(entry.get("transpose", False), flag) else value
-        return {"value": value.tolist(), **kept} if kept else value.tolist()
+        return kept | found if kept or "over" in found else found["value"]
+
+    def array(
+        self, path: Path, options: Section, entry: Section, place: Place, over: object
+    ) -> Section:
+        """The `value` in a file and, unless its shape says so, what it is `over`."""
+        from episim_jax.formats.models.arrays import read_array
+        from episim_jax.formats.models.labelled import is_long, read_labelled
+
+        lists, flag = self.lists, Place(f'"transpose" of {place.words}', place.key)
+        transpose = values.flag_of(entry.get("transpose", False), flag)
+        if over is not None:
+            over = lists.written(strata_table.over_of(over, lists, place.at("over"), matrix=True))
+        one, *others = lists.strata or (Strata("", ()),)
+        if (
+            others
+            or entry.keys() & {"over", "where"}
+            or (one.labels and is_long(path, one, options))
+        ):
+            value, names = read_labelled(path, lists, over, transpose=transpose, **options)
+            return {"value": value.tolist(), "over": names}
+        # With one list nothing can be taken for another, so labels are optional.
+        value = read_array(path, one.labels, **options)
+        return {"value": (value.T if transpose else value).tolist()}
 
 
 def _in_keys(message: object) -> str:

@@ -27,7 +27,8 @@ def _value(value: object) -> str:
         return f"{{ {entries} }}" if entries else "{}"
     if isinstance(value, list | tuple):
         if value and isinstance(value[0], list):
-            return "[\n" + "".join(f"  {_value(row)},\n" for row in value) + "]"
+            rows = "".join(f"{_value(row)},\n" for row in value)
+            return "[\n" + re.sub(r"(?m)^(?=.)", "  ", rows) + "]"
         return f"[{', '.join(map(_value, value))}]"
     if isinstance(value, datetime.date):
         return value.isoformat()
@@ -41,11 +42,15 @@ def _lines(tables: Mapping[str, object]) -> Iterator[str]:
         if not isinstance(value, Mapping):
             yield f"{_key(name)} = {_value(value)}"
     for name, table in tables.items():
-        if isinstance(table, Mapping):
-            yield f"\n[{_key(name)}]"
-            yield from (f"{_key(key)} = {_value(value)}" for key, value in table.items())
+        if not isinstance(table, Mapping):
+            continue
+        # An event has too many keys for one line.
+        parts = {f"events.{_key(k)}": x for k, x in table.items()} if name == "events" else {}
+        for heading, entries in (parts or {_key(name): table}).items():
+            yield f"\n[{heading}]"
+            yield from (f"{_key(key)} = {_value(value)}" for key, value in entries.items())
 
 
 def toml_text(tables: Mapping[str, object]) -> str:
-    """TOML in which each mapping at the top is a `[table]`, and those within are inline."""
+    """TOML in which each mapping at the top and each event is a `[table]`. Others are inline."""
     return "\n".join(_lines(tables)) + "\n"
