@@ -68,19 +68,19 @@ def carried_over(original: Model, model: Model) -> Model:
         return tuple(id_ for name in names for id_ in ids[name] if id_ in new.compartments)
 
     infected = kept(old.infected)
-    overrides = {id_: flow.infection for flow, names in expansion.reactions for id_ in names}
+    overrides = {reaction.id: reaction.infection for reaction in expansion.reactions()}
     flows = tuple(
         replace(flow, infection=overrides.get(flow.name))
         if flow.target in infected or not infected
         else flow
-        for flow in new.flows
+        for flow in new.written_flows
     )
 
     def expanded(rules: Named) -> Named:
         return tuple(
             (id_, part)
             for name, node in rules
-            for id_, part in zip(ids[name], expansion(node), strict=True)
+            for id_, part in zip(ids[name], expansion(node, name), strict=True)
             if id_ in new.compartments and names_in(part) <= new.shape_of.keys()
         )
 
@@ -88,7 +88,7 @@ def carried_over(original: Model, model: Model) -> Model:
     structure = replace(
         new,
         infected=infected,
-        flows=flows,
+        written_flows=flows,
         new_infections=expanded(old.new_infections) if new.equations else (),
         disease_free=expanded(old.disease_free),
         notes=tuple(

@@ -14,7 +14,8 @@ from episim_jax.support.files import marked_encoding
 # process.
 _DEEPEST, _MOST_OPERANDS = 400, 5_000
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+ (\w+)")
-_DRAWING_PACKAGES = ("layout", "render", "groups")
+# Of these only comp bears on the numbers.
+_KNOWN_PACKAGES = ("comp", "layout", "render", "groups")
 # Faults in metaids, ontology terms, annotations and notes, none of which moves a number.
 _COSMETIC = {10307, 10308, 10309, *range(10401, 10405), *range(10801, 10805)}
 _DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
@@ -66,6 +67,14 @@ def parsed(text: str) -> libsbml.SBMLDocument:
     text = head + text[len(skipped) :]
     _screen(text)
     document = libsbml.readSBMLFromString(text)
+    check_errors(document)
+    if document.getModel() is None:
+        raise ModelError("holds no <model>.")
+    return document
+
+
+def check_errors(document: libsbml.SBMLDocument) -> None:
+    """Refuse a document in which libSBML has found a fault that could move a number."""
     for error in map(document.getError, range(document.getNumErrors())):
         if (error.isError() or error.isFatal()) and error.getErrorId() not in _COSMETIC:
             detail = " ".join(error.getMessage().strip().splitlines()[-1].split())
@@ -73,9 +82,6 @@ def parsed(text: str) -> libsbml.SBMLDocument:
                 f"line {error.getLine()}: is not valid SBML: "
                 f"{error.getShortMessage().rstrip('.')}. {detail:.400}"
             )
-    if document.getModel() is None:
-        raise ModelError("holds no <model>.")
-    return document
 
 
 def _screen(text: str) -> None:
@@ -101,10 +107,14 @@ def _screen(text: str) -> None:
         if wide or len(attributes.get("formula", "")) > limits.EXPRESSION_LENGTH:
             fail("has a formula past the limit of size. Split it into assignment rules.")
         for used in filter(None, map(_PACKAGE.fullmatch, (name, *attributes))):
-            harmless = used[1] in _DRAWING_PACKAGES or used[2] == "required"
+            harmless = used[1] in _KNOWN_PACKAGES or used[2] == "required"
             if not harmless and "annotation" not in path:
-                advice = "Flatten the model first." if used[1] == "comp" else "Use core SBML."
-                fail(f'uses the SBML package "{used[1]}", which is not supported. {advice}')
+                fail(f'uses the SBML package "{used[1]}", which is not supported. Use core SBML.')
+        if tag == "externalModelDefinition":
+            fail(
+                "has an external model definition, but no other file or address is ever opened. "
+                "Copy that model into this file as a model definition."
+            )
         path.append(tag)
         counts.append(0)
 

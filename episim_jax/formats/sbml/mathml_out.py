@@ -13,9 +13,10 @@ _TAGS |= {"log": "ln", "log10": "log", "sqrt": "root", "ceil": "ceiling"}
 _TAGS |= {f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
 
 
-def mathml(node: Expression) -> str:
+def mathml(node: Expression, is_test: bool = False) -> str:
     """A `<math>` element. Truth values and numbers are kept apart, as older tools need."""
-    return f'<math xmlns="http://www.w3.org/1998/Math/MathML">{_value(node)}</math>'
+    inner = _test(node) if is_test else _value(node)
+    return f'<math xmlns="http://www.w3.org/1998/Math/MathML">{inner}</math>'
 
 
 def _value(node: Expression) -> str:

@@ -18,14 +18,21 @@ from episim_jax.expressions.tree import (
     map_children,
     names_in,
 )
-from episim_jax.formats.sbml import annotation, events, quantities, reactions, units
+from episim_jax.formats.sbml import annotation, quantities, reactions, units
 from episim_jax.formats.sbml.algebra import ONE, ZERO
+from episim_jax.formats.sbml.composition import flatten
 from episim_jax.formats.sbml.document import Refusal, decoded, parsed, refuse
+from episim_jax.formats.sbml.events.reading import add_events
+from episim_jax.formats.sbml.events.stated import check_nan_triggers, read_events
+from episim_jax.formats.sbml.events.switches import add_switches, are_switches
+from episim_jax.formats.sbml.events.timing import timings_of
 from episim_jax.formats.sbml.mathml_in import MathReader
 from episim_jax.formats.sbml.signs import signed_states
 from episim_jax.formats.sbml.system import System, reads_time, unused
 from episim_jax.formats.sbml.writer import bare_document
 from episim_jax.model.changes import with_parts
+from episim_jax.model.event_table import event_entry
+from episim_jax.model.events import Event
 from episim_jax.model.flows import Flow
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Note
@@ -42,6 +49,7 @@ def read_sbml(path: FilePath) -> Model:
         original = annotation.taken_from(document)
         if original is not None and annotation.same_math(document, bare_document(original)):
             return original
+        flatten(document)
         model = _translated(document.getModel(), Path(path).stem)
         return model if original is None else annotation.carried_over(original, model)
     except Refusal as error:
@@ -62,19 +70,23 @@ def _translated(source: libsbml.Model, title: str) -> Model:
     quantities.read_rules(source, system, reader, settable)
     changes = reactions.read_reactions(source, system, reader)
     unset = quantities.read_values(system, reader, settable)
-    timed = events.read_events(source, reader, settable)
+    stated = read_events(source, reader, settable)
 
     integrated = set(system.rate_rules).union(*changes.values())
     system.states = [name for name in settable if name in integrated]
-    changing = [name for event in timed for name in event.assignments]
+    changing = [name for event in stated for name in event.assignments]
     amounts = quantities.track_resized(source, system, changing)
     changing += [name for name, _ in reader.rates.values()]
     amounts |= quantities.track_amounts(source, system, changing)
     reactions.add_flows(source, system, changes, amounts)
     reactions.define_rates(source, system, reader, amounts)
     quantities.check_cycles(system)
-    events.check_nan_triggers(source, system, timed)
-    events.apply_events(system, timed)
+    check_nan_triggers(source, system, stated)
+    timings = timings_of(system, stated)
+    if are_switches(system, stated, timings):
+        add_switches(system, timings)
+    else:
+        add_events(system, stated, timings, amounts)
     quantities.check_unset(system, unset)
 
     sections = _sections(system)
@@ -99,7 +111,10 @@ def _sections(system: System) -> dict[str, Any]:
         names = {flow.name for flow in flows}
         flows += [Flow(unused(f"{k}_rule", names), None, k, v) for k, v in equations.items()]
         equations = {}
+    else:
+        equations = equations | {name: ZERO for name in system.states if name not in equations}
     nodes = [*initial.values(), *equations.values(), *(flow.rate for flow in flows)]
+    nodes += system.event_math()
     rules = _rules_in_use(system, nodes)
     renamed = _renamed(system, rules, any(map(reads_time, (*nodes, *rules.values()))))
 
@@ -116,7 +131,12 @@ def _sections(system: System) -> dict[str, Any]:
         }
         return ends | {"rate": _entry(flow.rate, new_name)}
 
+    def event_line(event: Event) -> dict[str, object]:
+        written = tuple((new_name(name), value) for name, value in event.written)
+        return event_entry(replace(event, written=written), lambda node: _entry(node, new_name))
+
     return {
+        "events": {event.name: event_line(event) for event in system.events},
         "compartments": {
             new_name(k): noted(k, _entry(node, new_name)) for k, node in initial.items()
         },

@@ -16,6 +16,7 @@ from episim_jax.expressions.tree import (
     walk,
 )
 from episim_jax.formats.sbml.algebra import ZERO, make, substituted
+from episim_jax.model.events import Event
 from episim_jax.model.flows import Flow
 from episim_jax.model.structure import Note
 
@@ -28,8 +29,8 @@ class System:
     """The ids of an SBML model, and the expressions that give their values.
 
     A name in `rules` follows its assignment rule. One in `states` is integrated from its value in
-    `starts`, and any other keeps that value. `helpers` name parts of formulas that the reader
-    split off, and are dropped if nothing reads them.
+    `starts`, and any other keeps that value until one of the `events` sets it. `helpers` name parts
+    of formulas that the reader split off, and are dropped if nothing reads them.
     """
 
     taken: set[str] = field(default_factory=set)
@@ -38,6 +39,7 @@ class System:
     states: list[str] = field(default_factory=list)
     rate_rules: dict[str, Expression] = field(default_factory=dict)
     flows: list[Flow] = field(default_factory=list)
+    events: list[Event] = field(default_factory=list)
     notes: dict[str, Note] = field(default_factory=dict)
     helpers: dict[Expression, str] = field(default_factory=dict)
     start_names: dict[str, str] = field(default_factory=dict)
@@ -90,9 +92,14 @@ class System:
         return reachable(roots, lambda name: names_in(self.rules.get(name, ZERO)))
 
     def names_used(self, more: Iterable[Expression]) -> set[str]:
-        """The states, and the names that a rule or one of `more` reads."""
-        nodes = (*self.rules.values(), *self.rate_rules.values(), *more)
+        """The states, and the names that a rule, an event or one of `more` reads."""
+        nodes = (*self.rules.values(), *self.rate_rules.values(), *self.event_math(), *more)
         return set(self.states).union(*map(names_in, nodes))
+
+    def event_math(self) -> list[Expression]:
+        """Every expression of the events."""
+        values = (value for event in self.events for _, value in event.written)
+        return [*values, *(node for event in self.events for node in event.expressions)]
 
     def moving(self, also: Iterable[str] = ()) -> set[str]:
         """The names that change during a run, given that those in `also` do."""

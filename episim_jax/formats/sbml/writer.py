@@ -8,8 +8,9 @@ import numpy as np
 
 from episim_jax.expressions.labels import label_of, split_label
 from episim_jax.expressions.printing import unparse
-from episim_jax.expressions.tree import Expression, names_in
+from episim_jax.expressions.tree import Expression, Number, names_in
 from episim_jax.formats.sbml import annotation, units
+from episim_jax.formats.sbml.events.writing import single_events
 from episim_jax.formats.sbml.expansion import Expansion, table_formula
 from episim_jax.formats.sbml.mathml_out import mathml
 from episim_jax.model.model import Model
@@ -61,9 +62,10 @@ class _Writer:
         for name, node in structure.derived:
             self.rules(name, self.expand(node, name))
         for name, node in structure.equations:
-            for id_, rate in zip(self.expand.ids[name], self.expand(node), strict=True):
+            for id_, rate in zip(self.expand.ids[name], self.expand(node, name), strict=True):
                 _with_math(target.createRateRule(), rate).setVariable(id_)
         self.reactions()
+        self.events()
 
     def created(
         self, create: Callable[[], libsbml.SBase], name: str, constant: bool
@@ -79,10 +81,14 @@ class _Writer:
 
     def species(self, home: str) -> None:
         rules = dict(self.structure.initial_rules)
+        # Those who are there at the start are all in the first stage.
+        wholes = {stages[0]: name for name, stages in self.structure.stages}
         for name in self.structure.compartments:
-            given = self.model.initial.get(name)
+            given = self.model.initial.get(whole := wholes.get(name, name))
             starts = (
-                self.expand(rules[name]) if given is None else np.asarray(given).ravel().tolist()
+                self.expand(rules[whole], name)
+                if given is None
+                else np.asarray(given).ravel().tolist()
             )
             created = self.created(self.target.createSpecies, name, False)
             for species, start in zip(created, starts, strict=True):
@@ -96,12 +102,13 @@ class _Writer:
                     assignment.setSymbol(species.getId())
 
     def parameters(self) -> None:
+        changed = {name for event in self.structure.events for name, _ in event.assignments}
         for name, array in self.model.parameters.items():
             values = np.asarray(array).ravel().tolist()
             if table := self.structure.table_of.get(name):
                 self.rules(name, [table_formula(table, values)])
                 continue
-            created = self.created(self.target.createParameter, name, True)
+            created = self.created(self.target.createParameter, name, name not in changed)
             for parameter, value in zip(created, values, strict=True):
                 parameter.setValue(value)
 
@@ -113,27 +120,45 @@ class _Writer:
     def reactions(self) -> None:
         ids = self.expand.ids
         species = {id_ for name in self.structure.compartments for id_ in ids[name]}
-        for flow, names in self.expand.reactions:
-            for stratum, rate in enumerate(self.expand(flow.rate)):
-                reaction = self.target.createReaction()
-                reaction.setId(names[stratum])
-                reaction.setReversible(False)
-                _with_math(reaction.createKineticLaw(), rate)
-                modifiers = names_in(rate) & species
-                ends = (flow.source, reaction.createReactant), (flow.target, reaction.createProduct)
-                for end, create in ends:
-                    if end is not None:
-                        reference = create()
-                        reference.setSpecies(ids[end][stratum])
-                        reference.setStoichiometry(1.0)
-                        reference.setConstant(True)
-                        modifiers.discard(ids[end][stratum])
-                for modifier in sorted(modifiers):
-                    reaction.createModifier().setSpecies(modifier)
+        for id_, source, target, rate, _ in self.expand.reactions():
+            reaction = self.target.createReaction()
+            reaction.setId(id_)
+            reaction.setReversible(False)
+            _with_math(reaction.createKineticLaw(), rate)
+            for end, create in (source, reaction.createReactant), (target, reaction.createProduct):
+                if end is not None:
+                    reference = create()
+                    reference.setSpecies(end)
+                    reference.setStoichiometry(1.0)
+                    reference.setConstant(True)
+            for modifier in sorted((names_in(rate) & species) - {source, target}):
+                reaction.createModifier().setSpecies(modifier)
+
+    def events(self) -> None:
+        counters, events = single_events(self.expand)
+        for id_, start in counters.items():
+            counter = self.target.createParameter()
+            counter.setId(id_)
+            counter.setConstant(False)
+            if isinstance(start, Number):
+                counter.setValue(start.value)
+            else:
+                _with_math(self.target.createInitialAssignment(), start).setSymbol(id_)
+        for rank, single in enumerate(events):
+            event = self.target.createEvent()
+            event.setId(single.id)
+            event.setUseValuesFromTriggerTime(False)
+            trigger = _with_math(event.createTrigger(), single.trigger, is_test=True)
+            trigger.setInitialValue(not single.at_start)
+            trigger.setPersistent(True)
+            _with_math(event.createPriority(), Number(float(len(events) - rank)))
+            for id_, value in single.values.items():
+                _with_math(event.createEventAssignment(), value).setVariable(id_)
 
 
-def _with_math(element: libsbml.SBase, node: Expression) -> libsbml.SBase:
-    tree = libsbml.readMathMLFromStringWithNamespaces(mathml(node), element.getNamespaces())
+def _with_math(element: libsbml.SBase, node: Expression, is_test: bool = False) -> libsbml.SBase:
+    text = mathml(node, is_test)
+    tree = libsbml.readMathMLFromStringWithNamespaces(text, element.getNamespaces())
     if tree is None or element.setMath(tree) != libsbml.LIBSBML_OPERATION_SUCCESS:
         raise ModelError(f"libSBML cannot hold the formula {unparse(node):.200}.")
     return element

@@ -1,4 +1,4 @@
-"""Small SBML documents, and two ways to run one that need no compiling."""
+"""Small SBML documents, and ways to run one."""
 
 import csv
 
@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+import episim_jax as epi
 from episim_jax.model.dynamics import Dynamics
 
 libsbml = pytest.importorskip("libsbml")
@@ -118,6 +119,11 @@ def integrated(model, ts):
     return {name: np.array([scope[name] for scope in scopes]) for name in scopes[0]}
 
 
+def simulated(model, ts):
+    """A run that is exact enough to compare after events. It compiles, which takes seconds."""
+    return epi.simulate(model, ts, rtol=1e-10, atol=1e-12)
+
+
 def road_run(text, ts, **changes):
     """Every id of a document over time, by libRoadRunner, each meaning what it does in math."""
     roadrunner = pytest.importorskip("roadrunner")
@@ -152,7 +158,10 @@ def check_suite_case(folder, path, solve):
     run, source = solve(ts), libsbml.readSBMLFromFile(str(path))
     for name, expected in zip(map(str.strip, header[1:]), columns, strict=True):
         found = np.asarray(run[name])
-        if entry := source.getModel().getSpecies(name):
+        entry = source.getModel().getSpecies(name)
+        # In a compartment of no dimensions and no size a species is an amount.
+        home = entry and source.getModel().getCompartment(entry.getCompartment())
+        if entry and (home.getSpatialDimensionsAsDouble() != 0 or home.isSetSize()):
             wanted = name in settings["amount"].replace(",", " ").split()
             power = int(wanted) - int(entry.getHasOnlySubstanceUnits())
             found = found * np.asarray(run[entry.getCompartment()]) ** power

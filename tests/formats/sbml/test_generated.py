@@ -48,7 +48,18 @@ def substance(pick, name, ruled_sizes):
     return filter(None, [entry, rule, start])
 
 
-def generated(seed):
+def event_on_state(pick, name, free):
+    """An event that sets species or a parameter. Its trigger may be met several times."""
+    a, b = pick(SPECIES), pick(free)
+    level = pick([0.37, 0.93, 1.41, 2.17])
+    triggers = [f"{a} < {level}", f"{a} > {level}", f"{a} > {level} && time < 2.2", "time >= T"]
+    trigger = pick([*triggers, f"{a} + q > 1.1 * {b} || time > 2.45", "sin(5 * time) > 0.3"])
+    sets = {b: pick([f"{b} + 0.8", f"{a} / 3", "k + q"]), **pick([{}, {"q": f"{b} / 4"}])}
+    early, armed = pick([False, True]), pick([False, True])
+    return d.event(name, trigger, sets, priority=name[-1], early=early, armed=armed)
+
+
+def generated(seed, on_state=False):
     chance = random.Random(seed)
     pick = chance.choice
     parts = [d.function("saturating", "lambda(k, A, A * k / (2 + k))"), d.fixed("k", 0.7)]
@@ -66,6 +77,8 @@ def generated(seed):
         sets = {"q": pick(["2 * q", "k", "time / 3"])}
         delay, early = pick([None, "0.25"]), pick([False, True])
         parts.append(d.event(f"e{number}", trigger, sets, delay, early=early))
+    free = [name for name in SPECIES if f'<assignmentRule variable="{name}"' not in "".join(parts)]
+    parts += [event_on_state(pick, f"s{k}", free) for k in (2, 3, 1) if on_state]
     return d.document(*parts)
 
 
@@ -73,6 +86,12 @@ def generated(seed):
 def test_a_random_model_agrees_with_libroadrunner(load, seed):
     text = generated(seed)
     d.assert_same(d.integrated(load(text), TIMES), d.road_run(text, TIMES))
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2, 3))])
+def test_random_events_on_the_state_agree_with_libroadrunner(load, seed):
+    text = generated(seed, on_state=True)
+    d.assert_same(d.simulated(load(text), TIMES), d.road_run(text, TIMES))
 
 
 def test_a_rate_rule_moves_the_concentration_whatever_rule_the_size_follows(load):

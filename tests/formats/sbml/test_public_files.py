@@ -34,6 +34,14 @@ def test_suite_cases_pass_through_simulate(data, cases):
         check_suite_case(path.parent, path, lambda ts, p=path: epi.simulate(epi.load(p), ts))
 
 
+@pytest.mark.parametrize("cases", ["01696", pytest.param("", marks=pytest.mark.slow, id="all")])
+def test_suite_cases_of_events_and_submodels_pass(data, cases):
+    paths = sorted(data.glob(f"sbml-events/{cases}*/*-sbml-l3v2.xml"))
+    assert paths
+    for path in paths:
+        check_suite_case(path.parent, path, lambda ts, p=path: epi.simulate(epi.load(p), ts))
+
+
 @pytest.mark.parametrize(("level", "version"), [(1, 2), (2, 1), (2, 4), (3, 1)])
 def test_suite_cases_pass_at_earlier_levels(data, load, level, version):
     converted = 0

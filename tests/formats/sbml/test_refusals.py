@@ -5,7 +5,7 @@ from tests.formats.sbml import documents as d
 
 BASE = (d.compartment(), d.species("A", 1), d.parameter("p", 1), d.reaction("r", "A ->", "p * A"))
 X = d.parameter("x", 0)
-COMP = "http://www.sbml.org/sbml/level3/version1/comp/version1"
+FBC = "http://www.sbml.org/sbml/level3/version1/fbc/version2"
 
 
 @pytest.mark.parametrize(
@@ -27,12 +27,11 @@ COMP = "http://www.sbml.org/sbml/level3/version1/comp/version1"
         ([d.rule("p", "1"), d.rate_rule("p", "1")], "second rule"),
         ([X, d.rule("p", "x"), d.rule("x", "p")], "cycle"),
         ([X, d.initial("p", "x"), d.initial("x", "p")], "cycle"),
-        ([d.event("e", "A < 0.5", {"p": "2"})], 'event "e" has a trigger that depends on "A"'),
-        ([d.event("e", "time > p", {"p": "p + 1"})], 'depends on "p"'),
-        ([d.event("e", "sin(time) > 0", {"p": "2"})], "no plain comparison of time"),
-        ([d.event("e", "time > 1", {"A": "2"})], 'event "e" sets "A"'),
-        ([d.event("e", "time > 1", {"p": "A"})], 'value that depends on "A"'),
-        ([d.event("e", "time > 1", {"p": "2"}, delay="A")], 'delay that depends on "A"'),
+        ([d.event("e", "A < 0.5", {"p": "2"}, delay="1")], r'line \d+: event "e" has a delay'),
+        ([d.event("e", "time > 1", {"p": "2"}, delay="A")], 'event "e" has a delay'),
+        ([d.event("e", "A == 0.5", {"p": "2"})], 'event "e" uses "=="'),
+        ([d.event("e", "A < 0.5", {"p": "2"}, priority="A")], 'event "e" has a priority'),
+        ([d.rule("p", "A"), d.event("e", "A < 0.5", {"p": "2"})], "an assignment rule sets too"),
         ([d.event("e", "time > 1", {"p": "2"}, priority="A")], "priority"),
         (
             [d.function("rate", "lambda(a, NaN)"), d.event("e", "rate(A) < 0", {"p": "2"})],
@@ -53,11 +52,10 @@ def test_a_fast_reaction_is_refused(load):
 
 
 def test_a_package_is_refused_only_where_it_is_used(load):
-    text = d.document(*BASE).replace("<sbml ", f'<sbml xmlns:comp="{COMP}" comp:required="true" ')
-    assert load(text).compartments == ("A",)
-    outside = '<comp:externalModelDefinition comp:id="m" comp:source="other.xml"/>'
-    with pytest.raises(epi.ModelError, match='package "comp"'):
-        load(text.replace("</sbml>", f"{outside}</sbml>"))
+    text = d.document(*BASE).replace("<sbml ", f'<sbml xmlns:fbc="{FBC}" fbc:required="false" ')
+    assert load(text.replace("fbc", "other")).compartments == ("A",)
+    with pytest.raises(epi.ModelError, match='package "fbc"'):
+        load(text.replace("</model>", "<fbc:listOfObjectives/></model>"))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])

@@ -6,7 +6,7 @@ import pytest
 
 import episim_jax as epi
 from tests.builders import sir
-from tests.formats.sbml.documents import assert_same, integrated, libsbml, road_run
+from tests.formats.sbml.documents import assert_same, integrated, libsbml, road_run, simulated
 
 to_sbml = pytest.importorskip("episim_jax.formats.sbml").to_sbml
 
@@ -49,13 +49,69 @@ def printed():
     )
 
 
+def regions():
+    """Two lists, compartments over fewer, flows between strata, and stages."""
+    return epi.Model(
+        strata={"age": ["young", "old"], "region": ["north", "mid", "south"]},
+        compartments={
+            "S": "N - E - I",
+            "E": "N / 100",
+            "I": [[1, 0, 2], [0, 3, 0]],
+            "W": {"value": [0, 1, 2], "over": ["region"]},
+            "D": {"value": 0, "over": []},
+        },
+        parameters={
+            "N": [[1000, 500, 700], [3000, 1500, 200]],
+            "C": {"value": [[10, 3], [1, 5]], "over": ["age", "age"]},
+            "T": {"value": [[8, 1, 1], [2, 7, 1], [0, 3, 7]], "over": ["region", "region"]},
+            "risk": {"value": [0.001, 0.02], "over": ["age"]},
+        },
+        derived={"force": "0.004 * (T @ (C @ (I / N))) + 1e-5 * W", "elders": "sum(I[old])"},
+        flows={
+            "infection": {"from": "S", "to": "E", "per_capita": "force"},
+            "onset": {"from": "E", "to": "I", "per_capita": 0.2, "stages": 3},
+            "ageing": {"from": "S[young]", "to": "S[old]", "per_capita": 0.01},
+            "travel": {"from": "E[north]", "to": "E[south]", "per_capita": "risk"},
+            "visit": {"from": "I[old,mid]", "to": "I[north]", "rate": "0.1 * I[old,mid]"},
+            "gather": {"from": "I", "to": "S[mid]", "per_capita": 0.03},
+            "birth": {"to": "S[young]", "rate": "0.001 * sum(S, age)"},
+            "death": {"from": ["E", "I"], "to": "D", "per_capita": "risk"},
+            "shedding": {"to": "W", "rate": "0.02 * sum(I, age)"},
+            "spill": {"from": "W", "to": "I", "per_capita": "risk"},
+            "decay": {"from": "W[south]", "per_capita": 0.1},
+        },
+        infected=["E", "I"],
+    )
+
+
+def campaigns():
+    """Events of each kind, on strata and stages."""
+    return epi.Model(
+        strata={"age": ["young", "old"]},
+        compartments={"S": [600, 400], "I": [1, 0], "R": 0},
+        parameters={"beta": 0.4, "first": -3.0, "dose": [0.1, 0.2]},
+        infected=["I"],
+        flows={
+            "infection": {"from": "S", "to": "I", "per_capita": "beta * sum(I) / 1000"},
+            "recovery": {"from": "I", "to": "R", "per_capita": 0.15, "stages": 2},
+        },
+        events={
+            "seed": {"at": [-1, 0, 7], "set": {"I[old]": "I[old] + 2"}},
+            "pulse": {"at": "first", "every": 10, "until": 27, "set": {"S": "(1 - dose) * S"}},
+            "close": {"when": "sum(I) > 40", "set": {"beta": 0.05, "dose[old]": 0.05}},
+            "trace": {"when": "sum(I) > 40", "once": True, "set": {"I": "(1 - beta) * I"}},
+            "open": {"when": "sum(I) < 15", "at_start": True, "set": {"beta": "beta + 0.4"}},
+        },
+    )
+
+
 def plain(text):
     return re.sub("<annotation>.*</annotation>", "", text, flags=re.DOTALL)
 
 
-def by_id(model):
+def by_id(model, solve=integrated):
     """The run of a model, under the ids that its export has."""
-    run, found = integrated(model, TIMES), {}
+    run, found = solve(model, TIMES), {}
     for name in (*model.structure.compartments, *dict(model.structure.derived)):
         labels, columns = model.structure.labels_of(name), run[name].reshape(len(TIMES), -1).T
         ids = (re.sub(r"\W", "_", label.removesuffix("]")) for label in labels)
@@ -63,12 +119,10 @@ def by_id(model):
     return found
 
 
-MODELS = pytest.mark.parametrize(
-    "build", [varied, ages, printed, lambda: epi.load("booster")], ids=lambda f: f.__name__
-)
+SMOOTH = [varied, ages, regions, printed, lambda: epi.load("booster")]
 
 
-@MODELS
+@pytest.mark.parametrize("build", [*SMOOTH, campaigns])
 def test_an_export_reads_back_as_the_same_model(build, tmp_path):
     model = build()
     epi.save(model, tmp_path / "model.sbml")
@@ -77,18 +131,34 @@ def test_an_export_reads_back_as_the_same_model(build, tmp_path):
     assert jax.tree.all(jax.tree.map(np.array_equal, again, model))
 
 
-@MODELS
+@pytest.mark.parametrize("build", [*SMOOTH, campaigns])
 def test_the_sbml_alone_is_valid_and_gives_the_same_run(build, load):
     model = build()
-    text, expected = plain(to_sbml(model)), by_id(model)
+    solve = simulated if model.structure.events else integrated
+    text, expected = plain(to_sbml(model)), by_id(model, solve)
     source = libsbml.readSBMLFromString(text)
     source.setConsistencyChecks(libsbml.LIBSBML_CAT_UNITS_CONSISTENCY, False)
     source.checkConsistency()
     assert not source.getNumErrors(libsbml.LIBSBML_SEV_ERROR), source.getErrorLog().toString()
     assert_same(road_run(text, TIMES), expected)
     again = load(text)
-    assert_same(integrated(again, TIMES), expected)
+    assert_same(solve(again, TIMES), expected)
     assert again.structure.time_unit == model.structure.time_unit
+
+
+def test_a_flow_between_strata_is_one_reaction_for_each_stratum_that_it_leaves():
+    source = libsbml.readSBMLFromString(to_sbml(regions()))
+    ageing = [r for r in source.getModel().getListOfReactions() if r.getId().startswith("ageing")]
+    assert [(r.getReactant(0).getSpecies(), r.getProduct(0).getSpecies()) for r in ageing] == [
+        (f"S_young_{region}", f"S_old_{region}") for region in ("north", "mid", "south")
+    ]
+
+
+def test_an_edited_export_keeps_its_events_and_who_is_infected(load):
+    model = load(to_sbml(campaigns()).replace('value="0.4"', 'value="1"'))
+    assert model.infected == ("I_1_young", "I_1_old", "I_2_young", "I_2_old")
+    assert model.parameters["beta"] == 1
+    assert {"pulse", "close", "trace", "open"} < {event.name for event in model.structure.events}
 
 
 def test_an_edit_to_the_sbml_wins_over_the_annotation(load):

@@ -1,0 +1,1 @@
+"""Events, from SBML and to it."""
