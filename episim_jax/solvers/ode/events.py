@@ -157,14 +157,15 @@ class Events:
         if len(self.firsts):
             fires |= (self.owners[..., None] & ticks).any(axis=1)
         fires &= ~self._flags("once") | (agenda.counts == 0)
-        y = self._assigned(t, equations.by_lane(y), fires)
+        unset = equations.by_lane(y)
+        y = self._assigned(t, unset, fires)
         slots = agenda.counts[:, None] == np.arange(self.capacity)[:, None]
         log = jnp.where(fires[:, None] & slots, t, log)
 
-        t, still = jax.lax.stop_gradient((t, y))
+        t, still, unset = jax.lax.stop_gradient((t, y, unset))
         crossed = agenda.cause == Cause.CROSSING
         if self.surfaces:
-            sides, agenda = self._sides(t, still, agenda, arrived)
+            sides, agenda = self._sides(t, unset, still, agenda, arrived)
             y, still = (x.at[self.surfaces.rows].set(sides) for x in (y, still))
         holds = self._conditions(t, still)
         is_crowded = t - agenda.since <= _CROWDED * jax.lax.stop_gradient(
@@ -201,20 +202,29 @@ class Events:
                 parts[rank] = scope(apply("if", Name("#fires"), value, Name("#before")))
         return dynamics.join(parts)
 
-    def _sides(self, t: Array, y: Array, agenda: Agenda, arrived: Array) -> tuple[Array, Agenda]:
-        """Each side after a stop. A jump may have carried any element clear across its surface."""
+    def _sides(
+        self, t: Array, unset: Array, y: Array, agenda: Agenda, arrived: Array
+    ) -> tuple[Array, Agenda]:
+        """Each side after a stop, at which an event took the state from `unset` to `y`.
+
+        An element that the event moved, or that a jump carried clear of its surface, is retested.
+        """
         assert self.surfaces
         surfaces, equations = self.surfaces, self.equations
         crosses = (agenda.cause == Cause.CROSSING) & _is(agenda.target, len(surfaces.rows))
         before = y[surfaces.rows]
         sides = jnp.where(crosses, agenda.side, before)
+        unmoved = surfaces.gaps(equations.scope(t, equations.dynamics.split(unset)))
+        is_fired = jnp.any(y != unset, axis=0)
         for _ in range(surfaces.depth):
             scope = equations.scope(t, equations.dynamics.split(y.at[surfaces.rows].set(sides)))
             gaps, sizes = surfaces.gaps(scope), surfaces.sizes(scope)
             is_clear = ~crosses & (
                 abs(gaps) > 10 * equations.allowed.rtol * sizes + 2 * agenda.misses
             )
-            sides = jnp.where(is_clear, gaps > 0, sides)
+            is_moved = is_fired & (abs(gaps - unmoved) > 8 * jnp.finfo(y.dtype).eps * sizes)
+            holds = jnp.where(surfaces.is_strict, gaps > 0, gaps >= 0)
+            sides = jnp.where(is_clear | is_moved, holds, sides)
         agenda = agenda._replace(misses=jnp.where(crosses, abs(gaps), agenda.misses))
         return jax.lax.stop_gradient((jnp.where(arrived, sides, before), agenda))
 

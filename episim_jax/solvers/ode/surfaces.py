@@ -43,7 +43,8 @@ _SLIDING = 0.25
 
 
 class Surface(NamedTuple):
-    """Where `above` passes `below`. The compartment `side` is 1 while it is the greater.
+    """Where `above` passes `below`. The compartment `side` is 1 while it is the greater,
+    and while they are equal unless the test `is_strict`.
 
     If a rate reads that, the compartment `mixture` integrates the share of side 1 in a sliding
     slope, which lets a step's interpolant tell when that share leaves [0, 1].
@@ -51,6 +52,7 @@ class Surface(NamedTuple):
 
     above: Expression
     below: Expression
+    is_strict: bool
     over: Over
     shape: Shape
     side: str
@@ -82,8 +84,8 @@ def with_sides(structure: Structure) -> tuple[Structure, tuple[Surface, ...]]:
     located: set[Expression] = {*structure.located, *tests}
     if not located and not conditions:
         return structure, ()
-    found: dict[tuple[Expression, ...], Surface] = {}
-    align = Alignment.of(structure)
+    found: dict[tuple[Expression, Expression, bool], Surface] = {}
+    align, in_rates = Alignment.of(structure), {*structure.located}
     first_sides: list[tuple[str, Expression]] = []
 
     def replaced(node: Expression) -> Expression:
@@ -94,14 +96,21 @@ def with_sides(structure: Structure) -> tuple[Structure, tuple[Surface, ...]]:
             return functools.reduce(
                 functools.partial(apply, corners.op), map(replaced, corners.args)
             )
-        pair = tuple(map(replaced, node.args if node.op[0] == ">" else node.args[::-1]))
-        if pair[::-1] in found:
-            return apply("+", Number(1.0), apply("neg", Name(found[pair[::-1]].side)))
-        if pair not in found:
-            over, side = align(node, Place(""))[1], f"#side{len(found)}"
-            found[pair] = Surface(pair[0], pair[1], over, structure.lists.shape(over), side, None)
-            first_sides.append((side, node))
-        return Name(found[pair].side)
+        above, below = map(replaced, node.args if node.op[0] == ">" else node.args[::-1])
+        strict = "=" not in node.op
+        # Rates with `I < level` and `I > level` must turn together, or they could not slide. A
+        # level of 0 is the one that a state can rest on, and there the two differ.
+        is_loose = node in in_rates and Number(0.0) not in (above, below)
+        for like in (strict, not strict)[: 1 + is_loose]:
+            if same := found.get((above, below, like)):
+                return Name(same.side)
+            if opposite := found.get((below, above, not like)):
+                return apply("+", Number(1.0), apply("neg", Name(opposite.side)))
+        over, side = align(node, Place(""))[1], f"#side{len(found)}"
+        shape = structure.lists.shape(over)
+        found[above, below, strict] = Surface(above, below, strict, over, shape, side, None)
+        first_sides.append((side, node))
+        return Name(side)
 
     def each(rules: Sequence[tuple[str, Expression]]) -> tuple[tuple[str, Expression], ...]:
         return tuple((name, replaced(node)) for name, node in rules)
@@ -148,6 +157,7 @@ class Surfaces:
             inner = structure.needed([s.above, s.below]) & depths.keys()
             depths[s.side] = 1 + max((depths[name] for name in inner), default=0)
         self.depth = max(depths.values())
+        self.is_strict = np.repeat([s.is_strict for s in surfaces], sizes)[:, None]
         self.mixture_rows = np.array(structure.indices(s.mixture or s.side for s in surfaces), int)
 
     def _stacked(self, surfaces: Sequence[Surface], value: Callable[[Surface], Array]) -> Array:

@@ -264,3 +264,19 @@ def test_an_event_outside_the_run_is_pointed_out():
 def test_other_solvers_find_the_same_events(options):
     run = epi.simulate(on_and_off(), [0, 300], **options)
     assert run["S"][-1] == pytest.approx(143.12992, rel=1e-6)
+
+
+def test_a_state_that_rests_on_a_level_or_jumps_onto_it_is_tested_exactly():
+    tests = {"third": "n >= 3", "past": "n > 3", "gone": "q <= 0", "some": "z > 0", "less": "z < 0"}
+    model = epi.Model(
+        compartments={"n": 0, "q": 1, "z": 0},
+        equations={"n": 0, "q": "-0.1 * q", "z": 0},
+        events={
+            "count": {"at": [1, 2, 3], "set": {"n": "n + 1"}},
+            "empty": {"at": 4, "set": {"q": 0}},
+            **{name: {"when": test, "at_start": True} for name, test in tests.items()},
+            "none": {"when": "z >= 0", "at_start": True},
+        },
+    )
+    events = epi.simulate(model, [0, 10]).events
+    assert [events[name].tolist() for name in (*tests, "none")] == [[3], [], [4], [], [], [0]]
