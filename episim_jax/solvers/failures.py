@@ -40,8 +40,8 @@ def refuse_input(model: Model) -> NoReturn:
     if jax.dtypes.canonicalize_dtype(float) == np.float32:
         raise SolveError(
             "float32 is too coarse for this run's times, and would lose part of a short period "
-            "between two switches or misplace the outputs. Count time from the start of the run, "
-            "or unset JAX_ENABLE_X64 to compute in float64."
+            "between two switches or events, or misplace the outputs. Count time from the start "
+            "of the run, or unset JAX_ENABLE_X64 to compute in float64."
         )
     raise ModelError(
         "the times fall or are not finite, or a step or an event's period is not positive."

@@ -22,6 +22,17 @@ def _is_coarse(start: Array, end: Array) -> Array:
     return (end > start) & (rounding > _ROUNDING_SHARE * (end - start))
 
 
+def are_apart(start: Array, end: Array, firsts: Array, periods: Array) -> Bool[Array, " lane"]:
+    """Whether the time between timed events is long beside its rounding. Both are [timer, lane]."""
+    if start.dtype != jnp.float32:
+        return jnp.ones(1, bool)
+    firsts, eps = jnp.sort(firsts, axis=0), np.finfo(np.float32).eps
+    gaps, inside = firsts[1:] - firsts[:-1], (firsts[1:] > start) & (firsts[:-1] < end)
+    is_brief = inside & (gaps > 0) & (gaps < eps * abs(firsts[1:]) / _LOST_SHARE)
+    is_frequent = periods < eps * jnp.maximum(abs(start), abs(end)) / _LOST_SHARE
+    return ~is_brief.any(axis=0) & ~is_frequent.any(axis=0)
+
+
 def is_resolved(start: Array, end: Array, jumps: Jumps | None) -> Bool[Array, " lane"]:
     """Whether each lane's run, and each stretch between its jumps, is long beside its rounding."""
     if start.dtype != jnp.float32:

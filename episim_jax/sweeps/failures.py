@@ -17,7 +17,10 @@ NOT_RUN = -1
 # Stores hold these codes, and users filter on the reasons: neither may change.
 _REASONS: dict[int, tuple[str, str]] = {
     Status.OK: ("", ""),
-    Status.BAD_INPUT: ("bad input", "a value is not finite, or no valid initial value or order"),
+    Status.BAD_INPUT: (
+        "bad input",
+        "a value is not finite, no valid initial value or order, or times too fine for float32",
+    ),
     Status.STALLED: ("stalled", "a rate became infinite or undefined"),
     Status.NEGATIVE: ("negative", "a compartment fell below 0"),
     Status.STEP_LIMIT: (

@@ -53,6 +53,14 @@ def test_a_level_a_time_and_a_first_value_vary_in_each_sample(dtype, error):
     assert "units" not in result["r"].attrs
 
 
+def test_float32_refuses_a_stretch_between_events_that_it_would_round():
+    start = {"at": "T", "set": {"r": "1 / slow"}}
+    model = tank(gift=start, brake={"at": "T + slow", "set": {"r": 0}}).replace(r=0, T=3000)
+    result = epi.sweep(model, {"slow": [1, 0.001]}, [0, 3650], "final(X)", dtype="float32")
+    assert result["failure"].values.tolist() == ["", "bad input"]
+    assert result["final(X)"][0] == pytest.approx(1, 1e-4)
+
+
 def test_a_store_is_not_taken_for_a_sweep_with_other_events(tmp_path):
     arguments = {"level": [4, 6]}, [0, 10], "final(X)"
     epi.sweep(tank(), *arguments, out=tmp_path / "a.nc")

@@ -90,7 +90,7 @@ def _mark_events(ax: Axes, run: Trajectory) -> None:
             transform=ax.get_xaxis_transform(),
             colors=style.GREY,
             linewidth=0.9,
-            linestyles=[_EVENT_DASHES[k * is_named]],
+            linestyles=_EVENT_DASHES[k * is_named],
             label=style.once(ax, style.plain(name, 28) if is_named else "events"),
         )
 

@@ -20,6 +20,7 @@ from episim_jax.outputs.quartic import NODES, crossing, may_reach, summit
 from episim_jax.solvers.ode.equations import Equations
 from episim_jax.solvers.ode.steps import Stepper
 from episim_jax.solvers.ode.surfaces import is_sliding, sliding
+from episim_jax.solvers.resolution import are_apart
 
 # An interpolant's slope is exact only at the ends of its step. A crossing further from both than
 # this share is found again, by a step that ends just past it.
@@ -89,6 +90,8 @@ class Events:
         self.lasts = self._rows([constants(e.until) if e.until else np.inf for *_, e in timers])
         self.repeats = np.array([event.every is not None for *_, event in timers], bool)[:, None]
         self.sound = jnp.all(self.periods > 0, axis=0) & jnp.isfinite(self.firsts).all(axis=0)
+        periods = jnp.where(self.repeats, self.periods, jnp.inf)
+        self.sound &= are_apart(equations.start, equations.end, self.firsts, periods)
 
     def _rows(self, values: list[Array | float]) -> Array:
         rows = [self.lanes + value for value in values]
