@@ -10,6 +10,7 @@ from jaxtyping import Array
 from episim_jax.analysis.populations import species
 from episim_jax.compiling.compiled import compiled
 from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.extension import extended, running_structure
 from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
 from episim_jax.outputs.plan import SUMMARIES, Outputs, read_outputs
@@ -44,7 +45,7 @@ def observe(
     ts = None
     if times is not None or read_outputs(model.structure, texts).needs_run:
         ts = checked_times(model.structure, () if times is None else times)
-    if any(quantity.kind == "r0" for quantity in read_outputs(model.structure, texts).quantities):
+    if {"r0", "endemic"} & {x.kind for x in read_outputs(model.structure, texts).quantities}:
         from episim_jax.analysis.reproduction.period import warn_of_seasons
 
         warn_of_seasons(model)
@@ -94,7 +95,8 @@ def _values(
     summaries = summary_values(plan, counting, ts, rows, values)
     scalars = scalar_values(plan, model, summaries, analyses)
     hosts = species(model.structure)[0].compartments if watched else ()
-    stage = stage_of_run(plan, model, hosts, ts, values, summaries) if watched else 0
+    running = extended(model, running_structure(model.structure))
+    stage = stage_of_run(plan, running, hosts, ts, values, summaries) if watched else 0
     return [x + jnp.where(ok, 0.0, jnp.nan) for x in series + scalars], stage
 
 

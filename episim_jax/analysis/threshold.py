@@ -12,10 +12,12 @@ import numpy as np
 from jaxtyping import Array
 
 from episim_jax.analysis.equilibria.points import known_values
+from episim_jax.analysis.events import pulses
 from episim_jax.analysis.reproduction.frozen import R0Result, reproduction
 from episim_jax.analysis.reproduction.numbers import checked_reproduction
 from episim_jax.analysis.reproduction.period import (
     checked_period,
+    warn_of_lone_events,
     warn_of_other_period,
     warn_of_seasons,
 )
@@ -54,6 +56,12 @@ def threshold(
     fixed = known_values(model, "threshold")
     low, high = search_span(fixed, parameter, span)
     period = None if period is None else checked_period(period)
+    for event in pulses(fixed.structure) if period else ():
+        if event.every and locate(fixed, parameter)[0] in fixed.structure.needed([event.every]):
+            raise ModelError(
+                f'"{parameter}" sets how often the event "{event.name}" comes, so no one period '
+                "holds for all its values. Give r0 each value with its own period."
+            )
     present = float(np.clip(float(value_of(fixed, parameter)), low, high))
     grid = _grid(present, low, high)
 
@@ -68,6 +76,10 @@ def threshold(
 
     def nearest_root(steps: int) -> float | None:
         excess = functools.cache(lambda value: float(result(fixed, value, steps)[0].value) - 1)
+
+        def is_resolved(value: float) -> bool:
+            return bool(result(fixed, value, steps)[1])
+
         if math.isnan(excess(present)) and (span is None or np.isnan([*map(excess, grid)]).all()):
             checked_reproduction(changed(fixed, {parameter: present}), period)
         roots: list[float] = []
@@ -75,7 +87,7 @@ def threshold(
             # Past the first side's root, the second side can have no nearer one.
             reach = abs(roots[0] - present) if roots else math.inf
             values = side[: sum(abs(value - present) <= reach for value in side) + 1]
-            found = _crossings(excess, values, parameter)
+            found = _crossings(excess, is_resolved, values, parameter)
             roots += islice((x for x in found if _keeps_flows_forward(fixed, parameter, x)), 1)
         return min(roots, key=lambda value: abs(value - present), default=None)
 
@@ -87,6 +99,7 @@ def threshold(
         warn_of_seasons(fixed)
     else:
         warn_of_other_period(fixed, period)
+        warn_of_lone_events(fixed.structure)
     if root is None or not is_traced(model):
         return root
 
@@ -128,7 +141,9 @@ def _grid(present: float, low: float, high: float) -> list[float]:
     return sorted(float(value) for value in values if low <= value <= high and np.isfinite(value))
 
 
-def _crossings(excess: Excess, values: list[float], parameter: str) -> Iterator[float]:
+def _crossings(
+    excess: Excess, is_resolved: Callable[[float], bool], values: list[float], parameter: str
+) -> Iterator[float]:
     """Each root of `excess`, in the order of `values`."""
     from scipy.optimize import brentq
 
@@ -143,7 +158,7 @@ def _crossings(excess: Excess, values: list[float], parameter: str) -> Iterator[
             continue
         if abs(excess(root)) < np.finfo(jnp.result_type(float)).eps ** 0.4:
             yield root
-        else:
+        elif all(map(is_resolved, (near, far, root))):  # Otherwise the jump is rounding error.
             place = round(root / max(abs(near), abs(far)), 9) * max(abs(near), abs(far))
             warn(f'R0 jumps past 1 at "{parameter}" = {place:.6g}, without taking that value.')
 

@@ -16,7 +16,12 @@ from episim_jax.analysis.reproduction.numbers import (
     next_generation,
     r0,
 )
-from episim_jax.analysis.reproduction.period import checked_period, frozen_rates, period_of
+from episim_jax.analysis.reproduction.period import (
+    checked_period,
+    frozen_rates,
+    given_period,
+    period_of,
+)
 from episim_jax.analysis.sensitivity import sensitivity
 from episim_jax.analysis.threshold import search_span, threshold
 from episim_jax.model.model import Model
@@ -64,16 +69,18 @@ def analysis(
     branching = branches and _along(model, branches, "--bifurcation")
     series = {text: bool(read_outputs(model.structure, (text,)).series) for text in outputs}
     times = regular_times(model.structure, days)
-    period = period_of(model) if period is None else checked_period(period)
+    given = None if period is None else checked_period(period)
+    period = given or period_of(model)
     check_infected(model.structure)
 
     seasons = contextlib.nullcontext() if period is None else frozen_rates()
     with warnings.catch_warnings(record=True) as caught, seasons:
         warnings.simplefilter("always", EpisimWarning)
         content, context = _numbers(model, period)
-        points, withheld = _equilibria(model)
+        with given_period(given):
+            points, withheld = _equilibria(model)
+            content |= _long_run(model, points, details)
         context = context._replace(withheld=withheld)
-        content |= _long_run(model, points, details)
         for name, span in crossings:
             found: Content = {
                 "value": threshold(model, name, span, period=period),

@@ -2,15 +2,17 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import groupby, pairwise, zip_longest
+from itertools import groupby, pairwise, product, zip_longest
 
 import numpy as np
 
+from episim_jax.analysis.events import bearing, pulses
 from episim_jax.cli.analysis_content import Content, Context
 from episim_jax.cli.output import note, print_paragraph
 from episim_jax.expressions.labels import name_of
 from episim_jax.model.changes import value_of
 from episim_jax.model.model import Model
+from episim_jax.outputs.plan import read_outputs
 from episim_jax.support.errors import listed
 from episim_jax.support.tables import Row, cell, print_table, without_blanks
 
@@ -36,7 +38,7 @@ def print_analysis(model: Model, content: Content, context: Context, details: bo
         number = "R0" if context.period is None else "the periodic R0"
         print_paragraph(*(_threshold(model, number, *x) for x in content["thresholds"].items()))
     for output, found in content.get("sensitivity_of", {}).items():
-        _indices(model, output, found["indices"], found["time"], most)
+        _indices(model, output, found["indices"], found["time"], most, _over(model, output))
     if "effective_r" in content:
         _effective(model, **content["effective_r"])
     if "bifurcation" in content:
@@ -45,6 +47,11 @@ def print_analysis(model: Model, content: Content, context: Context, details: bo
         print_paragraph(f"Lyapunov function: {found['function']}", found["summary"])
     if "closed_forms" in content:
         print(content["closed_forms"]["text"])
+
+
+def _over(model: Model, output: str) -> tuple[str, ...]:
+    """The lists of strata that an output has a value for."""
+    return next(iter(dict(read_outputs(model.structure, (output,)).over).values()), ())
 
 
 def _table(columns: Sequence[str], rows: Sequence[Row], title: str, most: int | None) -> None:
@@ -59,8 +66,9 @@ def _reproduction(model: Model, content: Content, context: Context) -> Iterator[
     r0, periodic, initial = (content[key] for key in ("r0", "periodic_r0", "initial_r"))
     unit = model.structure.time_unit
     if periodic is not None:
+        what = "rates and events" if pulses(model.structure) else "rates"
         yield (
-            f"Periodic R0 = {float(periodic):.7g}, for rates that repeat after "
+            f"Periodic R0 = {float(periodic):.7g}, for {what} that repeat after "
             f"{context.period:.10g} {unit}{'s' * (context.period != 1)}: {_fate(periodic)}."
         )
     if r0 is None:
@@ -68,7 +76,9 @@ def _reproduction(model: Model, content: Content, context: Context) -> Iterator[
     elif context.period is not None:
         yield f"With the rates frozen at time 0, R0 would be {r0:.10g}, which is no threshold."
     else:
-        yield f"R0 = {r0:.10g}{' at time 0' * model.structure.depends_on_time}: {_fate(r0)}."
+        when = " at time 0" * model.structure.depends_on_time
+        when = " at time 0, before any event" if bearing(model.structure) else when
+        yield f"R0 = {r0:.10g}{when}: {_fate(r0)}."
     if context.growth:
         yield (
             f"Without infection the population {'grows' if context.growth > 0 else 'shrinks'} by "
@@ -103,10 +113,16 @@ def _matrices(generation: Content) -> None:
 
 
 def _indices(
-    model: Model, output: str, indices: Content, times: np.ndarray | None, most: int | None
+    model: Model,
+    output: str,
+    indices: Content,
+    times: np.ndarray | None,
+    most: int | None,
+    over: tuple[str, ...] = (),
 ) -> None:
     """A row for each number among the parameters, the largest index first."""
     structure, rows = model.structure, []
+    strata = [",".join(x) for x in product(*(x.labels for x in structure.lists.axes(over)))]
     shown = [] if times is None else _spread(len(times), 7)[1:]
     columns = ["index"] if times is None else [f"{structure.time_unit} {t:g}" for t in times[shown]]
     for name, index in indices.items():
@@ -114,11 +130,11 @@ def _indices(
         table = np.asarray(index)[shown] if shown else np.asarray(index)
         table = table.reshape(len(columns), -1, len(labels))
         for k, label in enumerate(labels):
-            for j, stratum in enumerate(structure.strata if table.shape[1] > 1 else [""]):
+            for j, stratum in enumerate(strata):
                 numbers = np.round(table[:, j, k], 12)
                 rows.append((label, stratum, values[k], *numbers, structure.note(name).about))
     rows.sort(key=lambda row: -np.nan_to_num(np.abs(row[-1 - len(columns) : -1])).max())
-    heads = ["parameter", structure.strata_name, "value", *columns, "about"]
+    heads = ["parameter", " and ".join(over), "value", *columns, "about"]
     _table(
         *without_blanks(heads, rows), f"Sensitivity of {output}: % change for a rise of 1%", most
     )

@@ -3,7 +3,8 @@
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from fractions import Fraction
 from itertools import chain
 
@@ -13,8 +14,17 @@ from sympy.printing.latex import LatexPrinter
 
 from episim_jax.expressions.labels import label_of
 from episim_jax.expressions.operations import FUNCTIONS, Operations
+from episim_jax.expressions.regrouping import Regrouping
 from episim_jax.expressions.scope import Scope
-from episim_jax.expressions.tree import Element, Expression, Number, PythonCall
+from episim_jax.expressions.tree import (
+    REGROUP,
+    Apply,
+    Element,
+    Expression,
+    Name,
+    Number,
+    PythonCall,
+)
 
 Operation = Callable[..., sympy.Expr]
 
@@ -91,6 +101,12 @@ def _extreme(pairwise: Operation, over_strata: Operation) -> Operation:
     return lambda *args: pairwise(*args) if args[1:] else over_strata(*args)
 
 
+def _regrouped(how: Regrouping, x: sympy.Expr) -> sympy.Expr:
+    # An axis for one lane keeps a single expression an array.
+    lane = np.broadcast_to(np.asarray(x, object), how.before.shape)[..., None]
+    return each(exact)(how(np, lane, lane_axes=1)[..., 0])
+
+
 # For names that stand for whole lists and matrices, and for arrays with a symbol in each element.
 WHOLE: Operations = _SCALAR | {
     "@": MatrixProduct,
@@ -100,14 +116,21 @@ WHOLE: Operations = _SCALAR | {
 }
 ELEMENTWISE: Operations = {name: each(function) for name, function in _SCALAR.items()} | {
     "@": np.matmul,
+    REGROUP: _regrouped,
     "sum": lambda *args: sympy.Add(*(x for arg in args for x in np.ravel(arg))),
     "min": _extreme(each(sympy.Min), lambda x: sympy.Min(*np.ravel(x))),
     "max": _extreme(each(sympy.Max), lambda x: sympy.Max(*np.ravel(x))),
 }
 
 
+@dataclass
 class SymbolicScope(Scope):
-    """A scope in which numbers are exact, and a Python rate is an unknown function."""
+    """A scope in which numbers are exact, and a Python rate is an unknown function.
+
+    `strata` has the labels along each list, for names that stand for whole lists.
+    """
+
+    strata: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     def __call__(self, node: Expression) -> sympy.Expr:
         match node:
@@ -118,4 +141,21 @@ class SymbolicScope(Scope):
                 return function(*(x for arg in args for x in np.ravel(self(arg))))
             case Element(name, labels) if self.operations is WHOLE:
                 return sympy.Symbol(label_of(name, labels))
+            case Apply(_, (inner,), how, written) if how and self.operations is WHOLE:
+                return (
+                    self(written) if written and written != inner else self._moved(how, self(inner))
+                )
+            case Apply("sum", (inner, Name(name), *_)) if (
+                name in self.strata.keys() - self.values.keys()
+            ):
+                lists = (sympy.Symbol(x.name) for x in node.args[1:] if isinstance(x, Name))
+                return sympy.Function("sum")(self(inner), *lists)
         return super().__call__(node)
+
+    def _moved(self, how: Regrouping, value: sympy.Expr) -> sympy.Expr:
+        """`at(x, young)` is the value in one stratum, and `into(x, old)` is 0 in all but one."""
+        picked, placed = ([self.strata[x][k] for x, k in s.fixed] for s in (how.before, how.after))
+        summed = [name for name in how.before.free if name not in how.after.free]
+        for function, words in (("at", picked), ("sum", summed), ("into", placed)):
+            value = sympy.Function(function)(value, *map(sympy.Symbol, words)) if words else value
+        return value

@@ -60,3 +60,14 @@ def extended(model: AnyModel, structure: Structure, lanes: Shape = ()) -> AnyMod
         zeros = cast(Array, np.zeros(structure.leaf_shape(name) + lanes, dtype))
         initial[name] = parameters.pop(name, zeros)
     return with_parts(model, structure=structure, parameters=parameters, initial=initial)
+
+
+def with_settings(model: AnyModel, settings: Array) -> AnyModel:
+    """The model with the parameters that events set at these values, flat as a run has them."""
+    structure, parameters = running_structure(model.structure), OrderedDict(model.parameters)
+    first = len(model.structure.labels)
+    for name in structure.compartments[len(model.structure.compartments) :]:
+        span = structure.span_of[name]
+        values = settings[span.start - first : span.stop - first]
+        parameters[name] = values.reshape(structure.leaf_shape(name))
+    return with_parts(model, parameters=parameters)

@@ -3,7 +3,8 @@
 import functools
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from itertools import product
+from dataclasses import replace
+from itertools import pairwise, product
 
 from episim_jax.expressions.polynomials import (
     Monomial,
@@ -45,6 +46,20 @@ def transfers(structure: Structure) -> tuple[Flow, ...]:
         return opened
     # Written out, a death rate g = a - b would read as a loss at a and an inflow at b.
     return min(opened, _inferred(structure, None), key=lambda flows: (parts(flows), imports(flows)))
+
+
+@functools.lru_cache(maxsize=64)
+def linked(structure: Structure) -> tuple[Flow, ...]:
+    """`transfers`, with both ends on each half of a flow between strata.
+
+    They tell who moves where. Adding up their rates would count such a flow twice.
+    """
+    flows = list(transfers(structure))
+    for k, (leaving, entering) in enumerate(pairwise(structure.flows)):
+        if leaving.name == entering.name and leaving.target is None and entering.source is None:
+            flows[k] = replace(leaving, target=entering.target)
+            flows[k + 1] = replace(entering, source=leaving.source)
+    return tuple(flows)
 
 
 def connected(names: Iterable[str], flows: Iterable[Flow]) -> tuple[tuple[str, ...], ...]:

@@ -16,7 +16,7 @@ from episim_jax.expressions.tree import names_in
 from episim_jax.model.dynamics import AnyState, Dynamics
 from episim_jax.model.flows import Flow, net_flows
 from episim_jax.model.parts import ModelParts
-from episim_jax.model.terms import transfers
+from episim_jax.model.terms import linked, transfers
 from episim_jax.outputs.plan import Outputs
 from episim_jax.outputs.summaries import SUMMARIES
 from episim_jax.support.errors import listed
@@ -93,10 +93,12 @@ def _stage(
     infected = [name for name in hosts if name in structure.infected]
     if not infected:
         return xp.asarray(Stage.ENDED.value)
-    flows, scope = transfers(structure), dynamics.scope(ts[-1], final)
+    halves, scope = transfers(structure), dynamics.scope(ts[-1], final)
+    # Of a flow between strata, the half that enters stands for both.
+    flows = [f for f, own in zip(linked(structure), halves, strict=True) if f.target == own.target]
     catching = [f for f in flows if f.target in infected and structure.is_infection(f)]
     susceptible = [name for name in hosts if any(f.source == name for f in catching)]
-    rate = functools.cache(lambda flow: dynamics.fill(scope(flow.rate), flow.ends[0][0]))
+    rate = functools.cache(lambda flow: dynamics.fill(scope(flow.rate), flow.ends[-1][0]))
 
     def total(chosen: Iterable[Flow]) -> Array:
         return sum((rate(flow).sum() for flow in chosen), xp.zeros(()))
@@ -105,7 +107,7 @@ def _stage(
         return xp.asarray(state)[np.array(structure.indices(names), int)]
 
     watched = {*infected, *susceptible}
-    net = net_flows((f for f in flows if {f.source, f.target} & watched), rate)
+    net = net_flows((f for f in halves if {f.source, f.target} & watched), rate)
     slopes = dynamics.join([net.get(name, 0.0) for name in infected], infected)
     first, each = dynamics.initial_state(), levels(final, infected)
     seed, level, slope = levels(first, infected).sum(), each.sum(), slopes.sum()

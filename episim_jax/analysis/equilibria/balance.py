@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from episim_jax.analysis.populations import populations, tallies
+from episim_jax.analysis.populations import subpopulations, tallies
 from episim_jax.compiling.compiled import compiled
 from episim_jax.model.changes import with_parts
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Structure
-from episim_jax.model.terms import transfers
+from episim_jax.model.terms import linked
 
 # The search runs in NumPy for known values, and in JAX under `jit`, with `xp` as the library.
 Values = np.ndarray | Array
@@ -25,7 +25,7 @@ Values = np.ndarray | Array
 class Coordinates(NamedTuple):
     """The coordinates of a state that are solved for, and which are infected or signed.
 
-    `population` is equal for the coordinates of one connected population in one stratum.
+    `population` is equal for the coordinates that people move between.
     """
 
     kept: np.ndarray
@@ -64,18 +64,15 @@ class Balance(NamedTuple):
 @functools.lru_cache(maxsize=64)
 def layout_of(structure: Structure) -> Coordinates:
     """Every coordinate, but for the tallies of a model with inflows, which grow for ever."""
-    fed = any(flow.source is None for flow in transfers(structure))
+    fed = any(flow.source is None for flow in linked(structure))
     names = [name for name in structure.compartments if not fed or name not in tallies(structure)]
     kept = np.array(structure.indices(names or structure.compartments))
-    width, population = structure.stratum_count, np.zeros(len(structure.labels), int)
-    for k, group in enumerate(populations(structure)):
-        population[structure.indices(group)] = np.tile(k * width + np.arange(width), len(group))
     return Coordinates(
         kept,
         tuple(structure.labels[k] for k in kept),
         np.isin(kept, structure.indices(structure.infected)),
         np.isin(kept, structure.indices(structure.signed)),
-        population[kept],
+        subpopulations(structure)[kept],
     )
 
 

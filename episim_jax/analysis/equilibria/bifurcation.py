@@ -25,6 +25,7 @@ from episim_jax.analysis.equilibria.problem import (
     warn_of_assumptions,
 )
 from episim_jax.analysis.equilibria.spectrum import margins
+from episim_jax.analysis.events import between_events
 from episim_jax.analysis.threshold import search_span, threshold
 from episim_jax.model.changes import locate, value_of
 from episim_jax.model.model import Model
@@ -305,4 +306,5 @@ def _summary(path: ParameterPath, points: list[BifurcationPoint]) -> str:
     phrases = map(phrase, points)
     span = f"As {path.parameter} runs from {path.low:.6g} to {path.high:.6g}"
     span += ", with the rates held as at time 0" * path.model.structure.depends_on_time
-    return f"{span}: {', '.join(phrases) or 'no change of stability was found'}."
+    found = ", ".join(phrases) or "no change of stability was found"
+    return f"{span}: {found}.{between_events(path.model.structure)}"

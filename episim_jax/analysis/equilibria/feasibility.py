@@ -57,14 +57,19 @@ def _overdrawn(model: Model, x: Values, start: Values, xp: ModuleType) -> Values
     kept, edge, passed = layout_of(structure).kept, x, []
 
     def value(node: Expression, y: Values) -> Values:
-        return xp.ravel(dynamics.fill(dynamics.scope(0.0, whole_state(structure, y, xp=xp))(node)))
+        return xp.ravel(dynamics.scope(0.0, whole_state(structure, y, xp=xp))(node))
 
     for node, names in remainders(structure):
         taken = np.isin(kept, structure.indices(names))
         room, left = value(node, xp.where(taken, 0.0, edge)), value(node, edge)
         beyond = (left < -_SLACK * room) & (value(node, start) >= -_SLACK * room) & (room > 0)
         shrink = xp.where(beyond, room / nonzero(room - left, xp), 1.0)
-        edge = xp.where(taken, edge * shrink[kept % structure.stratum_count], edge)
+        fits = (x in names and len(span) == len(shrink) for x, span in structure.span_of.items())
+        each = [
+            shrink.reshape(structure.shape_of[x]) if fit else shrink.min()
+            for x, fit in zip(structure.compartments, fits, strict=True)
+        ]
+        edge = xp.where(taken, edge * dynamics.join(each)[kept], edge)
         passed.append((node, beyond))
     refused = xp.asarray(False)
     for node, beyond in passed:

@@ -6,6 +6,7 @@ from jaxtyping import Array
 from episim_jax.analysis.equilibria.balance import layout_of
 from episim_jax.analysis.equilibria.problem import EquilibriumProblem
 from episim_jax.analysis.equilibria.spectrum import Spectrum, irreducible_blocks
+from episim_jax.analysis.events import event_names, pulses
 from episim_jax.analysis.reproduction.disease_free import raise_faults
 from episim_jax.analysis.reproduction.orbit import disease_free_orbit
 from episim_jax.model.model import Model
@@ -25,6 +26,11 @@ def seasonal_point(problem: EquilibriumProblem, period: float) -> tuple[np.ndarr
     A Caputo model remembers its past and has no such exponents: it is left undecided.
     """
     model, kept = problem.model, layout_of(problem.model.structure).kept
+    if events := pulses(model.structure):
+        raise ModelError(
+            f"{event_names(events)} will come again and again, so the model never rests. Whether "
+            f"a few cases die out is told by r0, given period={period:.10g}."
+        )
     times = _sample_times(period, len(kept))
     orbit = disease_free_orbit(model, period, np.append(0.0, times))
     raise_faults(model, orbit.faults)

@@ -23,6 +23,7 @@ from episim_jax.analysis.equilibria.problem import (
     warn_of_assumptions,
 )
 from episim_jax.analysis.equilibria.spectrum import Spectrum
+from episim_jax.analysis.events import between_events, event_names, pulses
 from episim_jax.analysis.populations import check_infected
 from episim_jax.analysis.reproduction.disease_free import disease_free_state
 from episim_jax.analysis.reproduction.frozen import reproduction
@@ -113,12 +114,14 @@ def _seasonal(problem: EquilibriumProblem, period: float) -> tuple[_Found, list[
     try:
         x, local, moves = seasonal_point(problem, period)
     except ModelError as error:
+        if pulses(problem.model.structure):
+            return [], [f"no equilibrium is listed, since {error}"]
         return [], [f"{reason} No equilibrium is listed, since {error}"]
     listing = "Only the disease-free state is listed" + ", at the start of its own cycle" * moves
     judged = "Its stability is that over a whole period."
     if np.isnan(local.eigenvalues).any():
         judged = "Its stability is undecided: simulate a few cases to see whether they last."
-    return [(x, local)], [f"{reason} {listing}. {judged}"]
+    return [(x, local)], [f"{reason} {listing}. {judged}{between_events(problem.model.structure)}"]
 
 
 def _found(problem: EquilibriumProblem) -> tuple[_Found, list[str]]:
@@ -217,8 +220,15 @@ def endemic_state(model: Model) -> Float[Array, " state"]:
     """
     check_model(model)
     check_infected(model.structure)
+    if endless := [event for event in pulses(model.structure) if not event.until]:
+        raise ModelError(
+            f"{event_names(endless)} will come again and again, so the model has no endemic state "
+            "at rest. Simulate it for some periods, and take the last."
+        )
     fixed = jax.lax.stop_gradient(model) if is_traced(model) else model
     if is_traced(fixed):
+        if caveat := between_events(model.structure):
+            warn(f"a run need not end at the endemic state.{caveat}")
         disease_free = disease_free_state(model)
         if len({order for _, order in model.structure.orders}) > 1:
             raise ModelError("with several orders, endemic_state cannot run under jit or vmap.")

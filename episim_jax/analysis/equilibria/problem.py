@@ -21,6 +21,7 @@ from episim_jax.analysis.equilibria.feasibility import is_feasible
 from episim_jax.analysis.equilibria.growth import drift_rate, settled_shares
 from episim_jax.analysis.equilibria.search import Linearise, imbalance, search
 from episim_jax.analysis.equilibria.spectrum import Spectrum, spectrum
+from episim_jax.analysis.events import between_events
 from episim_jax.analysis.populations import species
 from episim_jax.analysis.reproduction.disease_free import disease_free_state
 from episim_jax.analysis.reproduction.frozen import reproduction
@@ -187,7 +188,9 @@ def problem_of(model: Model) -> EquilibriumProblem:
 
 def warn_of_assumptions(problem: EquilibriumProblem) -> None:
     """Say where the equilibria found are not where a run would end."""
-    if period := period_of(problem.model):
+    if caveat := between_events(problem.model.structure):
+        warn(f"a run need not end at these equilibria.{caveat}")
+    if problem.model.structure.depends_on_time and (period := period_of(problem.model)):
         warn(
             "the rates are periodic. These are the equilibria of the rates at time 0, which do not "
             f"tell whether infection lasts. r0 and threshold do, given period={period:.10g}."

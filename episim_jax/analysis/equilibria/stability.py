@@ -13,6 +13,7 @@ from episim_jax.analysis.equilibria.hurwitz import JacobianBlock, criteria
 from episim_jax.analysis.equilibria.points import Equilibrium
 from episim_jax.analysis.equilibria.problem import EquilibriumProblem, known_values, problem_of
 from episim_jax.analysis.equilibria.spectrum import Spectrum, block_eigenvalues
+from episim_jax.analysis.events import between_events
 from episim_jax.analysis.reproduction.period import period_of
 from episim_jax.model.model import Model
 from episim_jax.support.errors import ModelError, listed
@@ -79,7 +80,7 @@ def stability(
         local.neutral,
         None if mixed else critical,
         tuple(blocks),
-        _summary(local, problem.orders, critical),
+        _summary(local, problem.orders, critical) + between_events(model.structure),
     )
 
 
@@ -98,6 +99,7 @@ def _seasonal(problem: EquilibriumProblem, period: float, equilibrium: object) -
     else:
         summary = f"Undecided: {over}, the Floquet exponents are not defined, or one is 0."
     labels = layout_of(problem.model.structure).labels
+    summary += between_events(problem.model.structure)
     return Stability(
         labels, local.jacobian, local.eigenvalues, local.stable, local.neutral, None, (), summary
     )

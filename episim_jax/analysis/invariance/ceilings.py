@@ -11,15 +11,17 @@ import numpy as np
 
 from episim_jax.analysis.equilibria.balance import nonzero, whole_state
 from episim_jax.analysis.equilibria.problem import problem_of
+from episim_jax.analysis.events import event_names
+from episim_jax.analysis.invariance.firings import raising
 from episim_jax.analysis.invariance.ranges import degrees, range_scope
 from episim_jax.expressions.intervals import NUMPY
 from episim_jax.expressions.tree import Expression, apply
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Structure
-from episim_jax.model.terms import transfers
+from episim_jax.model.terms import linked, transfers
 from episim_jax.solvers.simulate import simulate
-from episim_jax.support.errors import EpisimWarning, ModelError, SolveError
+from episim_jax.support.errors import EpisimWarning, ModelError, SolveError, listed
 
 SAMPLES = 300
 ROUNDING = 1e-12
@@ -27,6 +29,8 @@ ROUNDING = 1e-12
 _REACH, _BOUNDLESS = 1e18, 1e40
 
 Group = tuple[str, ...]
+# A signed rate, and the compartment that it changes.
+Term = tuple[Expression, str]
 
 
 class Population(NamedTuple):
@@ -39,8 +43,8 @@ class Population(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def ceilings(model: Model, groups: Sequence[Group]) -> tuple[tuple[Population, ...], list[Group]]:
-    """Each group's bounds, and the groups whose sampled bound a run did not confirm.
+def ceilings(model: Model, groups: Sequence[Group]) -> tuple[tuple[Population, ...], list[str]]:
+    """Each group's bounds, and a sentence on each reason for which one is withheld.
 
     A population that another feeds, as hosts shed virus, is bounded once that one is.
     """
@@ -48,34 +52,68 @@ def ceilings(model: Model, groups: Sequence[Group]) -> tuple[tuple[Population, .
     # Compartments of different orders have no equation for their total.
     waiting = [group for group in groups if not np.ptp(orders[structure.indices(group)])]
     found: dict[Group, Population] = {}
+    reasons, sampled = [], set()
+    for group in tuple(waiting) if structure.events else ():
+        events, is_sure = raising(model, group, _any_states(structure))
+        read = structure.needed(node for node, _ in _border(structure, group))
+        events += [
+            e
+            for e in structure.events
+            if e not in events and read & dict(e.assignments).keys() & model.parameters.keys()
+        ]
+        if events:
+            waiting.remove(group)
+            reasons.append(
+                f"None is claimed for {listed(group, 12)}, since {event_names(events)} "
+                f"may raise that total, or the rate at which it grows."
+            )
+        sampled |= set() if is_sure else {group}
 
     def settle(bounded: Callable[[Group], Population | None]) -> list[Group]:
         while new := {g: part for g in waiting if g not in found and (part := bounded(g))}:
-            found.update(new)
+            # What rests on samples of an event, or on a total that does, is no proof.
+            doubts = bool(sampled & found.keys())
+            found.update(
+                {
+                    g: p._replace(proven=False) if doubts or g in sampled else p
+                    for g, p in new.items()
+                }
+            )
         return [group for group in waiting if group not in found]
 
     if settle(lambda group: _proven(model, group, [*found.values()])):
         states = _states_at_rest(model)
         settle(lambda group: _sampled(model, group, groups, found, states))
     passed = _passed(model, [part for part in found.values() if not part.proven])
+    if passed:
+        names = listed((name for group in passed for name in group), 12)
+        reasons.append(f"Sampled states suggested one for {names}, but a run did not keep to it.")
     kept = {group: part for group, part in found.items() if group not in passed}
-    return tuple(kept.get(g, Population(g, None, None, False)) for g in groups), passed
+    return tuple(kept.get(g, Population(g, None, None, False)) for g in groups), reasons
 
 
-def _border(structure: Structure, group: Group) -> list[Expression]:
+def _any_states(structure: Structure) -> Iterator[tuple[float, np.ndarray]]:
+    """Times, and states of all sizes and shares."""
+    random = np.random.default_rng(0)
+    for t in sampled_times(structure):
+        shares = random.gamma(random.choice([0.05, 1.0]), size=len(structure.labels)) + 1e-30
+        yield t, shares * 10 ** random.uniform(-6, 12)
+
+
+def _border(structure: Structure, group: Group) -> list[Term]:
     """The signed rates of the flows into and out of a population."""
     return [
-        flow.rate if flow.target in group else apply("neg", flow.rate)
-        for flow in transfers(structure)
-        if (flow.source in group) != (flow.target in group)
+        (flow.rate, flow.target)
+        if flow.target in group
+        else (apply("neg", flow.rate), str(flow.source))
+        for flow, link in zip(transfers(structure), linked(structure), strict=True)
+        if all((f.source in group) != (f.target in group) for f in (flow, link))
     ]
 
 
-def _gains(
-    dynamics: Dynamics, terms: Sequence[Expression], t: float, state: np.ndarray
-) -> np.ndarray:
+def _gains(dynamics: Dynamics, terms: Sequence[Term], t: float, state: np.ndarray) -> np.ndarray:
     scope = dynamics.scope(t, state)
-    return np.ravel([dynamics.fill(scope(node)) for node in terms])
+    return np.hstack([[], *(dynamics.fill(scope(node), name) for node, name in terms)])
 
 
 def _proven(model: Model, group: Group, others: list[Population]) -> Population | None:
@@ -84,9 +122,11 @@ def _proven(model: Model, group: Group, others: list[Population]) -> Population 
     members, terms = structure.indices(group), _border(structure, group)
     initial = _total(np.asarray(dynamics.initial_state())[members])
     degree = degrees(structure)
-    linear = [node for node in terms if degree(node) <= 1]
+    linear = [term for term in terms if degree(term[0]) <= 1]
     inflow = sum(
-        dynamics.fill(NUMPY.interval(scope(node)).high).sum() for node in terms if degree(node) > 1
+        dynamics.fill(NUMPY.interval(scope(node)).high, name).sum()
+        for node, name in terms
+        if degree(node) > 1
     )
     size, step = len(structure.labels), 2.0**60
     base = _gains(dynamics, linear, 0.0, np.zeros(size))

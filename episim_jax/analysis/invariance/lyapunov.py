@@ -14,6 +14,7 @@ from episim_jax.analysis.equilibria.problem import (
     known_values,
     problem_of,
 )
+from episim_jax.analysis.events import between_events, with_events
 from episim_jax.analysis.invariance import candidates
 from episim_jax.analysis.invariance.region import population_bound
 from episim_jax.analysis.reproduction.period import period_of
@@ -108,6 +109,7 @@ def lyapunov(
             f"Counter-example: {name} {fault} where {state_text(state)}. That rules out "
             f"this function, not global stability.{_pattern(problem, rest, states, failing)}"
         )
+    summary += between_events(model.structure)
     return Lyapunov(candidate.text, problem.state(rest), state is None, len(states), state, summary)
 
 
@@ -155,7 +157,7 @@ def _region(
     basis = np.linalg.svd(balance.laws)[2][: law_count(balance.laws)]
     limits = [
         (np.isin(layout_of(structure).kept, structure.indices(part.compartments)), most)
-        for part in population_bound(problem.model).populations
+        for part in population_bound(with_events(problem.model, ())).populations
         if (most := part.limit or part.bound)
     ]
 

@@ -15,6 +15,7 @@ from episim_jax.analysis.invariance.ceilings import (
     ceilings,
     sampled_times,
 )
+from episim_jax.analysis.invariance.firings import firings, may_be_set_negative
 from episim_jax.analysis.invariance.ranges import range_scope
 from episim_jax.analysis.populations import populations, species
 from episim_jax.expressions.intervals import NUMPY
@@ -64,39 +65,55 @@ def positivity(model: Model) -> Positivity:
     """Check that no compartment still falls when it is empty, at the model's present values.
 
     Interval arithmetic settles most models for all states and times. What it leaves open is
-    sampled, at totals up to the initial one. Compartments listed as `signed` are exempt.
+    sampled, at totals up to the initial one. Compartments listed as `signed` are exempt. Events
+    count, as if each could fire in any state.
     """
     model = known_values(model, "positivity")
     structure, dynamics = model.structure, Dynamics(model, np)
     signed = structure.indices(structure.signed)
     doubtful = [k for k in range(len(structure.labels)) if k not in signed and _may_fall(model, k)]
-    if not doubtful:
+    settable = may_be_set_negative(model) if structure.events else []
+    if not (doubtful or settable):
         return Positivity(
             True,
             True,
             None,
             "No compartment can fall below 0: by the signs of its terms, none that is empty "
-            "has a negative rate, in any state or at any time.",
+            "has a negative rate, in any state or at any time."
+            + " Nor can an event make one negative."
+            * bool(structure.events),
         )
+    for _, state, _, after in firings(model, _samples(dynamics)) if settable else ():
+        for event, y in after.items():
+            if y[k := settable[np.argmin(y[settable])]] < -ROUNDING * np.abs(state).sum():
+                named = dict(zip(structure.labels, state.tolist(), strict=True))
+                summary = (
+                    f'{structure.labels[k]} can fall below 0: the event "{event.name}" sets it to '
+                    f"{y[k]:.6g} if it fires where {state_text(named)}. Let it take no more than "
+                    "is there, with min or max."
+                )
+                return Positivity(False, False, named, summary)
     for k in doubtful:
-        for t, state in _samples(dynamics):
+        for t, state, now, _ in firings(model, _samples(dynamics)):
             state[k] = 0.0
-            terms = _terms_at(dynamics, k, t, state)
+            terms = _terms_at(now, k, t, state)
             if sum(terms.values()) < -ROUNDING * sum(map(abs, terms.values())):
                 named = dict(zip(structure.labels, state.tolist(), strict=True))
                 when = f" at time {t:.6g}" if structure.depends_on_time else ""
+                when += ", after events," * (now.model is not model)
                 summary = (
                     f"{structure.labels[k]} can fall below 0: its rate is "
                     f"{sum(terms.values()):.6g}{when} where {state_text(named)}. Make the flow "
                     f'"{min(terms, key=terms.__getitem__)}" vanish as {structure.labels[k]} does.'
                 )
                 return Positivity(False, False, named, summary)
-    names = listed((structure.labels[k] for k in doubtful), 6)
+    names = listed((structure.labels[k] for k in sorted({*doubtful, *settable})), 6)
     return Positivity(
         True,
         False,
         None,
-        f"Numerical evidence only: {names} did not fall when empty in any of {SAMPLES} sampled "
+        f"Numerical evidence only: {names} did not fall when empty"
+        f"{', or below 0 at an event,' * bool(settable)} in any of {SAMPLES} sampled "
         "states. No other compartment can, by the signs of its terms.",
     )
 
@@ -111,22 +128,24 @@ def _terms(structure: Structure, k: int) -> Iterator[tuple[str, Expression]]:
 def _may_fall(model: Model, k: int) -> bool:
     """Whether intervals leave a negative rate open, in the flows and in the equation as written."""
     structure, scope = model.structure, range_scope(model, empty=k)
-    compartment, stratum = divmod(k, structure.stratum_count)
+    name = name_of(structure.labels[k])
+    stratum = k - structure.span_of[name].start
     readings: list[Expression] = [
         apply("+", Number(0.0), *(node for _, node in _terms(structure, k)))
     ]
-    readings += [node for _, node in structure.equations[compartment : compartment + 1]]
+    readings += [node for compartment, node in structure.equations if compartment == name]
     lows = (np.ravel(NUMPY.interval(scope(node)).low) for node in readings)
     return not any(low[stratum % len(low)] >= 0 for low in lows)
 
 
 def _terms_at(dynamics: Dynamics, k: int, t: float, state: np.ndarray) -> dict[str, float]:
     terms: dict[str, float] = {}
+    first = dynamics.structure.span_of[name_of(dynamics.structure.labels[k])].start
     with np.errstate(all="ignore"):
         scope = dynamics.scope(t, state)
         for name, node in _terms(dynamics.structure, k):
-            rates = np.ravel(dynamics.fill(scope(node)))
-            terms[name] = terms.get(name, 0.0) + float(rates[k % len(rates)])
+            rates = np.ravel(scope(node))
+            terms[name] = terms.get(name, 0.0) + float(rates[(k - first) % len(rates)])
     return terms
 
 
@@ -151,14 +170,14 @@ def population_bound(model: Model) -> PopulationBound:
 
     Where N' ≤ Λ - μ N follows from the flows, N stays below max(N(0), Λ / μ), for one Caputo
     order too. Otherwise the bound is the lowest total, above every equilibrium's, at which no
-    sampled state grows. It is withheld if a run passes it.
+    sampled state grows. It is withheld if a run passes it, or if an event may.
     """
     model = known_values(model, "population_bound")
     structure = model.structure
     settling = {name_of(label) for label in layout_of(structure).labels}
     people = settling - {*structure.signed}
     groups = (tuple(name for name in group if name in people) for group in populations(structure))
-    parts, passed = ceilings(model, [group for group in groups if group])
+    parts, reasons = ceilings(model, [group for group in groups if group])
     if not parts:
         return PopulationBound(None, None, False, (), "Every compartment is signed: none counts.")
     kinds = (
@@ -167,10 +186,7 @@ def population_bound(model: Model) -> PopulationBound:
     totals = [_together(kind) for kind in kinds if kind]
     apart = [name for name in structure.compartments if name not in people]
     whole = f"population{f' without {listed(apart, 6)}' if apart else ''}"
-    sentences = list(_sentences(totals, whole))
-    if passed:
-        names = listed((name for group in passed for name in group), 12)
-        sentences.append(f"Sampled states suggested one for {names}, but a run did not keep to it.")
+    sentences = [*_sentences(totals, whole), *reasons]
     return PopulationBound(*_together(parts)[1:], parts, " ".join(sentences))
 
 

@@ -3,8 +3,9 @@
 import functools
 from dataclasses import dataclass, replace
 
-from episim_jax.analysis.populations import populations, tallies
+from episim_jax.analysis.populations import populations, susceptible, tallies
 from episim_jax.expressions.tree import (
+    REGROUP,
     Apply,
     Element,
     Expression,
@@ -14,9 +15,10 @@ from episim_jax.expressions.tree import (
     children,
     names_in,
 )
+from episim_jax.model.axes import Over
 from episim_jax.model.flows import Flow
 from episim_jax.model.structure import Named, Structure, Varies
-from episim_jax.model.terms import transfers
+from episim_jax.model.terms import linked, transfers
 from episim_jax.support.errors import ModelError
 
 # The coefficient of each compartment in a rate, and under None the constant. Empty means zero.
@@ -35,8 +37,9 @@ class Demography:
     or is an inflow linear in its own population, with strata that do not mix.
 
     If the flows take off a population's growth, `growth` has its per-capita rate for each
-    compartment: in each stratum, or `pooled` over strata that mix. With `may_fill`, a constant
-    inflow that nothing balances counts as growth too.
+    compartment, and `apart` for each group the lists whose strata have a rate each. With
+    `may_fill`, a constant inflow that nothing balances counts as growth too. Nobody ever enters
+    the compartments that are `empty`.
     """
 
     groups: tuple[tuple[str, ...], ...]
@@ -44,7 +47,8 @@ class Demography:
     flows: tuple[Flow, ...]
     linear: tuple[Linear, ...] | None
     growth: Named = ()
-    pooled: bool = False
+    apart: tuple[Over, ...] = ()
+    empty: frozenset[str] = frozenset()
     may_fill: bool = False
 
     @property
@@ -75,18 +79,35 @@ def demography(structure: Structure) -> Demography:
             known[name] = _linear(node, known)
 
     flows, forms, simple = [], [], len(group_of) <= _MOST_UNROLLED
-    for flow in transfers(structure):
+    going_on = []
+    for flow, link in zip(transfers(structure), linked(structure), strict=True):
         source = flow.source if flow.source in group_of else None
         target = flow.target if flow.target in (*group_of, *counted) else None
         form = _linear(flow.rate, known)
-        if {flow.source, flow.target} & {*structure.infected} or form == {}:
+        if {link.source, link.target} & {*structure.infected} or form == {}:
             continue
         if source or target:
             allowed = {source} if source else {None, *group_of.get(str(target), group_of)}
             simple = simple and form is not None and form.keys() <= allowed
+            over = structure.over_of[str(source or target)]
+            simple = simple and all(structure.over_of[x] == over for x in form or () if x)
+            going_on.append((flow, link))
             flows.append(replace(flow, source=source, target=target))
             forms.append(form or {})
-    return Demography(groups, counted, tuple(flows), tuple(forms) if simple else None)
+    linear, empty = tuple(forms) if simple else None, _empty(structure, groups, going_on)
+    return Demography(groups, counted, tuple(flows), linear, empty=empty)
+
+
+def _empty(
+    structure: Structure, groups: tuple[tuple[str, ...], ...], flows: list[tuple[Flow, Flow]]
+) -> frozenset[str]:
+    """The compartments that start empty and stay so. Each flow comes with its `linked` form."""
+    sources = {*susceptible(structure)}
+    empty = {name for group in groups if sources & {*group} for name in group} - sources
+    empty -= {flow.source for flow, _ in flows if flow.per_capita is None}
+    while filled := empty & {link.target for _, link in flows if link.source not in empty}:
+        empty -= filled
+    return frozenset(empty)
 
 
 def _linear(node: Expression, known: dict[str, Linear | None]) -> Linear | None:
@@ -103,7 +124,9 @@ def _linear(node: Expression, known: dict[str, Linear | None]) -> Linear | None:
     op = node.op
     if (op in ("*", "@") and {} in forms) or (op == "/" and forms[0] == {}):
         return {}
-    if (op == "sum" and all(f == {} for f in forms)) or (op == "if" and forms[1:] == [{}, {}]):
+    if (op in ("sum", REGROUP) and all(f == {} for f in forms)) or (
+        op == "if" and forms[1:] == [{}, {}]
+    ):
         return {}
     parts = [form for form in forms if form is not None]
     if len(parts) < len(forms):
@@ -127,7 +150,7 @@ def _linear(node: Expression, known: dict[str, Linear | None]) -> Linear | None:
     # A value under [disease_free] may be one number for all strata, which "sum" would count once.
     if None in fixed or op in ("sum", "@"):
         return None
-    return {None: apply(op, *filter(None, fixed))}
+    return {None: replace(node, args=tuple(filter(None, fixed)), written=None)}
 
 
 def _times(factor: Expression, value: Expression) -> Expression:

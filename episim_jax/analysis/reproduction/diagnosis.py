@@ -7,12 +7,14 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from episim_jax.analysis.events import event_names, pulses_on_cases
 from episim_jax.analysis.populations import relapses, susceptible, tallies
 from episim_jax.analysis.reproduction.demography import demography
 from episim_jax.analysis.reproduction.disease_free import raise_faults
 from episim_jax.analysis.reproduction.frozen import R0Result, reproduction
 from episim_jax.analysis.reproduction.growth import generic_dynamics
 from episim_jax.analysis.reproduction.periodic import periodic_reproduction
+from episim_jax.analysis.reproduction.pulses import check_proportional
 from episim_jax.expressions.labels import name_of
 from episim_jax.model.changes import with_parts
 from episim_jax.model.dynamics import Dynamics
@@ -32,6 +34,8 @@ def review(model: Model, found: R0Result, period: float | None = None) -> None:
             return
     if not found.ok:
         _raise_reason(model, found, period)
+    if period is not None and model.structure.events and np.any(found.growth):
+        check_proportional(model, np.asarray(found.state))
     if found.tied:
         warn(
             "two strains or separate groups tie for the largest reproduction number, so R0 has "
@@ -49,8 +53,7 @@ def review(model: Model, found: R0Result, period: float | None = None) -> None:
 def _unlisted_carriers(model: Model, state: np.ndarray) -> tuple[str, ...]:
     """The compartments outside `infected` that infection fills, and that lead back to it."""
     structure = model.structure
-    sizes = abs(state).reshape(len(structure.compartments), -1).sum(axis=1).tolist()
-    empty = tuple(x for x, size in zip(structure.compartments, sizes, strict=True) if not size)
+    empty = tuple(name for name, span in structure.span_of.items() if not state[span].any())
     if not _may_have_carriers(structure, empty):
         return ()
     return _carriers(Dynamics(model, np), empty, state)
@@ -118,7 +121,8 @@ def _living(structure: Structure) -> list[int]:
 
 def infected_labels(model: Model) -> tuple[str, ...]:
     """The rows of F and V."""
-    return tuple(model.compartments[k] for k in model.structure.indices(model.infected))
+    structure = model.structure
+    return tuple(structure.labels[k] for k in structure.indices(structure.infected))
 
 
 def _raise_reason(model: Model, found: R0Result, period: float | None) -> None:
@@ -160,6 +164,11 @@ def _raise_reason(model: Model, found: R0Result, period: float | None) -> None:
             f"V is singular or unstable: infection never leaves {listed(labels[trapped], 6)}, so "
             "R0 is not defined. Add recovery or death there, take a mere count out of "
             '"infected", or mark as new infections the flows that multiply the infected.'
+        )
+    if period is not None and new.min() >= 0 and (events := pulses_on_cases(model.structure)):
+        raise ModelError(
+            f"there is no periodic R0: {event_names(events)} must leave each infected compartment "
+            "with fixed shares, of 0 or more, of those before. Simulate a few cases instead."
         )
     raise ModelError(
         "new infections come out negative at the disease-free state, so R0 is not defined. "

@@ -1,5 +1,6 @@
 """The disease-free state: where a model settles without infection."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -13,9 +14,12 @@ from episim_jax.analysis.reproduction.growth import lasting, settling_demography
 from episim_jax.analysis.reproduction.settling import nonlinear_limit
 from episim_jax.compiling.compiled import compiled
 from episim_jax.expressions.labels import name_of
+from episim_jax.expressions.tree import Name
+from episim_jax.model.alignment import Alignment
+from episim_jax.model.axes import Over
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
-from episim_jax.model.terms import transfers
+from episim_jax.model.terms import linked
 from episim_jax.model.values import is_traced
 from episim_jax.solvers.simulate import check_model
 from episim_jax.support.errors import ModelError, listed
@@ -76,7 +80,7 @@ def settled(model: Model) -> Settled:
     settles: dict[str, Array] = {}
     if system.linear is not None:
         clock = dynamics.clock(0.0)
-        end, settles = linear_limit(system, lambda node: dynamics.fill(clock(node)), state)
+        end, settles = linear_limit(system, lambda node: jnp.asarray(clock(node), float), state)
         state |= end
     elif system.free:
         end, settles = nonlinear_limit(system, model, state)
@@ -124,15 +128,23 @@ def starting_state(dynamics: Dynamics) -> dict[str, Array]:
     initial = dict(
         zip(structure.compartments, dynamics.split(dynamics.initial_state()), strict=True)
     )
-    given = {name: dynamics.fill(dynamics.constants(x)) for name, x in structure.disease_free}
-    start, zero = dict(initial), dynamics.fill(0.0)
+    given = {name: dynamics.fill(dynamics.constants(x), name) for name, x in structure.disease_free}
+    start, over = dict(initial), structure.over_of
+    zeros = {name: dynamics.fill(0.0, name) for name in structure.compartments}
     for group in populations(structure):
         sources = [name for name in group if name in susceptible(structure)]
-        if sources:
-            start |= dict.fromkeys(group, zero)
-        sources = [name for name in sources if name not in given]
-        size = summed(initial[name] for name in group)
-        if taken := [given[name] for name in group if name in given]:
+        if not (sources := [name for name in sources if name not in given] or sources):
+            continue
+        # The susceptible who are over other lists than the first stay where they are.
+        home = over[sources[0]]
+        group = tuple(name for name in group if name not in sources or over[name] == home)
+        sources = [name for name in sources if name in group and name not in given]
+        start |= {name: zeros[name] for name in group}
+        people = summed(initial[name] for name in group if over[name] == home)
+        size = summed(_shared_out(dynamics, initial[x], over[x], people, home) for x in group)
+        if taken := [
+            _shared_out(dynamics, given[x], over[x], people, home) for x in group if x in given
+        ]:
             size = xp.maximum(size - summed(taken), 0)
         if sources[1:]:
             pool = summed(initial[name] for name in sources)
@@ -141,7 +153,24 @@ def starting_state(dynamics: Dynamics) -> dict[str, Array]:
                 start[name] = size * xp.where(pool == 0, int(name == sources[0]), share)
         elif sources:
             start[sources[0]] = size
-    return start | dict.fromkeys(structure.infected, zero) | given
+    return start | {name: zeros[name] for name in structure.infected} | given
+
+
+def _shared_out(dynamics: Dynamics, value: Array, over: Over, people: Array, onto: Over) -> Array:
+    """A number of people taken `onto` other lists: along a new one, in proportion to `people`."""
+    if over == onto:
+        return value
+
+    def regrouped(x: Array, before: Over, after: Over) -> Array:
+        node = Alignment.of(dynamics.structure).regrouped((Name("x"), before), after)
+        return replace(dynamics.constants, values={"x": x})(node)
+
+    def totals(x: Array, before: Over) -> Array:
+        common = tuple(name for name in onto if name in over)
+        return regrouped(regrouped(x, before, common), common, onto)
+
+    weights = dynamics.xp.where(totals(people, onto) == 0, 1, people)
+    return totals(value, over) * weights / totals(weights, onto)
 
 
 def raise_faults(model: Model, faults: Faults) -> None:
@@ -163,7 +192,7 @@ def raise_faults(model: Model, faults: Faults) -> None:
         )
     if found := labels(faults.seeded):
         names = {name_of(label) for label in found}
-        flows = [f for f in transfers(structure) if names & {f.source, f.target}]
+        flows = [f for f in linked(structure) if names & {f.source, f.target}]
         imports = [f for f in flows if not structure.needed([f.rate]) & {*structure.infected}]
         suspects = listed(dict.fromkeys(f'"{flow.name}"' for flow in imports or flows))
         raise ModelError(

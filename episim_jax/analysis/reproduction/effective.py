@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from episim_jax.analysis.reproduction.linearisation import generation_of
+from episim_jax.analysis.reproduction.linearisation import generation_of, jacobians
 from episim_jax.analysis.reproduction.terms import (
     infection_terms,
     infections_in_equations,
@@ -22,6 +22,7 @@ from episim_jax.compiling.compiled import compiled
 from episim_jax.expressions.scope import Scope
 from episim_jax.expressions.tree import Apply, Expression
 from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.extension import with_settings
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Named, Structure, Varies
 from episim_jax.model.terms import transfers
@@ -43,20 +44,25 @@ class _FrozenDivisors(Scope):
 
 @compiled
 def along_run(model: Model, ts: Array, ys: Array) -> Float[Array, " time"]:
-    """The spectral radius of F V⁻¹ at each time and state, among the strains that are present."""
-    dynamics, structure = Dynamics(model), model.structure
+    """The spectral radius of F V⁻¹ at each time and state, among the strains that are present.
+
+    Each state may be followed by the values of the parameters that events set.
+    """
+    structure, count = model.structure, len(model.structure.labels)
     infected = np.array(structure.indices(structure.infected))
     size, ever = len(infected), (ys[:, infected] > 0).any(axis=0)
 
     def radius(moment: tuple[Array, Array]) -> Array:
+        t, y = moment
+        dynamics = Dynamics(with_settings(model, y[count:]) if len(y) > count else model)
         (new, imports), (moves, arrivals) = (
-            _per_case(dynamics, x, *moment) for x in _terms(structure)
+            _per_case(dynamics, x, t, y[:count]) for x in _terms(structure)
         )
-        present = (moment[1][infected] > 0) | imports | arrivals
+        present = (y[infected] > 0) | imports | arrivals
         # With no cases now, the strains are those of the rest of the run, or else all.
         present = jnp.where(present.any(), present, ever | ~ever.any())
         new = jnp.where(_reached(present, (new != 0) | (moves != 0)), new, 0.0)
-        failed = jnp.where(jnp.isnan(moment[1]).any(), jnp.nan, 1.0)
+        failed = jnp.where(jnp.isnan(y).any(), jnp.nan, 1.0)
         return generation_of(structure, new, moves).radius()[0] * failed
 
     if len(ts) * size**2 <= _ENTRIES_AT_ONCE * 10:
@@ -87,27 +93,27 @@ def _per_case(dynamics: Dynamics, terms: Named, t: Array, y: Array) -> tuple[Arr
     Beside it come the coordinates in which a term stays when the cases are all but gone.
     """
     structure, present = dynamics.structure, dynamics.scope(t, y)
-    names, width = structure.infected, structure.stratum_count
-    cases = dynamics.join([present.values[name] for name in names])
+    names = structure.infected
+    cases = dynamics.join([present.values[name] for name in names], names)
     eps = float(jnp.finfo(cases.dtype).eps)
 
     def rates(scope: Scope) -> Array:
-        return jnp.array([dynamics.fill(scope(node)) for _, node in terms]).reshape(-1, width)
+        each = (dynamics.fill(scope(node), name).ravel() for name, node in terms)
+        return jnp.concatenate([cases[:0], *each])
 
-    def probed(cases: Array) -> tuple[Array, Array]:
-        rows = cases.reshape(len(names), *structure.compartment_shape)
-        values = present.values | dict(zip(names, rows, strict=True))
+    def probed(cases: Array) -> list[Array]:
+        values = present.values | dict(zip(names, dynamics.split(cases, names), strict=True))
         scope = _FrozenDivisors(values, t, present.functions, present=present)
         for name, node in structure.derived:
             if structure.variation[name] is Varies.WITH_STATE:
                 values[name] = scope(node)
-        return (rates(scope),) * 2
+        return [rates(scope)]
 
-    slopes, imported = jax.jacfwd(probed, has_aux=True)(cases * eps**2)
+    (slopes,), (imported,) = jacobians(probed, cases * eps**2), probed(cases * eps**2)
     linear = slopes @ cases
     measurable = abs(linear) > eps**0.5 * abs(imported) + jnp.finfo(cases.dtype).tiny ** 0.5
     scale = jnp.where(measurable, rates(present) - imported, 1) / jnp.where(measurable, linear, 1)
-    rows = jnp.array([names.index(name) for name, _ in terms], dtype=int)
-    matrix = jax.ops.segment_sum(slopes * scale[..., None], rows, len(names))
-    fed = jax.ops.segment_sum(abs(imported), rows, len(names)) > 0
-    return matrix.reshape(cases.size, cases.size), fed.ravel()
+    row_of = {k: row for row, k in enumerate(structure.indices(names))}
+    rows = np.array([row_of[k] for k in structure.indices(name for name, _ in terms)], int)
+    matrix = jax.ops.segment_sum(slopes * scale[:, None], rows, cases.size)
+    return matrix, jax.ops.segment_sum(abs(imported), rows, cases.size) > 0

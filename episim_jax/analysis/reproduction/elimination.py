@@ -134,9 +134,14 @@ def linear_limit(
         rates = (rate * state[j] for (i, j), rate in counted.items() if i == name)
         state[name] = start[name] + summed([inflows.get(name, 0.0), *rates]) / s
 
+    def beside(name: str, values: Iterable[Array]) -> Array:
+        """The sum of the sizes of these values, in each stratum of the compartment `name`."""
+        return summed(abs(x) if x.shape == start[name].shape else abs(x).sum() for x in values)
+
     for group in system.groups:
-        size = summed(abs(start[name]) for name in group)
-        supply = summed(abs(inflows[name]) for name in group if name in inflows)
+        sizes = {name: beside(name, (start[x] for x in group)) for name in group}
+        fed_in = [inflows[name] for name in group if name in inflows]
+        size, supply = sizes[group[0]], beside(group[0], fed_in)
         if system.may_fill:
             # A population that fills for ever ends near 1 / s, in the shares that it settles at.
             total = summed(state[name] for name in group)
@@ -144,10 +149,10 @@ def linear_limit(
             factor = jnp.where(is_full, size, 1.0) / jnp.where(is_full, total, 1.0)
             state |= {name: state[name] * factor for name in group}
         for name in group:
-            settles[name] &= abs(state[name]) <= (size + supply) / eps
-            state[name] = _flushed(state[name], eps**1.25 * size)
-    everyone = summed(map(abs, start.values()))
+            settles[name] &= abs(state[name]) <= (sizes[name] + beside(name, fed_in)) / eps
+            state[name] = _flushed(state[name], eps**1.25 * sizes[name])
     for name in system.tallies:
+        everyone = beside(name, start.values())
         state[name] = jnp.where(abs(state[name]) <= everyone / eps**0.5, state[name], start[name])
         state[name] = _flushed(state[name], eps**1.25 * everyone)
     return state, settles

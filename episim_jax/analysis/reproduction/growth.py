@@ -6,15 +6,18 @@ compartment at one per-capita rate.
 """
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from episim_jax.analysis.populations import places, shared_lists
 from episim_jax.analysis.reproduction.demography import Demography, Linear, demography
 from episim_jax.expressions.tree import Expression, Name, Number, PythonCall, apply
+from episim_jax.model.alignment import Alignment
+from episim_jax.model.axes import Over
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.flows import Flow
 from episim_jax.model.parts import ModelParts
@@ -33,9 +36,15 @@ def generic_dynamics(structure: Structure) -> Dynamics | None:
     if any(isinstance(part, PythonCall) for part in structure.parts(nodes)):
         return None
     random = np.random.default_rng(0)
-    values: dict = {name: random.uniform(0.2, 0.4, shape) for name, shape in structure.parameters}
+    values: dict = {
+        name: random.uniform(0.2, 0.4, shape) for name, shape in _leaf_shapes(structure)
+    }
     with np.errstate(all="ignore"):
         return Dynamics(ModelParts(values, {}, {}, structure), np)
+
+
+def _leaf_shapes(structure: Structure) -> list[tuple[str, tuple[int, ...]]]:
+    return [(name, structure.leaf_shape(name)) for name, _ in structure.parameters]
 
 
 @functools.lru_cache(maxsize=64)
@@ -47,18 +56,25 @@ def steady_demography(structure: Structure) -> Demography:
         return system
     probe = _Probe(dynamics, system)
     with np.errstate(all="ignore"):
-        pooled = not probe.is_proportional(by_stratum=True)
-        if (pooled and not probe.is_proportional(by_stratum=False)) or not probe.is_scale_free():
+        if not all(map(probe.is_proportional, system.groups)) or not probe.is_scale_free():
             return system
-        pairs = zip(system.groups, borders, strict=True)
-        rates = [_growth(structure, group, border, pooled) for group, border in pairs]
+        apart = tuple(
+            tuple(x for x in shared_lists(structure, group) if probe.is_proportional(group, (x,)))
+            for group in system.groups
+        )
+        rates = [_growth(structure, *x) for x in zip(system.groups, borders, apart, strict=True)]
         first, second = (probe.values(rates, probe.state()) for _ in range(2))
     if np.all(abs(first) < 1e-12):
         return system
     if system.linear is not None and np.allclose(first, second, rtol=1e-9, atol=1e-12):
         # A rate that is the same for every compartment keeps the demography linear.
-        return _taken_off(system, [_per_capita(system, group[0]) for group in system.groups])
-    return replace(_taken_off(system, rates), linear=None, pooled=pooled)
+        each = [_per_capita(system, group[0]) for group in system.groups for _ in group]
+        return replace(_taken_off(system, each), apart=apart)
+    align, blocks = Alignment.of(structure), zip(system.groups, rates, apart, strict=True)
+    each = [
+        align.spread((rate, x), structure.over_of[n]) for group, rate, x in blocks for n in group
+    ]
+    return replace(_taken_off(system, each), linear=None, apart=apart)
 
 
 @functools.lru_cache(maxsize=64)
@@ -77,16 +93,16 @@ def settling_demography(structure: Structure) -> Demography:
         return system
     probe, rates = _Probe(dynamics, system), [_per_capita(system, name) for name in system.free]
     with np.errstate(all="ignore"):
-        is_uniform = np.ptp(probe.values(rates, probe.state()), axis=0).max() < 1e-12
+        is_uniform = np.ptp(probe.values(rates, probe.state()), axis=1).max() < 1e-12
         if not (is_uniform and probe.is_scale_free()):
             return system
-    return replace(_taken_off(system, [apply("max", rates[0], _ZERO)]), may_fill=True)
+    each = [apply("max", rates[0], _ZERO)] * len(rates)
+    return replace(_taken_off(system, each), apart=((),), may_fill=True)
 
 
 def _taken_off(system: Demography, rates: list[Expression]) -> Demography:
-    """The demography with a further per-capita loss in each population."""
-    pairs = zip(system.groups, rates, strict=True)
-    growth = tuple((name, rate) for group, rate in pairs for name in group)
+    """The demography with a further per-capita loss from each free compartment."""
+    growth = tuple(zip(system.free, rates, strict=True))
     losses = (Flow("growth", name, None, apply("*", rate, Name(name))) for name, rate in growth)
     coefficients: list[Linear] = [{name: rate} for name, rate in growth]
     linear = (*(system.linear or ()), *coefficients)
@@ -110,16 +126,20 @@ def _signed(flow: Flow, rate: Expression) -> Expression:
 
 
 def _growth(
-    structure: Structure, group: tuple[str, ...], border: list[Flow], pooled: bool
+    structure: Structure, group: tuple[str, ...], border: list[Flow], apart: Over
 ) -> Expression:
-    """The per-capita growth rate of a population: in each stratum, or `pooled` over them."""
-    size = apply("+", *map(Name, group))
+    """The per-capita growth rate of a population, in each stratum of the lists `apart`."""
+
+    def summed(node: Expression, name: str | None) -> Expression:
+        return Alignment.of(structure).regrouped((node, structure.over_of[str(name)]), apart)
+
+    size = apply("+", *(summed(Name(name), name) for name in group))
+    gains = (
+        summed(_signed(f, f.rate), f.source if f.source in group else f.target) for f in border
+    )
     # The first term gives the sum a value for each stratum, though a rate may be one number.
-    net = apply("+", apply("*", _ZERO, size), *(_signed(flow, flow.rate) for flow in border))
-    if pooled:
-        return apply("/", apply("sum", net), apply("sum", size))
-    never_zero = apply("+", size, apply("==", size, _ZERO))
-    return apply("/", net, never_zero if structure.strata else size)
+    net = apply("+", apply("*", _ZERO, size), *gains)
+    return apply("/", net, apply("+", size, apply("==", size, _ZERO)) if apart else size)
 
 
 class _Probe:
@@ -131,35 +151,43 @@ class _Probe:
 
     def state(self) -> dict[str, np.ndarray]:
         sizes = dict.fromkeys(self.structure.compartments, 0.0) | dict.fromkeys(self.system.free, 1)
-        shape = self.structure.compartment_shape
-        return {name: size * self.random.uniform(0.5, 1, shape) for name, size in sizes.items()}
+        shapes = self.structure.shape_of
+        return {x: size * self.random.uniform(0.5, 1, shapes[x]) for x, size in sizes.items()}
 
-    def values(self, nodes: Iterable[Expression], state: dict[str, np.ndarray]) -> np.ndarray:
-        """[node, time, stratum]. A seasonal term may vanish at time 0, so there are others."""
+    def values(self, nodes: Sequence[Expression], state: dict[str, np.ndarray]) -> np.ndarray:
+        """[time, element]. A seasonal term may vanish at time 0, so there are other times."""
         parts: list = list(state.values())
         scopes = [self.dynamics.scope(t, parts) for t in (0.0, 0.73, 123.4)]
-        return np.array([[self.dynamics.fill(scope(node)) for scope in scopes] for node in nodes])
+        return np.array(
+            [np.hstack([[], *(np.ravel(scope(node)) for node in nodes)]) for scope in scopes]
+        )
 
-    def is_proportional(self, by_stratum: bool) -> bool:
-        """Whether the flows of each population, or of each stratum of it, scale with its size."""
-        state, shape = self.state(), self.structure.compartment_shape if by_stratum else ()
-        for group in self.system.groups:
-            rates = [
-                flow.rate for flow in self.system.flows if {flow.source, flow.target} & {*group}
-            ]
-            before = self.values(rates, state)
-            for scale in (1e-9, 1e12):
-                factor = scale * self.random.uniform(1, 2, shape)
-                after = self.values(rates, state | {name: state[name] * factor for name in group})
-                if rates and not np.allclose(after / factor, before, rtol=1e-9, atol=1e-14):
-                    return False
+    def is_proportional(self, group: tuple[str, ...], apart: Over = ()) -> bool:
+        """Whether a population's flows scale with its size, in each stratum of those lists."""
+        state, structure = self.state(), self.structure
+        flows = [flow for flow in self.system.flows if {flow.source, flow.target} & {*group}]
+        ends = [str(f.source if f.source in group else f.target) for f in flows]
+        pairs = zip(flows, ends, strict=True)
+        # The product with 0 gives a rate that is one number a value for each stratum.
+        rates = [apply("+", flow.rate, apply("*", _ZERO, Name(end))) for flow, end in pairs]
+        before = self.values(rates, state)
+        for scale in (1e-9, 1e12) if flows else ():
+            factors = scale * np.ravel(self.random.uniform(1, 2, structure.lists.sizes(apart)))
+            each = {
+                x: factors[places(structure, (x,), apart)].reshape(structure.shape_of[x])
+                for x in group
+            }
+            after = self.values(rates, state | {name: state[name] * each[name] for name in group})
+            after /= np.hstack([each[end] for end in ends])
+            if not np.allclose(after, before, rtol=1e-9, atol=1e-14):
+                return False
         return True
 
     def is_scale_free(self) -> bool:
         """Whether a few cases fare the same in a population of any size."""
         infected, state = self.structure.infected, self.state()
         rates = [f.rate for f in transfers(self.structure) if {f.source, f.target} & {*infected}]
-        cases = dict.fromkeys(infected, np.full(self.structure.compartment_shape, 1e-9))
+        cases = {name: np.full(self.structure.shape_of[name], 1e-9) for name in infected}
         small, large = (
             self.values(rates, {name: scale * x for name, x in state.items()} | cases)
             for scale in (0.1, 1e12)
@@ -179,7 +207,7 @@ def later_sizes(structure: Structure, growth: Array) -> Array | None:
     It is None where all grow as one.
     """
     system = steady_demography(structure)
-    if not system.growth or not (system.groups[1:] or (structure.strata and not system.pooled)):
+    if not system.growth or not (system.groups[1:] or any(system.apart)):
         return None
     free = np.array(structure.indices(system.free))
     lag = growth[free].max() - growth[free]

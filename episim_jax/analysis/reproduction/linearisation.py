@@ -1,6 +1,6 @@
 """F and V: the growth of a few infections, split into new infections and all other movement."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -17,6 +17,7 @@ from episim_jax.model.guarded import GuardedScope
 from episim_jax.model.structure import Structure
 
 _MOST_UNROLLED = 24
+_COLUMNS_AT_ONCE = 200
 
 
 class Generation(NamedTuple):
@@ -54,7 +55,9 @@ def infection_rates(dynamics: Dynamics, scope: Scope) -> list[Array]:
     """The new infections of each infected coordinate, and its other net losses."""
     names = dynamics.structure.infected
     return [
-        dynamics.join([summed(scope(node) for n, node in terms if n == name) for name in names])
+        dynamics.join(
+            [summed(scope(node) for n, node in terms if n == name) for name in names], names
+        )
         for terms in infection_terms(dynamics.structure)
     ]
 
@@ -93,7 +96,7 @@ def _slopes(dynamics: Dynamics, parts: Sequence[Array]) -> tuple[Entries, Entrie
 
         def rates(value: Array, column: str = column, reading: list = reading) -> list[Array]:
             scope = dynamics.scope(0.0, list((state | {column: value}).values()))
-            return [dynamics.fill(scope(node)) for _, _, node, _ in reading]
+            return [dynamics.fill(scope(node), row) for _, row, node, _ in reading]
 
         _, slopes = jax.jvp(rates, (state[column],), (jnp.ones_like(state[column]),))
         for (matrix, row, _, _), slope in zip(reading, slopes, strict=True):
@@ -109,17 +112,30 @@ def infection_jacobians(
     state, names = dict(zip(structure.compartments, parts, strict=True)), structure.infected
 
     def rates(infected: Array) -> list[Array]:
-        rows = infected.reshape(len(names), *structure.compartment_shape)
-        probed = state | dict(zip(names, rows, strict=True))
+        probed = state | dict(zip(names, dynamics.split(infected, names), strict=True))
         return infection_rates(dynamics, dynamics.scope(t, list(probed.values())))
 
-    return jax.jacfwd(rates)(dynamics.join([state[name] for name in names]))
+    return jacobians(rates, dynamics.join([state[name] for name in names], names))
+
+
+def jacobians(function: Callable[[Array], list[Array]], x: Array) -> list[Array]:
+    """`jacfwd`, some columns at a time: each holds a copy of every product with a matrix."""
+    if len(x) <= _COLUMNS_AT_ONCE:
+        return jax.jacfwd(function)(x)
+
+    def column(k: Array) -> list[Array]:
+        return jax.jvp(function, (x,), (jax.nn.one_hot(k, len(x), dtype=x.dtype),))[1]
+
+    # A last batch of another size would be compiled a second time.
+    batch = max(n for n in range(1, _COLUMNS_AT_ONCE + 1) if not len(x) % n)
+    return [m.T for m in jax.lax.map(jax.checkpoint(column), jnp.arange(len(x)), batch_size=batch)]
 
 
 def generation_of(structure: Structure, new: Array, moves: Array) -> Generation:
     """The next generation from whole matrices F and V."""
-    entered = np.isin(structure.infected, [name for name, _ in infection_terms(structure)[0]])
-    rows, diagonal = np.flatnonzero(np.repeat(entered, structure.stratum_count)), jnp.diag(moves)
+    entered = structure.indices(dict(infection_terms(structure)[0]))
+    rows = np.flatnonzero(np.isin(structure.indices(structure.infected), entered))
+    diagonal = jnp.diag(moves)
     # The extra row gives the mean number of moves that a case makes: finite if infection ends.
     solved = jnp.linalg.solve(moves.T, jnp.concatenate([new[rows], diagonal[None]]).T).T
     lost = ~((solved[-1] > 0) & (solved[-1] < 1 / _noise())) & jnp.isfinite(moves).all()

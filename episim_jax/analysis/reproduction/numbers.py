@@ -14,6 +14,7 @@ from episim_jax.analysis.reproduction.effective import along_run
 from episim_jax.analysis.reproduction.frozen import R0Result, reproduction
 from episim_jax.analysis.reproduction.period import (
     checked_period,
+    warn_of_lone_events,
     warn_of_other_period,
     warn_of_seasons,
 )
@@ -62,8 +63,8 @@ def r0(model: Model, *, period: float | None = None) -> Float[Array, ""]:
 
     Args:
         period: The time after which the rates repeat, such as 365. The result is then the number
-            whose threshold at 1 holds for periodic rates. Without it the rates are those of
-            time 0, and it warns if one that it depends on is periodic.
+            whose threshold at 1 holds for periodic rates and repeated events. Without it the
+            rates are those of time 0, before any event, and it warns if either bears on it.
 
     Raises:
         ModelError: If the model has no R0, with the reason. Under `jit` or `vmap` it is NaN.
@@ -107,7 +108,7 @@ def effective_r(run: Trajectory) -> Float[Array, " time"]:
     if run.ys.ndim > 2:
         return jax.vmap(effective_r)(run)
     infection_terms(run.model.structure)
-    values = along_run(run.model, run.ts, run.ys)
+    values = along_run(run.model, run.ts, run._whole()[1])
     if not is_traced(values) and (missing := np.isnan(values)).any() and run.ok:
         warn(
             f"the effective reproduction number is NaN at {missing.sum()} of {missing.size} "
@@ -143,5 +144,7 @@ def checked_reproduction(model: Model, period: float | None = None) -> R0Result:
     else:
         found = periodic_reproduction(model, period := checked_period(period))
         warn_of_other_period(model, period)
+    if period is not None:
+        warn_of_lone_events(model.structure)
     review(model, found, period)
     return found

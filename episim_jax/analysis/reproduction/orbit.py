@@ -1,4 +1,7 @@
-"""The disease-free state through one period, where births or other rates follow the seasons."""
+"""The disease-free state through one period, where births or other rates follow the seasons.
+
+It goes through the pulses: the events that repeat.
+"""
 
 from collections import OrderedDict
 from collections.abc import Callable
@@ -10,13 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from episim_jax.analysis.events import in_the_long_run, pulses
+from episim_jax.analysis.populations import places
 from episim_jax.analysis.reproduction.demography import demography
 from episim_jax.analysis.reproduction.disease_free import Faults, faults_at, settled, starting_state
 from episim_jax.analysis.reproduction.growth import lasting, steady_demography
 from episim_jax.analysis.reproduction.period import resident_rates
+from episim_jax.analysis.reproduction.pulses import check_pulses, mixes_strata
 from episim_jax.compiling.compiled import compiled
 from episim_jax.model.changes import with_parts
 from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.extension import extended, running_structure, with_settings
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Varies
 from episim_jax.outputs.plan import Record
@@ -29,19 +36,24 @@ _MOST_PERIODS = 200
 
 
 class Orbit(NamedTuple):
-    """The state at each time, which holds only if no fault is set, and the rates of growth."""
+    """The state at each time, which holds only if no fault is set, and the rates of growth.
+
+    `settings` are the values of the parameters that pulses set.
+    """
 
     states: Float[Array, "time state"]
     growth: Float[Array, " state"]
     faults: Faults
+    settings: Float[Array, "time parameter"]
 
 
 @compiled
 def disease_free_orbit(model: Model, period: Array | float, times: Times) -> Orbit:
     """Where the model settles without infection, at rising `times` within its first period."""
-    structure, dynamics = model.structure, Dynamics(model)
-    parts = structure.parts(resident_rates(structure))
-    if any(structure.varies(part) is Varies.WITH_TIME for part in parts):
+    check_pulses(model.structure)
+    structure, count = model.structure, len(model.structure.labels)
+    dynamics, parts = Dynamics(model), structure.parts(resident_rates(structure))
+    if pulses(structure) or any(structure.varies(part) is Varies.WITH_TIME for part in parts):
         states, growth, unsettled = _periodic_limit(
             model, jnp.asarray(period, float), jnp.asarray(times)
         )
@@ -50,13 +62,18 @@ def disease_free_orbit(model: Model, period: Array | float, times: Times) -> Orb
         states = jnp.tile(dynamics.join(found.parts), (len(times), 1))
         growth, unsettled = found.growth, found.faults.unsettled
 
-    def faults(t: Array, state: Array) -> Faults:
-        return faults_at(dynamics, t, dynamics.split(state), {})[1]
+    states, settings, model = states[:, :count], states[:, count:], in_the_long_run(model)
+
+    def faults(t: Array, state: Array, settings: Array) -> Faults:
+        now = Dynamics(with_settings(model, settings))
+        return faults_at(now, t, dynamics.split(state), {})[1]
 
     _, negative, seeded = (
-        flags.any(axis=0) for flags in jax.vmap(faults)(jnp.asarray(times), states)
+        flags.any(axis=0) for flags in jax.vmap(faults)(jnp.asarray(times), states, settings)
     )
-    return Orbit(states, growth, Faults(unsettled, negative, seeded))
+    is_infected = np.isin(np.arange(count), structure.indices(structure.infected))
+    seeded |= is_infected & (states > 0).any(axis=0)
+    return Orbit(states, growth[:count], Faults(unsettled[:count], negative, seeded), settings)
 
 
 def _periodic_limit(model: Model, period: Array, times: Array) -> tuple[Array, Array, Array]:
@@ -64,9 +81,13 @@ def _periodic_limit(model: Model, period: Array, times: Array) -> tuple[Array, A
     structure, dynamics = model.structure, Dynamics(model)
     shares, start = steady_demography(structure), starting_state(dynamics)
     x0 = dynamics.join([start[name] for name in structure.compartments])
+    # The parameters that pulses set follow the compartments. Each period starts as the last ended.
+    stepwise = running_structure(in_the_long_run(model).structure).stepwise
+    x0 = jnp.concatenate([x0, *(jnp.ravel(model.parameters[name]) for name in stepwise)])
+    is_setting = np.arange(x0.size) >= len(structure.labels)
     eps = float(jnp.finfo(x0.dtype).eps)
     is_free = np.isin(np.arange(x0.size), structure.indices(shares.free))
-    total = _totals(model)
+    total = _totals(model, x0.size)
 
     def cycle(model: Model, x: Array, times: Array, x0: Array) -> tuple[Array, tuple[Array, Array]]:
         """The state a period later, with any growth taken off; then the run and that growth."""
@@ -91,14 +112,17 @@ def _periodic_limit(model: Model, period: Array, times: Array) -> tuple[Array, A
         # Newton's method would also find an unstable cycle, such as that of an empty population.
         is_safe = is_stable & jnp.all((x + change >= -noise) | (after < 0))
         moving = is_free & ~(jnp.maximum(abs(change) * is_safe, abs(after - x)) <= noise)
+        is_shifting = jnp.any(is_setting & ~(abs(after - x) <= noise))
+        moving |= is_shifting & (is_free | ~is_free.any())
         stop = ~moving.any() | jnp.isnan(after).any()
-        return (jnp.where(is_safe, x + change, after), inverse, moving), stop
+        return (jnp.where(is_safe & ~is_shifting, x + change, after), inverse, moving), stop
 
     first = fixed_x0, jnp.eye(is_free.sum(), dtype=x0.dtype), jnp.asarray(is_free)
     x, inverse, unsettled = newton(improve, first, _MOST_PERIODS)
 
     def polish(x: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         after, found = cycle(model, x, jnp.append(times, period), x0)
+        x = jnp.where(is_setting, after, x)
         return x.at[is_free].add(inverse @ (after - x)[is_free]), found
 
     # Two more steps give the state its derivatives. Conserved totals take theirs from the start.
@@ -119,27 +143,26 @@ def _deflated_inverse(monodromy: Array, margin: float) -> tuple[Array, Bool[Arra
     identity = jnp.eye(len(monodromy))
     once = jnp.linalg.inv((1 + margin) * identity - monodromy)
     multipliers = jnp.linalg.eigvals(jnp.nan_to_num(monodromy))
-    return once - margin * once @ once, abs(multipliers).max() < 1 + margin / 10
+    return once - margin * once @ once, abs(multipliers).max(initial=0) < 1 + margin / 10
 
 
-def _totals(model: Model) -> Callable[[Array], Array]:
+def _totals(model: Model, size: int) -> Callable[[Array], Array]:
     """The function that gives each coordinate the total of its population.
 
     Strata that grow apart have a total each.
     """
     structure = model.structure
-    system, width = steady_demography(structure), structure.stratum_count
-    first = np.arange(len(structure.labels))
-    for group in system.groups:
+    system, first = steady_demography(structure), np.arange(size)
+    for group, apart in zip(system.groups, system.apart or [()] * len(system.groups), strict=True):
         members = np.array(structure.indices(group))
-        first[members] = members[0] + (
-            members % width if system.growth and not system.pooled else 0
-        )
+        apart = () if mixes_strata(structure, group) else apart
+        first[members] = members[places(structure, group, apart)]
     return lambda x: jax.ops.segment_sum(x, first, len(first))[first]
 
 
 def _run_without_infection(model: Model, x: Array, times: Array) -> Float[Array, "time state"]:
     system, names = demography(model.structure), model.structure.compartments
+    model = in_the_long_run(model)
     flows = (
         replace(flow, target=flow.target if flow.target in system.free else None, per_capita=None)
         for flow in system.flows
@@ -155,7 +178,11 @@ def _run_without_infection(model: Model, x: Array, times: Array) -> Float[Array,
         infected=(),
         orders=(),
     )
-    initial = OrderedDict(zip(names, Dynamics(model).split(x), strict=True))
+    healthy = extended(with_parts(model, structure=structure), running_structure(structure))
+    structure, names = healthy.structure, healthy.structure.compartments
+    spans = structure.span_of.items()
+    initial = OrderedDict(
+        (n, x[s.start : s.stop].reshape(structure.leaf_shape(n))) for n, s in spans
+    )
     options = checked_options(structure, STIFF, rtol=float(jnp.finfo(x.dtype).eps) ** 0.65)
-    healthy = with_parts(model, structure=structure, initial=initial)
-    return run(healthy, times, options, Record(names))[0].values.states
+    return run(with_parts(healthy, initial=initial), times, options, Record(names))[0].values.states

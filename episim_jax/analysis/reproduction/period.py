@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
+from episim_jax.analysis.events import bearing, event_names, pulses
 from episim_jax.analysis.populations import populations, susceptible
 from episim_jax.analysis.reproduction.demography import demography
 from episim_jax.analysis.reproduction.growth import generic_dynamics
@@ -26,6 +27,7 @@ from episim_jax.expressions.tree import (
     children,
 )
 from episim_jax.model.dynamics import Dynamics
+from episim_jax.model.events import Event
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Structure
 from episim_jax.model.terms import transfers
@@ -39,6 +41,7 @@ _MOST_TURNS = 64
 _USUAL_PERIODS = (1.0, 7.0, 12.0, 52.0, 360.0, 364.0, 365.0, 365.25, 366.0)
 _PHASES = (0.013, 0.237, 0.419, 0.661, 0.883)
 _frozen = contextvars.ContextVar("frozen", default=False)
+_given = contextvars.ContextVar[float | None]("given", default=None)
 
 
 class _Course(NamedTuple):
@@ -50,8 +53,10 @@ class _Course(NamedTuple):
 
 
 def period_of(model: Model) -> float | None:
-    """The period of the rates that R0 depends on, or None if they are constant or never repeat."""
+    """The period of the rates and events that R0 depends on, or None if nothing repeats."""
     course = _course_of(model)
+    if _given.get() and (course.irregular or course.periods):
+        return _given.get()
     if course.irregular or not course.periods:
         return None
     multiples = (turns * max(course.periods) for turns in range(1, _MOST_TURNS + 1))
@@ -78,6 +83,26 @@ def frozen_rates() -> Iterator[None]:
         _frozen.reset(token)
 
 
+@contextlib.contextmanager
+def given_period(period: float | None) -> Iterator[None]:
+    """Make this the `period_of` any model whose rates change, as a user has said that it is."""
+    token = _given.set(period)
+    try:
+        yield
+    finally:
+        _given.reset(token)
+
+
+def warn_of_lone_events(structure: Structure) -> None:
+    """Say which events the periodic R0 does not take as they are."""
+    if lone := [event for event in bearing(structure) if event not in pulses(structure)]:
+        warn(
+            f'the periodic R0 counts only events with "every", and leaves out {event_names(lone)}.'
+        )
+    if ending := [event for event in pulses(structure) if event.until]:
+        warn(f'the periodic R0 takes {event_names(ending)} to go on for ever, despite "until".')
+
+
 def warn_of_seasons(model: Model) -> None:
     """Say that the R0 of time 0 is no threshold, if a rate that it depends on is periodic."""
     if _frozen.get() or not _course_of(model).periods:
@@ -89,8 +114,11 @@ def warn_of_seasons(model: Model) -> None:
         remedy += " as period= (--period)"
     else:
         remedy = f"Give r0 or threshold period={period:.10g}"
+    cause = "a rate is periodic"
+    if events := _threshold_pulses(model.structure):
+        cause = f"{event_names(events)} will come again and again"
     warn(
-        "a rate is periodic, so the R0 of time 0 does not tell whether infection persists. "
+        f"{cause}, so the R0 of time 0 does not tell whether infection persists. "
         f"{remedy}, for the number that does."
     )
 
@@ -98,7 +126,16 @@ def warn_of_seasons(model: Model) -> None:
 def warn_of_other_period(model: Model, period: float) -> None:
     """Say so if the rates repeat, but not after the period that was given."""
     model = _known(model)
-    if is_traced(model) or (found := period_of(model)) is None or _divides(found, period):
+    if is_traced(model):
+        return
+    for event, gap in _gaps(Dynamics(model, np)) if model.structure.events else ():
+        if not _divides(gap, period):
+            warn(
+                f'the event "{event.name}" repeats after {gap:.10g}, which does not divide '
+                f"{period:.10g}. This R0 is that of a model that starts again at {period:.10g}."
+            )
+            return
+    if (found := period_of(model)) is None or _divides(found, period):
         return
     if not _repeats(Dynamics(model, np), _threshold_rates(model.structure), period):
         warn(
@@ -116,6 +153,7 @@ def resident_rates(structure: Structure) -> tuple[Expression, ...]:
     while arrived := {flow.target for flow in flows if flow.source in occupied} - occupied:
         occupied |= arrived
     free = {*demography(structure).free}
+    occupied |= free if pulses(structure) else set()
     return tuple(f.rate for f in flows if f.source in occupied and {f.source, f.target} & free)
 
 
@@ -123,6 +161,23 @@ def _threshold_rates(structure: Structure) -> list[Expression]:
     infected = {*structure.infected}
     of_cases = [f.rate for f in transfers(structure) if {f.source, f.target} & infected]
     return [*of_cases, *resident_rates(structure)]
+
+
+def _threshold_pulses(structure: Structure) -> list[Event]:
+    """The pulses that set a compartment, or a parameter that matters to a few cases."""
+    values = [value for event in pulses(structure) for _, value in event.assignments]
+    read = structure.needed([*_threshold_rates(structure), *values]) | {*structure.compartments}
+    return [event for event in pulses(structure) if read & dict(event.assignments).keys()]
+
+
+def _gaps(dynamics: Dynamics) -> list[tuple[Event, float]]:
+    """Each such pulse with the time after which it repeats."""
+    gaps = (
+        (e, float(dynamics.constants(e.every)))
+        for e in _threshold_pulses(dynamics.structure)
+        if e.every
+    )
+    return [(event, gap) for event, gap in gaps if 0 < gap < math.inf]
 
 
 def _known(model: Model) -> Model:
@@ -136,7 +191,7 @@ def _divides(period: float, whole: float) -> bool:
 def _course_of(model: Model) -> _Course:
     """All the rates that R0 depends on, taken together. Unknown values count as arbitrary ones."""
     structure = model.structure
-    if not (structure.infected and structure.depends_on_time):
+    if not (structure.infected and (structure.depends_on_time or pulses(structure))):
         return _Course()
     with np.errstate(all="ignore"):
         model = _known(model)
@@ -144,7 +199,12 @@ def _course_of(model: Model) -> _Course:
         if dynamics is None:
             return _Course()
         reader = _CourseReader(dynamics)
-        return _mixed([reader(rate) for rate in _threshold_rates(structure)])
+        nodes = [*_threshold_rates(structure)]
+        nodes += [value for event in _threshold_pulses(structure) for _, value in event.assignments]
+        beats = (
+            _Course(periods=frozenset({gap}), irregular=bool(e.until)) for e, gap in _gaps(dynamics)
+        )
+        return _mixed([*map(reader, nodes), *beats])
 
 
 def _mixed(parts: Sequence[_Course]) -> _Course:
@@ -201,6 +261,9 @@ class _CourseReader:
                 return _Course(slope, periods, any(part.irregular for part in parts))
             case "neg", _:
                 return first._replace(slope=-first.slope)
+            case _ if node.regrouping:
+                slope = node.regrouping(np, first.slope) if first.slope.any() else np.zeros(())
+                return first._replace(slope=slope)
             case "*", [factor, None] | [None, factor] if factor is not None:
                 other = first if fixed[0] is None else last
                 return other._replace(slope=other.slope * factor) if factor.any() else _Course()

@@ -2,6 +2,7 @@
 
 It is the number by which new infections must be divided for a few cases to neither grow nor fall
 over a period: the monodromy matrix of `w' = (F(t) / R0 - V(t)) w` then has spectral radius 1.
+A pulse that moves or removes cases is one more factor of that matrix.
 """
 
 import math
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from episim_jax.analysis.events import in_the_long_run, pulses_on_cases
 from episim_jax.analysis.reproduction.frozen import R0Result, drifts
 from episim_jax.analysis.reproduction.growth import later_sizes
 from episim_jax.analysis.reproduction.linearisation import (
@@ -21,8 +23,10 @@ from episim_jax.analysis.reproduction.linearisation import (
 )
 from episim_jax.analysis.reproduction.orbit import disease_free_orbit
 from episim_jax.analysis.reproduction.perron import perron_root
+from episim_jax.analysis.reproduction.pulses import Timers
 from episim_jax.analysis.reproduction.terms import infection_terms
 from episim_jax.compiling.compiled import compiled
+from episim_jax.model.extension import with_settings
 from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
 from episim_jax.solvers.blocks import one_lane
@@ -47,7 +51,7 @@ _SQUARINGS, _DEGREE = 12, 5
 def step_counts(model: Model) -> Iterator[int]:
     """The numbers of steps in a period to try in turn. It is an error if none of them serves."""
     infection_terms(model.structure)
-    size = len(model.structure.indices(model.infected))
+    size = len(model.structure.indices(model.structure.infected))
     if _STEP_COUNTS[0] * size**2 > _MOST_ENTRIES:
         most = math.isqrt(_MOST_ENTRIES // _STEP_COUNTS[0])
         raise ModelError(
@@ -82,18 +86,23 @@ def with_steps(model: Model, period: Array | float, *, steps: int) -> tuple[R0Re
     """The periodic R0 from so many steps, and whether half as many give the same."""
     structure, dynamics, period = model.structure, Linearised(model), jnp.asarray(period, float)
     eps = float(jnp.finfo(period.dtype).eps)
-    coarse, has_all_jumps = _mesh(model, period, steps // 2)
+    pulsed = in_the_long_run(model)
+    timers = Timers(pulsed, rounding_margin(0.0, period))
+    coarse, has_all_jumps = _mesh(model, timers, period, steps // 2)
     fine = jnp.interp(jnp.arange(steps + 1) / 2, jnp.arange(steps // 2 + 1.0), coarse)
     lengths = jnp.concatenate([jnp.diff(fine), jnp.diff(coarse)])
     times = (jnp.concatenate([fine[:-1], coarse[:-1]])[:, None] + lengths[:, None] * _NODES).ravel()
     order = jnp.argsort(times)
     orbit = disease_free_orbit(model, period, jnp.clip(times[order], 0, period))
-    states = orbit.states[jnp.argsort(order)]
+    states, settings = (x[jnp.argsort(order)] for x in (orbit.states, orbit.settings))
+
+    def jacobians(t: Array, state: Array, settings: Array) -> list[Array]:
+        now = Linearised(with_settings(pulsed, settings)) if settings.size else dynamics
+        return infection_jacobians(now, dynamics.split(state), t)
 
     def exponents(states: Array) -> tuple[Matrices, Matrices, Array]:
         """F and V times their share of each step, and whether F is nowhere negative."""
-        jacobians = jax.vmap(lambda t, x: infection_jacobians(dynamics, dynamics.split(x), t))
-        new, moves = jacobians(times, states)
+        new, moves = jax.vmap(jacobians)(times, states, settings)
         weights = lengths[:, None, None] * _WEIGHTS
         weighted = (weights @ x.reshape(len(lengths), 2, -1) for x in (new, moves))
         first, second = (x.reshape(new.shape) for x in weighted)
@@ -103,12 +112,19 @@ def with_steps(model: Model, period: Array | float, *, steps: int) -> tuple[R0Re
         return matrices[: 2 * steps].sum(axis=0) / period
 
     new, moves, is_positive = exponents(states)
-    averaged = generation_of(structure, mean(new), mean(moves))
+    jumps, removal = None, 0.0
+    if pulses_on_cases(structure):
+        whole = jnp.hstack([states, settings])[::2]
+        jumps, is_linear = _jumps(timers, fine, coarse, whole)
+        removal, is_positive = mean(jnp.eye(new.shape[-1]) - jumps), is_positive & is_linear
+    averaged = generation_of(structure, mean(new), mean(moves) + removal)
     guess = averaged.radius()[0]
     has_drift = jnp.array(False)
     if (factors := later_sizes(structure, orbit.growth)) is not None:
-        later = map(mean, exponents(states * factors)[:2])
-        has_drift = drifts(guess, generation_of(structure, *later).radius()[0])
+        later = [*map(mean, exponents(states * factors)[:2])]
+        has_drift = drifts(
+            guess, generation_of(structure, later[0], later[1] + removal).radius()[0]
+        )
     is_sound = is_positive & ~has_drift & ~jnp.stack(orbit.faults).any() & ~jnp.isnan(guess)
     is_sound &= jnp.all(dynamics.orders() == 1)
 
@@ -117,9 +133,11 @@ def with_steps(model: Model, period: Array | float, *, steps: int) -> tuple[R0Re
     stand_in = jnp.diag(jnp.arange(1.0, len(averaged.F) + 1)) / steps
     new = jnp.where(has_root, new, jnp.eye(len(stand_in)) / steps)
     moves = jnp.where(has_root, moves, stand_in)
+    jumps = None if jumps is None else jnp.where(has_root, jumps, jnp.eye(len(stand_in)))
 
     def growth(log_r0: Array, part: slice = slice(2 * steps)) -> Array:
-        return _log_multiplier(new[part] * jnp.exp(-log_r0) - moves[part])
+        exponents = new[part] * jnp.exp(-log_r0) - moves[part]
+        return _log_multiplier(exponents, None if jumps is None else jumps[part])
 
     start = jnp.log(jnp.where(has_root, guess, 1.0))
     log_r0, (slope, converged) = jax.lax.custom_root(
@@ -133,16 +151,28 @@ def with_steps(model: Model, period: Array | float, *, steps: int) -> tuple[R0Re
     return found, resolved | ~is_sound
 
 
-def _mesh(model: Model, period: Array, steps: int) -> tuple[Array, Array]:
-    """The ends of steps that never span a jump of a rate, and whether there was room for all."""
-    if not has_jumps(model.structure):
+def _jumps(timers: Timers, fine: Array, coarse: Array, states: Array) -> tuple[Matrices, Array]:
+    """The factor that comes before each exponential of both meshes, and whether all are sound."""
+    steps = len(fine) - 1
+    first, is_linear = timers.jumps(fine[:-1], states[:steps])
+    # A pulse starts a step of both meshes, and the fine one halves each step of the coarse.
+    at_starts = jnp.concatenate([first, first[1::2] @ first[::2]])
+    between = jnp.broadcast_to(jnp.eye(first.shape[-1]), at_starts.shape)
+    return jnp.stack([at_starts, between], axis=1).reshape(-1, *first.shape[1:]), is_linear
+
+
+def _mesh(model: Model, timers: Timers, period: Array, steps: int) -> tuple[Array, Array]:
+    """The ends of steps that never span a jump or a pulse, and whether there was room for all."""
+    if not (has_jumps(model.structure) or timers.owners.size):
         return jnp.linspace(0, period, steps + 1), jnp.array(True)
     end = period[None]
     margin = rounding_margin(0.0, end)
-    jumps = Jumps(Lanes(one_lane(model), 1), end, margin)
+    jumps = Jumps(Lanes(one_lane(model), 1), end, margin) if has_jumps(model.structure) else None
 
     def following(t: Array, _: None) -> tuple[Array, Array]:
-        jump = jumps.after(t + margin)
+        jump = end if jumps is None else jumps.after(t + margin)
+        if timers.owners.size:
+            jump = jnp.where((pulse := timers.after(t[0])) < jump, pulse, jump)
         t = jnp.where(jump < end, jump, end)
         return t, t[0]
 
@@ -173,8 +203,11 @@ def _root(growth: Callable[[Array], Array], start: Array) -> tuple[Array, tuple[
     return root, (slope, (abs(change) <= eps**0.5).astype(start.dtype))
 
 
-def _log_multiplier(exponents: Matrices) -> Array:
-    """The logarithm of the spectral radius of the product of these matrices' exponentials."""
+def _log_multiplier(exponents: Matrices, jumps: Matrices | None) -> Array:
+    """The logarithm of the spectral radius of the product of these matrices' exponentials.
+
+    Each acts after its own one of `jumps`.
+    """
     identity = jnp.eye(exponents.shape[-1])
 
     def exponential(exponent: Array) -> Array:
@@ -192,5 +225,5 @@ def _log_multiplier(exponents: Matrices) -> Array:
 
     batch = min(len(exponents), max(1, _ENTRIES_AT_ONCE // identity.size))
     factors = jax.lax.map(jax.checkpoint(exponential), exponents, batch_size=batch)
-    product, sizes = jax.lax.scan(multiply, identity, factors)
+    product, sizes = jax.lax.scan(multiply, identity, factors if jumps is None else factors @ jumps)
     return jnp.log(perron_root(product)[0]) + jnp.log(sizes).sum()

@@ -1,6 +1,7 @@
 """Where nonlinear demography ends, found by following it with ever longer stiff steps."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,11 +12,16 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, PyTree
 
+from episim_jax.analysis.invariance.ranges import degrees
+from episim_jax.analysis.populations import places, shared_lists, subpopulations
 from episim_jax.analysis.reproduction.demography import Demography
+from episim_jax.expressions.tree import Apply
+from episim_jax.model.axes import COLUMNS, Over
 from episim_jax.model.changes import with_parts
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.flows import net_flows
 from episim_jax.model.model import Model
+from episim_jax.model.structure import Structure
 from episim_jax.support.newton import newton
 
 _ORDER = 5
@@ -42,6 +48,8 @@ def nonlinear_limit(
     system: Demography, model: Model, start: dict[str, Array]
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """Where the flows end from `start`, and for each compartment whether it has an end."""
+    groups = tuple(tuple(x for x in group if x not in system.empty) for group in system.groups)
+    system, dynamics = replace(system, groups=groups), Dynamics(model)
     structure, names = model.structure, (*system.free, *system.tallies)
     read = structure.needed(flow.rate for flow in system.flows)
     # Only what these flows read is differentiated, which leaves out contact matrices.
@@ -51,9 +59,8 @@ def nonlinear_limit(
     }
     model = with_parts(model, parameters=parameters, initial={})
     end, moving = _limit((model, start), system)
-    shape = (len(names), *structure.compartment_shape)
-    state = dict(zip(names, end.reshape(shape), strict=True))
-    settles = dict(zip(names, ~moving.reshape(shape), strict=True))
+    state = dict(zip(names, dynamics.split(end, names), strict=True))
+    settles = dict(zip(names, dynamics.split(~moving, names), strict=True))
     for name in system.tallies:
         state[name] = jnp.where(settles.pop(name), state[name], start[name])
     return state, settles
@@ -86,25 +93,24 @@ def _follow(system: Demography, model: Model, start: dict[str, Array]) -> tuple[
     it do not appear. So no step is long enough for rounding to change a closed population.
     """
     dynamics, structure = Dynamics(model), model.structure
-    names, width = (*system.free, *system.tallies), structure.stratum_count
-    x0 = dynamics.join([start[name] for name in names])
+    names = (*system.free, *system.tallies)
+    x0 = dynamics.join([start[name] for name in names], names)
     eps = float(jnp.finfo(x0.dtype).eps)
-    group, sums, is_sum = _sums(system, width)
+    group, sums, is_sum, is_block = _sums(structure, system)
     crossing = [flow for flow in system.flows if {flow.source, flow.target} - {*system.free}]
     start = {name: start[name] for name in structure.compartments}
     # With the growth taken off a total is conserved, though by terms that cancel only to rounding.
-    conserved = (
-        is_sum & bool(system.growth) & ((np.diff(group, prepend=-1) > 0) | (not system.pooled))
-    )
-    live = np.arange(x0.size) < len(system.free) * width
+    conserved = is_block & bool(system.growth)
+    live = np.arange(x0.size) < len(structure.indices(system.free))
+    is_affine = max(map(degrees(structure), (flow.rate for flow in system.flows)), default=0) <= 1
 
     def rates(x: Array) -> tuple[Array, Array]:
         """The derivative, and the part of it that crosses the border of a population."""
-        rows = x.reshape(len(names), *structure.compartment_shape)
+        rows = dynamics.split(x, names)
         scope = dynamics.scope(0.0, list((start | dict(zip(names, rows, strict=True))).values()))
         rate = {flow: scope(flow.rate) for flow in system.flows}
         nets = (net_flows(flows, rate.__getitem__) for flows in (system.flows, crossing))
-        whole, part = (dynamics.join([net.get(name, 0.0) for name in names]) for net in nets)
+        whole, part = (dynamics.join([net.get(name, 0.0) for name in names], names) for net in nets)
         return whole, part
 
     def sizes(x: Array) -> Array:
@@ -142,6 +148,12 @@ def _follow(system: Demography, model: Model, start: dict[str, Array]) -> tuple[
         change, rougher = _WEIGHTS @ jax.lax.map(euler, jnp.arange(1, _ORDER + 1))
         gap, moved = jax.lax.stop_gradient((abs(change - rougher), abs(change)))
         error = (gap / (eps**0.57 * (abs(at) + moved + 1e-3 * size))).max()
+        if is_affine:
+            # Linear flows that multiply nobody have one end, whatever the errors on the way.
+            among = slopes * live[:, None]
+            is_passive = jnp.all(among.sum(0) <= 64 * eps * abs(among).sum(0))
+            is_passive &= jnp.all((among >= 0) | jnp.eye(x0.size, dtype=bool))
+            error *= ~is_passive
         error = jnp.where(jnp.isnan(error), jnp.inf, error)
         moving = ~(moved <= eps**0.66 * (abs(at) + 1e-3 * size))
         quiet = jnp.where((step >= longest / 2) & ~jnp.any(moving & live), now.quiet + 1, 0)
@@ -157,18 +169,35 @@ def _follow(system: Demography, model: Model, start: dict[str, Array]) -> tuple[
     return last.x - jax.lax.stop_gradient(noise), last.moving | stalled
 
 
-def _sums(system: Demography, width: int) -> tuple[np.ndarray, Array, np.ndarray]:
+def _sums(
+    structure: Structure, system: Demography
+) -> tuple[np.ndarray, Array, np.ndarray, np.ndarray]:
     """Each coordinate's population, the identity with some rows made totals, and which rows.
 
-    The rows of a population's first compartment become its total in each stratum. The very first
-    becomes its total over all strata, which ageing and migration conserve.
+    Totals are nested, and each takes the row of its first coordinate. The widest is a population's.
+    Next come its blocks, whose rows are given last: the strata of the lists that no flow mixes.
+    The narrowest are the subpopulations, which may be mixed by a matrix but by no flow.
     """
     groups = (*system.groups, *((name,) for name in system.tallies))
-    counts = [len(group) * width for group in groups]
-    group = np.repeat(np.arange(len(groups)), counts)
-    place = np.concatenate([np.arange(count) for count in counts])
-    is_sum = place < width
-    column, stratum = jnp.asarray(group), jnp.asarray(place % width)
-    gathered = (column[:, None] == column) & ((stratum[:, None] == stratum) | (place == 0)[:, None])
-    is_sum &= group < len(system.groups)
-    return group, jnp.where(is_sum[:, None], gathered, jnp.eye(group.size)), is_sum
+    apart = system.apart or tuple(_unmixed(structure, system, group) for group in system.groups)
+    apart += tuple(structure.over_of[name] for name in system.tallies)
+    group = np.repeat(np.arange(len(groups)), [len(structure.indices(x)) for x in groups])
+    block = np.concatenate([places(structure, *x) for x in zip(groups, apart, strict=True)])
+    narrowest = subpopulations(structure)[structure.indices(x for g in groups for x in g)]
+    sums, leads, own = jnp.eye(group.size), [], np.arange(group.size)
+    for keys in ((group, block, narrowest), (group, block), (group,)):
+        _, firsts, part = np.unique(
+            np.stack(keys, 1), return_index=True, return_inverse=True, axis=0
+        )
+        leads.append(np.isin(own, firsts) & (group < len(system.groups)))
+        member = jnp.asarray(part.ravel())
+        sums = jnp.where(leads[-1][:, None], member[:, None] == member, sums)
+    return group, sums, leads[0], leads[1]
+
+
+def _unmixed(structure: Structure, system: Demography, group: tuple[str, ...]) -> Over:
+    """The lists of a population along which no rate sums or picks, where there are several."""
+    parts = structure.parts(f.rate for f in system.flows if {f.source, f.target} & {*group})
+    maps = [part.regrouping for part in parts if isinstance(part, Apply) and part.regrouping]
+    mixed = {x.removesuffix(COLUMNS) for m in maps for x in {*m.before.over} - {*m.after.free}}
+    return tuple(name for name in shared_lists(structure, group) if name not in mixed)

@@ -12,6 +12,7 @@ from types import FrameType
 import numpy as np
 import sympy
 
+from episim_jax.analysis.events import between_events
 from episim_jax.analysis.reproduction.frozen import R0Result
 from episim_jax.analysis.reproduction.numbers import checked_reproduction
 from episim_jax.analysis.reproduction.period import warn_of_seasons
@@ -96,6 +97,8 @@ def closed_forms(model: Model, *, seconds: float = 5.0) -> ClosedForms:
         _note(forms, f"No closed form for R0: {str(error).rstrip('.')}.")
     except _TimeUp:
         _note(forms, f"No closed form for R0 was found within {seconds:g} seconds.")
+    if caveat := between_events(model.structure):
+        _note(forms, caveat.strip())
     return forms
 
 
@@ -118,7 +121,8 @@ def _as_written(model: Model) -> Scope:
     """A scope in which each name is its own symbol, even one for a whole list or matrix."""
     symbols = {name: sympy.Symbol(name) for name in model.structure.shape_of}
     algebra = WHOLE if model.structure.strata else ELEMENTWISE
-    return SymbolicScope(symbols, sympy.Symbol("t"), operations=algebra)
+    strata = {name: x.labels for name, x in model.structure.lists.by_name.items()}
+    return SymbolicScope(symbols, sympy.Symbol("t"), operations=algebra, strata=strata)
 
 
 def _equations(model: Model, scope: Scope) -> dict[str, sympy.Expr]:

@@ -43,7 +43,7 @@ class SymbolicDynamics(Dynamics):
             maximum=each(sympy.Max),
             where=np.where,
             broadcast_to=np.broadcast_to,
-            stack=np.stack,
+            concatenate=np.concatenate,
         )
         self.values = {}
         self.numbers: dict[sympy.Symbol, float] = {}
@@ -138,7 +138,9 @@ def disease_free_formulas(work: Derivation) -> Formulas:
         if name not in (*structure.infected, *system.tallies):
             symbols = map(work.resting.get, work.labels([name]))
             start |= zip(
-                symbols, map(work.without_rounding, np.ravel(dynamics.fill(values))), strict=True
+                symbols,
+                map(work.without_rounding, np.ravel(dynamics.fill(values, name))),
+                strict=True,
             )
     scope = work.scope([sympy.S.Zero] * len(work.labels(structure.infected)))
     net = dict(zip(structure.compartments, dynamics.changes(scope), strict=True))
