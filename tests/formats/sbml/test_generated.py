@@ -52,7 +52,9 @@ def event_on_state(pick, name, free):
     """An event that sets species or a parameter. Its trigger may be met several times."""
     a, b = pick(SPECIES), pick(free)
     level = pick([0.37, 0.93, 1.41, 2.17])
-    triggers = [f"{a} < {level}", f"{a} > {level}", f"{a} > {level} && time < 2.2", "time >= T"]
+    # None is ended by the clock: libRoadRunner would fire it again at the next delayed event.
+    triggers = [f"{a} < {level}", f"{a} > {level}", f"{a} > {level} && time > 1.05"]
+    triggers += ["time >= 1.15", "2 * time >= 2.3"]
     trigger = pick([*triggers, f"{a} + q > 1.1 * {b} || time > 2.45", "sin(5 * time) > 0.3"])
     sets = {b: pick([f"{b} + 0.8", f"{a} / 3", "k + q"]), **pick([{}, {"q": f"{b} / 4"}])}
     early, armed = pick([False, True]), pick([False, True])

@@ -29,6 +29,14 @@ CASES = {
     "old": (pair("old", "x > 1", "old * 10", "old + 1"), 2),
     "new": (pair("new", "x > 1", "new * 10", "new + 1", early=False), 11),
     "timed": (pair("timed", "time >= T", "timed * 10", "timed + 1"), 2),
+    "spelled": (
+        [
+            d.parameter("spelled", 1),
+            d.event("second", "2 * time >= 4", {"spelled": "spelled + 1"}, None, "1", early=False),
+            d.event("first", "time >= T", {"spelled": "spelled * 10"}, None, "2"),
+        ],
+        11,
+    ),
     "undone": (pair("undone", "x > 1 && undone < 2", "5", "9", persistent=False), 5),
     "upheld": (pair("upheld", "x > 1 && upheld < 6", "5", "3", persistent=False), 3),
     "armed": (single("armed", "x < 1", "4", armed=True), 4),
