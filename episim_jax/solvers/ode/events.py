@@ -136,8 +136,20 @@ class Events:
             agenda.cause == Cause.TIMER, _picked(self._timers(agenda), agenda.target), stop
         )
 
-    def planned(self, t: Array, agenda: Agenda) -> Agenda:
-        """The agenda with the cause of the next stop."""
+    def _imminent(self, t: Array, y: Array, agenda: Agenda) -> Array:
+        """The events that the clock will set off at this instant, whose stops are staggered."""
+        equations, soon = self.equations, jnp.zeros_like(agenda.holds)
+        ahead = t + equations.margin
+        if equations.jumps and len(self.events) > 1:
+            ahead += 4 * equations.margin * equations.jumps.staggered
+            soon = self._conditions(ahead, y) & ~agenda.holds
+        if len(self.firsts):
+            due = self._timers(agenda) <= jnp.minimum(ahead, equations.end + equations.margin)
+            soon |= (self.owners[..., None] & due).any(axis=1)
+        return soon
+
+    def planned(self, t: Array, y: Array, agenda: Agenda) -> Agenda:
+        """The agenda with the cause of the next stop. Events of one instant keep their order."""
         equations, cause, target = self.equations, self.lanes + float(Cause.JUMP), self.lanes
         if len(self.firsts):
             times, stop = jax.lax.stop_gradient((self._timers(agenda), equations.next_stop(t)))
@@ -145,7 +157,8 @@ class Events:
             target = _first(times <= soonest + equations.margin).astype(t.dtype)
             comes = soonest <= stop + jnp.where(stop < equations.end, 0.0, equations.margin)
             cause = jnp.where(comes, float(Cause.TIMER), cause)
-        cause = jnp.where(agenda.queued.any(axis=0), float(Cause.QUEUE), cause)
+        ready = agenda.queued & (jnp.cumsum(self._imminent(t, y, agenda) & ~agenda.queued, 0) == 0)
+        cause = jnp.where(ready.any(axis=0), float(Cause.QUEUE), cause)
         return agenda._replace(cause=cause, target=target)
 
     def arrive(
@@ -184,7 +197,7 @@ class Events:
             counts=agenda.counts + fires,
         )
         agenda = jax.tree.map(
-            functools.partial(jnp.where, arrived), self.planned(t, agenda), before
+            functools.partial(jnp.where, arrived), self.planned(t, still, agenda), before
         )
         return y.reshape(equations.shape), log, agenda
 

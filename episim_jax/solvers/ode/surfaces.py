@@ -133,7 +133,8 @@ def with_sides(structure: Structure) -> tuple[Structure, tuple[Surface, ...]]:
     watched: list[tuple[Expression, Over]]
     watched = [(apply("+", s.above, apply("neg", s.below)), s.over) for s in surfaces]
     conditions_left = [event.when for event in smooth.events if event.when is not None]
-    watched += [(node, ()) for node in conditions_left]
+    # Of switches at one time the last acts first, which must be that of the first event.
+    watched += [(node, ()) for node in conditions_left[::-1]]
     sided = with_compartments(smooth, added, rates)
     for node, over in watched:
         if sided.reads_time([node]) or (node not in conditions_left and is_rough(sided, node)):

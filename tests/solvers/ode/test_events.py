@@ -7,6 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import episim_jax as epi
+from episim_jax.model.changes import rebuilt
 from tests.builders import sir
 
 MODES = pytest.mark.parametrize("mode", [jax.jacfwd, jax.grad], ids=["forward", "adjoint"])
@@ -280,3 +281,22 @@ def test_a_state_that_rests_on_a_level_or_jumps_onto_it_is_tested_exactly():
     )
     events = epi.simulate(model, [0, 10]).events
     assert [events[name].tolist() for name in (*tests, "none")] == [[3], [], [4], [], [], [0]]
+
+
+def test_times_and_conditions_of_one_instant_keep_their_order_and_their_own_slopes():
+    moments = [{"at": 5}, {"when": "t >= U"}, {"when": "t > T"}, {"at": 5}, {"when": "2 * t >= 10"}]
+    events = {
+        f"e{k}": x | {"set": {"order": f"10 * order + {k}"}} for k, x in enumerate(moments, 1)
+    }
+    model = epi.Model(
+        compartments={"x": 0, "order": 0},
+        parameters={"T": 5, "U": 5, "a": 0, "b": 0},
+        equations={"x": "a + b", "order": 0},
+        events=events,
+    )
+    assert epi.simulate(model, [0, 7])["order"][-1] == 12345
+
+    starts = {"u": {"when": "t >= U", "set": {"a": 1}}, "v": {"when": "t >= T", "set": {"b": 3}}}
+    apart = rebuilt(model, events=starts)
+    slopes = jax.jacfwd(lambda x: epi.simulate(apart.replace(U=x[0], T=x[1]), [0, 7])["x"][-1])
+    np.testing.assert_allclose(slopes(jnp.array([5.0, 5.0])), [-1, -3])
