@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, TypeVar, cast
 import numpy as np
 
 from episim_jax.analysis.equilibria.points import Equilibria, equilibria
+from episim_jax.analysis.events import pulses
 from episim_jax.analysis.reproduction.numbers import (
     NextGeneration,
     initial_r,
@@ -136,8 +137,9 @@ class Facts:
     def equilibria(self) -> Equilibria:
         """The equilibria, of a model small enough to search while someone waits."""
         if self.cycle():
+            what = "events repeat" if pulses(self.model.structure) else "rates are periodic"
             raise ModelError(
-                "the rates are periodic, so infection settles at no level, and the equilibria of "
+                f"the {what}, so infection settles at no level, and the equilibria of "
                 "time 0 would mislead. R₀ over the period tells whether infection lasts."
             )
         if (size := len(self.model.compartments)) > MOST_SEARCHED:

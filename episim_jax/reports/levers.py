@@ -71,7 +71,11 @@ def levers(model: Model, period: float | None) -> list[Lever]:
         )
         # A parameter at 0 has an index of 0 and may still matter.
         if len(found) < MOST_THRESHOLDS and (index or not lever.value):
-            critical = _critical_factor(model, lever) if lever.whole else _critical(model, lever)
+            critical = (
+                _critical_factor(model, lever)
+                if lever.whole
+                else threshold(model, name, period=period)
+            )
             lever = replace(lever, threshold=None if critical is None else float(critical))
         found.append(lever)
     return found
@@ -100,14 +104,6 @@ def reach(model: Model, lever: Lever) -> tuple[float, float]:
     values = np.asarray(model.parameters[lever.name])
     values = values[values > 0]
     return (max(low, 0.0) / values.min(), high / values.max()) if values.size else (0.0, np.inf)
-
-
-def _critical(model: Model, lever: Lever) -> float | None:
-    # At rates a billion times slower than the period, rounding makes the periodic R0 seem to jump.
-    with warnings.catch_warnings():
-        if lever.period:
-            warnings.filterwarnings("ignore", "R0 jumps past 1", EpisimWarning)
-        return threshold(model, lever.name, period=lever.period)
 
 
 def _critical_factor(model: Model, lever: Lever) -> float | None:

@@ -8,6 +8,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from numbers import Real
 from typing import SupportsFloat
 
+from episim_jax.analysis.events import bearing
 from episim_jax.model.structure import Structure
 from episim_jax.reports.populations import unit_of
 from episim_jax.solvers.times import dates_of
@@ -110,16 +111,14 @@ def moment(structure: Structure, time: float) -> str:
 
 def is_changing(structure: Structure) -> bool:
     """Whether time or events can make the model of time 0 another one."""
-    return structure.depends_on_time or bool(structure.events)
+    return structure.depends_on_time or bool(bearing(structure))
 
 
 def at_first(structure: Structure) -> str:
     """The words that follow R0 where it holds only at the start."""
-    return (
-        " before any event"
-        if structure.events and not structure.depends_on_time
-        else " at time 0" * structure.depends_on_time
-    )
+    if structure.depends_on_time:
+        return " at time 0"
+    return " before any event" * bool(bearing(structure))
 
 
 def firings(structure: Structure, times: Sequence[float]) -> str:

@@ -109,7 +109,6 @@ def layout_of(model: Model, design: Design, engine: Engine, outputs: tuple[str, 
     """The layout of a sweep that is about to run."""
     structure = model.structure
     taken = {*_RESERVED, *engine.series, *engine.scalars}
-    elements = {text: _elements(model, text) for text in outputs}
     is_gathered = len(structure.lists.names) > 1
     taken |= {*outputs} if is_gathered else set()
 
@@ -118,19 +117,19 @@ def layout_of(model: Model, design: Design, engine: Engine, outputs: tuple[str, 
         return f"{name} (varied)" if name in taken else name
 
     def rank(label: str) -> int:
-        return outputs.index(label) if label in elements else firsts[label]
+        # An output with a value for each stratum has that stratum's label after its own text.
+        return outputs.index(label if label in outputs else label.rpartition("[")[0])
 
     def dimension(name: str) -> str:
         return f"{name} (strata)" if name in {*taken, *varied, *_STATISTICS} else name
 
-    firsts = {label: k for k, text in reversed([*enumerate(outputs)]) for label in elements[text]}
     varied = [coordinate(label) for label in design.labels]
     gathered = {
-        output_name(text): {"over": list(map(dimension, over)), "elements": elements[text]}
+        output_name(text): {"over": list(map(dimension, over)), "elements": _elements(model, text)}
         for text, over in (engine.plan.over if is_gathered else ())
     }
-    for entry in gathered.values():
-        entry["elements"] = list(map(output_name, entry["elements"]))
+    flat = [label for entry in gathered.values() for label in entry["elements"]]
+    flat = flat or [output_name(k) for k in sorted((*engine.series, *engine.scalars), key=rank)]
     lists = {dimension(strata.name): list(strata.labels) for strata in structure.lists.strata}
     times = np.asarray(engine.times if engine.series else [], dtype=float)
     dates = dates_of(structure, times)
@@ -142,7 +141,7 @@ def layout_of(model: Model, design: Design, engine: Engine, outputs: tuple[str, 
     return Layout(
         size=design.size,
         varied=varied,
-        outputs=[output_name(k) for k in sorted((*engine.series, *engine.scalars), key=rank)],
+        outputs=list(dict.fromkeys(flat)),
         series=[output_name(label) for label in engine.series],
         dtype=engine.dtype.name,
         times=times.tolist(),
@@ -157,9 +156,9 @@ def layout_of(model: Model, design: Design, engine: Engine, outputs: tuple[str, 
 
 
 def _elements(model: Model, text: str) -> list[str]:
-    """The label of an output in each of its strata, with the last list running fastest."""
+    """The name of an output in each of its strata, with the last list running fastest."""
     plan = read_outputs(model.structure, (text,))
-    return [label for label, _ in (*plan.series, *plan.scalars)]
+    return [output_name(label) for label, _ in (*plan.series, *plan.scalars)]
 
 
 def _unit(node: Expression, plan: Outputs) -> str:

@@ -5,12 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from episim_jax.analysis.equilibria.points import Equilibrium
+from episim_jax.analysis.events import bearing, pulses
 from episim_jax.analysis.populations import Species, tallies
-from episim_jax.expressions.labels import name_of
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.flows import Flow
 from episim_jax.model.structure import Structure
-from episim_jax.model.terms import transfers
+from episim_jax.model.terms import linked
 from episim_jax.reports.content import Finding
 from episim_jax.reports.facts import Facts, attempted
 from episim_jax.reports.plot.runs import total_of
@@ -26,7 +25,8 @@ from episim_jax.support.errors import EpisimError
 def finding(facts: Facts) -> Finding:
     """Whether infection stays."""
     structure = facts.model.structure
-    if any(not facts.cycle() or x.every is None or x.until is not None for x in structure.events):
+    endless = [event for event in pulses(structure) if event.until is None and facts.cycle()]
+    if len(bearing(structure)) > len(endless):
         return Finding(
             "The long run depends on the events.",
             "They change the state or the rates, so R₀ and the equilibria of the flows alone do "
@@ -67,7 +67,8 @@ def _periodic_fate(structure: Structure, r0: float) -> tuple[str, str]:
         return (
             "In the long run infection is expected to stay.",
             "R₀ over a whole period is above 1, so the disease-free state is unstable. With "
-            "periodic rates a run rises and falls, and has no equilibrium to settle at.",
+            f"periodic {'events' if pulses(structure) else 'rates'} a run rises and falls, and "
+            "has no equilibrium to settle at.",
         )
     return (
         "In the long run a small outbreak dies out.",
@@ -167,17 +168,10 @@ def _burnt_out(structure: Structure) -> tuple[str, str]:
     )
 
 
-def _is_move(flow: Flow) -> bool:
-    return name_of(flow.source or "") == name_of(flow.target or "")
-
-
 def burns_out(structure: Structure) -> bool:
     """Whether the hosts' flows are one-way and nothing feeds them, so that cases are finite."""
     living = {*hosts(structure).compartments} - {*tallies(structure)}
-    flows = [flow for flow in transfers(structure) if flow.target in living]
-    # A flow between strata is an inflow too, but one that takes people from where they were.
-    moves = {flow.name for flow in structure.written_flows if _is_move(flow)}
-    flows = [flow for flow in flows if flow.name not in moves]
+    flows = [flow for flow in linked(structure) if flow.target in living]
     refilled = living & {name for event in structure.events for name, _ in event.assignments}
     if refilled or any(flow.source is None for flow in flows):
         return False

@@ -9,6 +9,7 @@ from episim_jax.reports.populations import carriers, hosts, sum_of
 from episim_jax.reports.wording import (
     at_first,
     duration,
+    is_changing,
     joined,
     near_one,
     percent,
@@ -45,10 +46,8 @@ def finding(facts: Facts) -> Finding:
             )
     elif structure.depends_on_time:
         outcome = f"a few cases {'multiply' if r0 > 1 else 'dwindle'} while those rates hold"
-    elif structure.events:
+    elif is_changing(structure):
         outcome = f"a few cases {'multiply' if r0 > 1 else 'dwindle'} at first"
-    if period and any(event.every is None or event.until is not None for event in structure.events):
-        detail += " Of the events, it counts only those that repeat for ever."
     if growth := facts.growth():
         detail += (
             f" The population itself {'grows' if growth > 0 else 'shrinks'} by "

@@ -23,10 +23,6 @@ from episim_jax.support.errors import ModelError, listed
 _MOST_SHOWN = 6
 # Hurwitz determinants and continuation both grow slow beyond this many compartments.
 _MOST_FOLLOWED = 24
-_WITHOUT_EVENTS = (
-    "This section is of the flows alone, with each parameter at its first value. Events are left "
-    "out, and may keep a run from these equilibria."
-)
 
 
 def equilibria(facts: Facts) -> Iterator[Block]:
@@ -36,8 +32,6 @@ def equilibria(facts: Facts) -> Iterator[Block]:
         raise ModelError("there is no equilibrium to show.")
     if not points:
         raise ModelError("no equilibrium was found. There may be none, or the search missed it.")
-    if structure.events:
-        yield Text(_WITHOUT_EVENTS)
     if len(points) > _MOST_SHOWN:
         yield Text(f"Of {len(points)} equilibria, {_MOST_SHOWN} are shown, the stable ones first.")
         points = sorted(points, key=lambda point: not point.stable)[:_MOST_SHOWN]
@@ -118,8 +112,6 @@ def branches(facts: Facts) -> Iterator[Block]:
         "forward": " Forward means that the endemic branch leaves towards R₀ above 1.",
         "backward": " Backward means that endemic equilibria exist where R₀ is below 1.",
     }
-    if model.structure.events:
-        yield Text(_WITHOUT_EVENTS)
     yield Text(found.summary + meanings.get(found.direction or "", ""))
     what = infected_label(model.structure, "Everyone infected")
     caption = f"{what} at each equilibrium, as {lever.name} changes."
