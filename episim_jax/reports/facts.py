@@ -38,6 +38,8 @@ _AT_THRESHOLD = 1e-9
 _STRONGEST, _DECISIVE = 5, 3
 # An index below this share of the largest is not called strong.
 _SLIGHT = 0.01
+# As a share of a run, this is more than the error in an event's time.
+_INSTANT = 1e-7
 
 
 def _once(compute: Callable[["Facts"], Result]) -> Callable[["Facts"], Result]:
@@ -63,6 +65,17 @@ def attempted(compute: Callable[[], Result]) -> Result | None:
         return compute()
     except EpisimError:
         return None
+
+
+def run_through_events(model: Model, times: np.ndarray) -> Trajectory:
+    """A run in which the two times around each firing are moved up to it, since peaks lie there."""
+    run = simulate(model, times)
+    if not (fired := np.concatenate([[], *run.events.values()])).size:
+        return run
+    moved, after = times.copy(), np.searchsorted(times, fired).clip(1, len(times) - 1)
+    moved[after - 1], moved[after] = fired - _INSTANT * times[-1], fired + _INSTANT * times[-1]
+    moved[[0, -1]] = times[[0, -1]]
+    return simulate(model, np.sort(moved.clip(times[0], times[-1])))
 
 
 def _turnover(structure: Structure) -> set[str]:
@@ -91,7 +104,7 @@ class Facts:
     @_once
     def run(self) -> Trajectory:
         """The run from the initial values."""
-        return simulate(self.model, self.times)
+        return run_through_events(self.model, self.times)
 
     @_once
     def generation(self) -> NextGeneration:

@@ -33,6 +33,7 @@ def test_the_findings_claim_nothing_that_events_undo():
     spread, long_run, course, _, remedies = words(on_and_off(), 150)
     assert spread.startswith("R₀ is 3 before any event")
     assert long_run.startswith("The long run depends on the events.")
+    assert "up to 100 people" in course
     assert "lockdown on day 24.3 and day 64.9; reopening on day 51.3 and day 88.1" in course
     assert "brings R₀ before any event below 1" in remedies
 

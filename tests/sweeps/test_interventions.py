@@ -82,6 +82,15 @@ def test_the_default_study_sums_each_size_apart_and_names_no_stage():
     assert "N[old,south]" in study.design.labels
 
 
+def test_an_outbreak_over_several_lists_is_summed_up_and_its_stages_too():
+    outputs = ["E", "total(sum(I))", "final(sum(R))"]
+    result = epi.sweep(ages_by_regions(), {"E": [0, 5], "gamma": [0.25, 0.2]}, [0, 90], outputs)
+    assert result["E"].sel(time=0, age="old", region="south").values.tolist() == [0, 5]
+    assert "E(0)" in result.coords
+    recovered = result["gamma"] * result["total(sum(I))"]
+    np.testing.assert_allclose(result["final(sum(R))"], recovered, 1e-7)
+
+
 @pytest.fixture(scope="module")
 def result():
     return epi.sweep(decay(), {"c": FACTORS}, TIMES, OUTPUTS)

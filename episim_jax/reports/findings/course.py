@@ -18,6 +18,7 @@ from episim_jax.reports.wording import (
     near_one,
     sentence,
 )
+from episim_jax.solvers.trajectory import Trajectory
 from episim_jax.support.errors import EpisimError
 
 # A relative change that three digits do not show.
@@ -93,7 +94,7 @@ def _course(facts: Facts, names: Sequence[str]) -> tuple[str, str]:
     if highest[0]:
         return "is highest at the start", f"It goes from {peak} to {last} on {end}{again}."
     return (
-        f"peaks around {moment(structure, peak_time(facts, curve))}",
+        f"peaks around {moment(structure, peak_time(facts.run(), curve))}",
         f"It goes from {first} up to {peak}, and to {last} on {end}{again}.",
     )
 
@@ -116,8 +117,9 @@ def peak_size(curve: np.ndarray) -> float:
     return float(f"{curve.max():.3g}")
 
 
-def peak_time(facts: Facts, curve: np.ndarray) -> float:
+def peak_time(run: Trajectory, curve: np.ndarray) -> float:
     """When a curve is highest, to no more digits than the report's times resolve."""
-    places = -int(np.ceil(np.log10(facts.times[1] - facts.times[0])))
-    time = float(SUMMARIES["peak_time"].of_samples(facts.times, curve))
+    times = np.asarray(run.ts)
+    places = -int(np.ceil(np.log10(times[-1] / (len(times) - 1))))
+    time = float(SUMMARIES["peak_time"].of_samples(times, curve))
     return round(time, places) or time

@@ -42,7 +42,7 @@ def course(facts: Facts) -> Iterator[Block]:
         times = [(name, time) for name, x in run.events.items() for time in np.asarray(x).tolist()]
         yield ReportTable("event-times", "", ("Event", "Time"), times, shown=False)
     frame = run.to_pandas()
-    rows = np.column_stack([facts.times, frame.to_numpy()])
+    rows = np.column_stack([run.ts, frame.to_numpy()])
     yield ReportTable("trajectories", "", ("time", *frame.columns), rows, shown=False)  # type: ignore[arg-type]
 
 

@@ -15,13 +15,12 @@ from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
 from episim_jax.reports import plot
 from episim_jax.reports.content import Block, ReportTable, Text, picture
-from episim_jax.reports.facts import Facts, attempted
+from episim_jax.reports.facts import Facts, attempted, run_through_events
 from episim_jax.reports.findings.course import peak_size, peak_time
 from episim_jax.reports.plot import style
 from episim_jax.reports.plot.runs import output_unit, total_of
 from episim_jax.reports.populations import hosts, infected_label, unit_of
 from episim_jax.reports.wording import at_first, is_changing, moment, number, percent, sentence
-from episim_jax.solvers.simulate import simulate
 from episim_jax.solvers.tolerances import default_rtol
 from episim_jax.support.errors import EpisimError, ModelError, SolveError, listed
 from episim_jax.sweeps.statistics.summary import summarise
@@ -45,12 +44,12 @@ def scenarios(facts: Facts) -> Iterator[Block]:
     for name, model in facts.cases.items():
         course: list[object] = [None] * 3
         try:
-            runs[name] = simulate(model, facts.times)
+            runs[name] = run_through_events(model, facts.times)
         except SolveError as error:
             yield Text(f'The scenario "{name}" cannot be run. {sentence(error)}', "warning")
         else:
             curve = total_of(runs[name], followed)
-            when = peak_time(facts, curve)
+            when = peak_time(runs[name], curve)
             course = [
                 peak_size(curve),
                 moment(structure, when) if structure.start else when,

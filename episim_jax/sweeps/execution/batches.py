@@ -1,6 +1,7 @@
 """Several blocks in one compiled call, since a call costs as much as a small block."""
 
 import functools
+from collections import OrderedDict
 from typing import NamedTuple
 
 import jax
@@ -160,7 +161,9 @@ def solve_batch(
         series = over_time(plan, _computed(plan), model, ts, rows, found.states)
         summaries = summary_values(plan, model, ts, rows, found)
         if is_watched(plan):
-            plain = with_parts(model, structure=running_structure(structure))
+            running = running_structure(structure)
+            initial = OrderedDict(x for x in model.initial.items() if x[0] in running.over_of)
+            plain = with_parts(model, structure=running, initial=initial)
             hosts = species(structure)[0].compartments
             summaries[STAGE] = stage_of_run(plan, plain, hosts, ts, found, summaries)
         ordered = [summaries[name] for name in summary_names(plan)]
