@@ -57,9 +57,9 @@ def test_under_jit_a_failure_has_no_plausible_value_or_gradient():
     assert np.isnan(jax.jit(jax.value_and_grad(vaccinated))(1000.0)).all()
 
 
-def test_derivatives_across_a_switch_on_the_state_come_with_a_warning():
+def test_derivatives_across_a_switch_that_is_not_located_come_with_a_warning():
     with pytest.warns(epi.EpisimWarning, match="level of the state"):
-        jax.eval_shape(jax.grad(lambda m: epi.simulate(m, [0, 9])["V"][1]), doses("S > 5"))
+        jax.eval_shape(jax.grad(lambda m: epi.simulate(m, [0, 9])["V"][1]), doses("floor(S / 50)"))
 
 
 def test_a_trough_warns_unless_it_is_resolved_or_refilled_from_outside():

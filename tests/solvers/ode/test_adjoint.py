@@ -168,7 +168,7 @@ def test_a_contact_matrix_has_the_gradient_of_the_matrix_exponential():
     "guarded",
     [
         "share if N > 0 else 0",
-        "(share[town] if N[town] > 0 else 0) + (sum(share) if N[empty] > 1e9 else 0)",
+        "(share[town] if N[town] > 0 else 0) + (sum(share) if N[empty] > 0 else 0)",
     ],
 )
 def test_a_guarded_division_by_an_empty_stratum_leaves_the_gradient_whole(guarded):
@@ -189,8 +189,7 @@ def test_a_guarded_division_by_an_empty_stratum_leaves_the_gradient_whole(guarde
         return epi.simulate(model.replace(values), [0, 50], solver="tsit5")["S[town]"][1]
 
     values = {"beta": 0.3, "I[town]": 1.0}
-    with pytest.warns(epi.EpisimWarning, match="level of the state"):
-        assert gradients(ours, values) == pytest.approx(differences(theirs, values), rel=1e-6)
+    assert gradients(ours, values) == pytest.approx(differences(theirs, values), rel=1e-6)
 
 
 def test_the_output_times_have_their_gradient():
