@@ -63,7 +63,7 @@ def raising(model: Model, group: tuple[str, ...], samples: Samples) -> tuple[lis
     is_linear = max(map(degrees(running), values)) <= 1 and not read & {*running.signed}
     if is_linear:
         samples = ((0.0, 2.0**60 * np.eye(1, size, k - 1)[0]) for k in range(size + 1))
-    members, found = structure.indices(group), {}
+    members, found = structure.indices(group), dict[Event, None]()
     for _, state, _, after in firings(model, samples):
         most = state[members].sum() * (1 + _NOISE)
         found |= {event: None for event, y in after.items() if not y[members].sum() <= most}

@@ -100,7 +100,7 @@ def settling_demography(structure: Structure) -> Demography:
     return replace(_taken_off(system, each), apart=((),), may_fill=True)
 
 
-def _taken_off(system: Demography, rates: list[Expression]) -> Demography:
+def _taken_off(system: Demography, rates: Sequence[Expression]) -> Demography:
     """The demography with a further per-capita loss from each free compartment."""
     growth = tuple(zip(system.free, rates, strict=True))
     losses = (Flow("growth", name, None, apply("*", rate, Name(name))) for name, rate in growth)

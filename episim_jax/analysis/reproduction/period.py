@@ -263,7 +263,7 @@ class _CourseReader:
                 return first._replace(slope=-first.slope)
             case _ if node.regrouping:
                 slope = node.regrouping(np, first.slope) if first.slope.any() else np.zeros(())
-                return first._replace(slope=slope)
+                return first._replace(slope=np.asarray(slope))
             case "*", [factor, None] | [None, factor] if factor is not None:
                 other = first if fixed[0] is None else last
                 return other._replace(slope=other.slope * factor) if factor.any() else _Course()

@@ -112,7 +112,7 @@ def with_steps(model: Model, period: Array | float, *, steps: int) -> tuple[R0Re
         return matrices[: 2 * steps].sum(axis=0) / period
 
     new, moves, is_positive = exponents(states)
-    jumps, removal = None, 0.0
+    jumps, removal = None, jnp.zeros(())
     if pulses_on_cases(structure):
         whole = jnp.hstack([states, settings])[::2]
         jumps, is_linear = _jumps(timers, fine, coarse, whole)
