@@ -87,6 +87,11 @@ def _about_series(objective: Objective, point: Point) -> Iterator[str]:
                 f'"{name}" holds small numbers that are not whole, which a {likelihood.name} '
                 'likelihood takes for counts. Give counts, or use "normal" or "lognormal".'
             )
+        if event := objective.predictor.jumps.get(data.observe[name]):
+            yield (
+                f'"{name}" jumps at event "{event}", so the likelihood jumps as the time of that '
+                "event passes a row. Standard errors do not allow for it: use profile intervals."
+            )
         counts_up = "cumulative" in data.observe[name]
         if counts_up and data.times[rows[0]] == 0 and mu[0] < 1e-9 * y[0] and y[0] > 0.01 * y.max():
             yield (

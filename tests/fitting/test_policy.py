@@ -60,6 +60,19 @@ def test_the_time_size_and_level_of_events_are_found_with_their_errors(tmp_path)
     assert saved.parameters["beta"] == fit.estimates["beta"]
 
 
+def test_a_series_that_jumps_dates_its_event_between_two_rows():
+    model = epi.Model(
+        compartments={"X": 10},
+        parameters={"T": 3, "n": 20},
+        events={"arrival": {"at": "T", "set": {"X": "X + n"}}},
+    )
+    table = pd.DataFrame({"x": np.where(DAYS > 21, 500, 10)}, index=DAYS)
+    fit = epi.fit(model, table, {"x": "X"}, ["T", "n"], likelihood="poisson")
+    assert fit.estimates["n"] == pytest.approx(490)
+    assert fit.interval("T") == pytest.approx((20, 22), rel=1e-5)
+    assert any('"x" jumps at event "arrival"' in text for text in fit.warnings)
+
+
 def waiting():
     return epi.Model(
         strata={"age": ["young", "old"], "region": ["north", "south"]},

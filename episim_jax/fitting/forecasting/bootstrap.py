@@ -7,7 +7,7 @@ import numpy as np
 from episim_jax.fitting.observations.batches import summed
 from episim_jax.fitting.observations.data import Observations
 from episim_jax.fitting.search.objective import Objective, Point
-from episim_jax.fitting.search.optimizers import levenberg_marquardt
+from episim_jax.fitting.search.optimizers import along_walls
 from episim_jax.support.errors import SolveError, warn
 from episim_jax.support.threads import in_threads
 
@@ -51,7 +51,7 @@ def ensemble(
         if unidentified.any():
             # Nothing would move a refit along a flat valley, so each starts elsewhere on it.
             start = other(np.clip(best.z + unidentified * random.normal(0, 0.5, len(best.z)), *box))
-        point = levenberg_marquardt(other, start, box, 40, 1e-2).point
+        point = along_walls(other, start, box, 40, 1e-2, objective.predictor.walled)
         solved = np.isfinite(point.loss)
         return (objective.unknowns.values(point.z), spread[firsts]) if solved else None
 

@@ -20,6 +20,7 @@ from episim_jax.support.errors import DataError, ModelError, hint, listed
 _Windows = tuple[tuple[float | None, ...], ...]
 
 _HEADING = re.compile(r"[\w ]+")
+_LABEL = re.compile(r"\w+(\[[^]]*\])?")
 
 
 class Observations(NamedTuple):
@@ -187,11 +188,12 @@ def _windows(structure: Structure, observe: dict[str, str]) -> _Windows:
     for column, text in observe.items():
         if text in series:
             continue
-        if read_outputs(structure, (text,)).scalars:
+        if (alone := read_outputs(structure, (text,))).scalars:
             cause = "is one number for a whole run. Use an expression that changes over time"
         else:
             cause = f'has a value for each stratum. Use "sum({text})", or pick one, as in '
-            cause += f'"{read_outputs(structure, (text,)).series[-1][0]}"'
+            is_name = _LABEL.fullmatch(text)
+            cause += f'"{alone.series[-1][0] if is_name else structure.labels[-1]}"'
         raise ModelError(f'column "{column}" is set against "{text}", which {cause}.')
     return tuple(
         tuple(part.window for part in plan.increments if part.name in names_in(series[text]))

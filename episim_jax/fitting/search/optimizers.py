@@ -36,6 +36,20 @@ def levenberg_marquardt(
     return descend_together(lambda zs: [loss(zs[0])], [point], box, iterations, tolerance)[0]
 
 
+def along_walls(
+    loss: Loss, point: Point, box: Box, iterations: int, tolerance: float, walled: np.ndarray
+) -> Point:
+    """Levenberg-Marquardt for a loss that may jump in the `walled` values.
+
+    The others move alone first, lest their gain pay for a jump upwards, and again last, since a
+    jump stops every step that would cross it.
+    """
+    for pinned in (walled, False, walled) if walled.any() else (False,):
+        within = np.where(pinned, point.z, box[0]), np.where(pinned, point.z, box[1])
+        point = levenberg_marquardt(loss, point, within, iterations, tolerance).point
+    return point
+
+
 def descend_together(
     losses: Callable[[np.ndarray], list[Point]],
     points: Sequence[Point],

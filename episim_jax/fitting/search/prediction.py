@@ -127,6 +127,23 @@ class Predictor:
             timing |= structure.needed([*event.at, *filter(None, [event.until]), *clocked])
         return np.array([locate(self.model, label)[0] in timing for label in self.labels])
 
+    @cached_property
+    def jumps(self) -> dict[str, str]:
+        """The outputs that jump at a time which the free values move, each with that event."""
+        structure, free = self.plan.structure, {locate(self.model, x)[0] for x in self.labels}
+        moved = [e for e in structure.events if e.when or structure.needed(e.timing) & free]
+        return {
+            text: event.name
+            for text, node in self.plan.series
+            for event in moved
+            if structure.needed([node]) & dict(event.assignments).keys()
+        }
+
+    @cached_property
+    def walled(self) -> np.ndarray:
+        """For each label, whether an output may jump as its value moves."""
+        return self.sets_switches() & bool(self.jumps)
+
     def traced(self, x: Array, grid: OutputGrid) -> Float[Array, "series time"]:
         """The series, for use under any JAX transformation."""
         plan, options = self.plan, replace(self.options, rtol=self.rtol)

@@ -10,8 +10,11 @@ import scipy
 from episim_jax.fitting.observations.likelihoods import LogNormal
 from episim_jax.fitting.search.objective import Objective, Point
 from episim_jax.fitting.search.optimizers import (
+    TOLERANCE,
     Descent,
+    along_walls,
     descend_together,
+    is_stationary,
     lbfgs,
     levenberg_marquardt,
     optax_descent,
@@ -52,6 +55,8 @@ def search(objective: Objective, settings: FitSettings) -> tuple[Objective, Desc
             break
     if not np.isfinite(best.point.loss):
         _fail(objective, first)
+    if settings.optimizer == "auto" and not settings.iterations:
+        best = _across_rows(objective, best)
     estimates = objective.unknowns.values(best.point.z)
     finer = objective.predictor.with_step_for(estimates, objective.grid)
     if finer is not objective.predictor:
@@ -60,6 +65,31 @@ def search(objective: Objective, settings: FitSettings) -> tuple[Objective, Desc
     if not best.converged and settings.optimizer == "auto" and not settings.iterations:
         best = _on_kink(objective, best.point) or best
     return objective, best
+
+
+def _across_rows(objective: Objective, best: Descent) -> Descent:
+    """The fit with each event's time moved past the next rows, for as long as that gains.
+
+    Where a series jumps at an event, no slope tells of a better fit on the other side of a row.
+    """
+    unknowns, walled, times = objective.unknowns, objective.predictor.walled, objective.data.times
+    middles, point = np.append(times[0], times)[:-1] / 2 + times / 2, best.point
+
+    def settled(z: np.ndarray) -> Point:
+        start = objective(np.clip(z, *objective.box))
+        return along_walls(objective, start, objective.box, _ITERATIONS, TOLERANCE, walled)
+
+    for k in np.flatnonzero(walled):
+        point = settled(point.z)
+        for _ in times:
+            x, is_moved = unknowns.values(point.z), np.arange(len(walled)) == k
+            row = min(int(np.searchsorted(times, x[k])), len(times) - 1)
+            near = (np.where(is_moved, time, x) for time in middles[max(row - 2, 0) : row + 3])
+            other = min((settled(unknowns.coordinates(x)) for x in near), key=lambda p: p.loss)
+            if not other.loss < point.loss - _ROUGH_GAIN:
+                break
+            point = other
+    return best if point is best.point else Descent(point, is_stationary(point, objective.box))
 
 
 def _on_kink(objective: Objective, point: Point) -> Descent | None:

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from episim_jax.compiling.compiled import compiled
 from episim_jax.fitting.search.objective import Objective, Point
-from episim_jax.fitting.search.optimizers import levenberg_marquardt
+from episim_jax.fitting.search.optimizers import along_walls
 from episim_jax.model.model import Model
 
 # A profile still under its cutoff after a factor of about 20,000 is taken never to reach it.
@@ -18,12 +18,16 @@ _R0_SCALE = 0.01
 
 
 class Profiled(NamedTuple):
-    """`measure` gives `asinh(value / scale)` at a point of the search, with its gradient."""
+    """`measure` gives `asinh(value / scale)` at a point of the search, with its gradient.
+
+    Where the loss jumps, a penalty cannot pull a value across, so it is `pinned` at each target.
+    """
 
     measure: Callable[[np.ndarray], tuple[float, np.ndarray]]
     scale: float
     low: float
     high: float
+    pinned: int | None = None
 
 
 class Profile(NamedTuple):
@@ -50,7 +54,8 @@ def free_value(objective: Objective, k: int) -> Profiled:
     """One of the free values."""
     unknowns = objective.unknowns
     axis = np.eye(len(unknowns.labels))[k]
-    return Profiled(lambda z: (z[k], axis), unknowns.scale[k], unknowns.low[k], unknowns.high[k])
+    ends, pinned = (unknowns.low[k], unknowns.high[k]), k if objective.predictor.jumps else None
+    return Profiled(lambda z: (z[k], axis), unknowns.scale[k], *ends, pinned)
 
 
 @compiled
@@ -135,7 +140,11 @@ class _Walk:
                 curvature=point.curvature + np.outer(slope, slope),
             )
 
-        point = levenberg_marquardt(tied, tied(near.z), self.objective.box, 100, 1e-6).point
+        start, low, high = (x.copy() for x in (near.z, *self.objective.box))
+        if (k := self.quantity.pinned) is not None:
+            start[k] = low[k] = high[k] = target = float(np.clip(target, low[k], high[k]))
+        walled = self.objective.predictor.walled
+        point = along_walls(tied, tied(start), (low, high), 100, 1e-6, walled)
         if not np.isfinite(point.loss):
             return None
         at = self.quantity.measure(point.z)[0]
@@ -159,22 +168,23 @@ class _Walk:
                 on_bound = (outer.z <= self.objective.box[0]) | (outer.z >= self.objective.box[1])
                 if on_bound.any() or not self.quantity.measure(outer.z)[1].any():
                     return outer.at if side * (limit - outer.at) > 1e-5 else None
-                return None
+                return np.nan if self.objective.predictor.jumps else None
             rise = (outer.root - inner.root) / abs(outer.at - inner.at)
             reach = 1.2 * (cutoff - outer.root) / rise if rise > 0 else np.inf
             inner, stride = outer, min(max(reach, stride / 10), 4 * stride, 1.5)
         return np.nan
 
     def _between(self, inner: _Refit, outer: _Refit, cutoff: float) -> float:
+        is_pinned = self.quantity.pinned is not None
         for turn in range(20):
             share = (cutoff - inner.root) / (outer.root - inner.root)
             guess = inner.at + share * (outer.at - inner.at)
             if min(cutoff - inner.root, outer.root - cutoff) < 2e-3:
                 break
             # Interpolation alone can creep up on the answer from one side.
-            target = (inner.at + outer.at) / 2 if turn % 3 == 2 else guess
+            target = (inner.at + outer.at) / 2 if is_pinned or turn % 3 == 2 else guess
             slack = abs(outer.at - self.centre) / 100
-            pull = self.side * slack**2 * cutoff * (outer.root - inner.root)
+            pull = self.side * slack**2 * cutoff * (outer.root - inner.root) * (not is_pinned)
             stop = self.settle(target + pull / abs(outer.at - inner.at), slack, inner)
             if stop is None or not (stop.at - inner.at) * (outer.at - stop.at) > 0:
                 break
