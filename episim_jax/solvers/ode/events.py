@@ -230,6 +230,11 @@ class Events:
         crosses = (agenda.cause == Cause.CROSSING) & _is(agenda.target, len(surfaces.rows))
         before = y[surfaces.rows]
         sides = jnp.where(crosses, agenda.side, before)
+        leads = crosses & ~is_sliding(sides) & ~is_sliding(before)
+        for row, twin, agree in surfaces.twins:
+            side = agenda.side if agree else 1 - agenda.side
+            sides = sides.at[row].set(jnp.where(leads[twin], side, sides[row]))
+            crosses = crosses.at[row].set(crosses[row] | leads[twin])
         unmoved = surfaces.gaps(equations.scope(t, equations.dynamics.split(unset)))
         is_fired = jnp.any(y != unset, axis=0)
         for _ in range(surfaces.depth):

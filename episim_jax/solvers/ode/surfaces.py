@@ -9,6 +9,7 @@ Arrays are [element, lane], with an element for each stratum of each comparison.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -143,6 +144,19 @@ def with_sides(structure: Structure) -> tuple[Structure, tuple[Surface, ...]]:
     return replace(with_compartments(smooth, added, rates), initial_rules=rules), surfaces
 
 
+def _twins(surfaces: Sequence[Surface], sizes: Sequence[int]) -> list[tuple[int, int, bool]]:
+    """Each element of a condition, another on the same surface, and whether their sides agree.
+
+    `I > 9` and `I < 9` must turn at one stop, or an event on the one could hide the other's turn.
+    """
+    starts, found = np.cumsum([0, *sizes]), []
+    for (j, own), (k, other) in itertools.permutations(enumerate(surfaces), 2):
+        if not own.mixture and {own.above, own.below} == {other.above, other.below}:
+            agree = own.above == other.above
+            found += [(starts[j] + n, starts[k] + n, agree) for n in range(sizes[j])]
+    return found
+
+
 class Surfaces:
     """The surfaces of a block. `parts` are the compartments of a state."""
 
@@ -158,6 +172,7 @@ class Surfaces:
             inner = structure.needed([s.above, s.below]) & depths.keys()
             depths[s.side] = 1 + max((depths[name] for name in inner), default=0)
         self.depth = max(depths.values())
+        self.twins = _twins(surfaces, sizes)
         self.is_strict = np.repeat([s.is_strict for s in surfaces], sizes)[:, None]
         self.mixture_rows = np.array(structure.indices(s.mixture or s.side for s in surfaces), int)
 

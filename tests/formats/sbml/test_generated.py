@@ -90,7 +90,9 @@ def test_a_random_model_agrees_with_libroadrunner(load, seed):
     d.assert_same(d.integrated(load(text), TIMES), d.road_run(text, TIMES))
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2, 3))])
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 8, 17))]
+)
 def test_random_events_on_the_state_agree_with_libroadrunner(load, seed):
     text = generated(seed, on_state=True)
     d.assert_same(d.simulated(load(text), TIMES), d.road_run(text, TIMES))

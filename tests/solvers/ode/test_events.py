@@ -300,3 +300,15 @@ def test_times_and_conditions_of_one_instant_keep_their_order_and_their_own_slop
     apart = rebuilt(model, events=starts)
     slopes = jax.jacfwd(lambda x: epi.simulate(apart.replace(U=x[0], T=x[1]), [0, 7])["x"][-1])
     np.testing.assert_allclose(slopes(jnp.array([5.0, 5.0])), [-1, -3])
+
+
+def test_conditions_on_one_level_all_turn_before_an_event_moves_the_state_off_it():
+    events = {
+        "reset": {"when": "x > 2", "set": {"x": 0}},
+        "reached": {"when": "x >= 2", "set": {"n": "n + 1"}},
+        "back": {"when": "x < 2", "set": {"n": "n + 10"}},
+    }
+    model = epi.Model(compartments={"x": 0}, parameters={"n": 0}, equations={"x": 1}, events=events)
+    run = epi.simulate(model, [0, 5])
+    for name in events:
+        np.testing.assert_allclose(run.events[name], [2, 4])
