@@ -5,7 +5,7 @@ import pytest
 
 import episim_jax as epi
 
-PROBLEM = {"cost": "total(u^2)", "bounds": (0, 5), "interpolate": "step"}
+PROBLEM = {"cost": "total(u^2)", "bounds": (0, 5), "interpolate": "step", "solver": "tsit5"}
 
 
 def tank(**emptying):
