@@ -46,6 +46,7 @@ def test_under_pulses_nothing_is_at_rest():
             function(model)
 
 
+@pytest.mark.slow
 def test_pulses_that_remove_cases_and_that_set_a_rate():
     model = pulsed(
         screening={"at": 0, "every": 10, "set": {"I": "(1 - p) * I", "R": "R + p * I"}},
