@@ -63,9 +63,6 @@ def measure():
         ("stiff", "sigma", 1e5 * shares[: SETS // 8]),
     ):
         for dtype, rtol in (("float64", 1e-6), ("float32", 1e-4)):
-            if (title, dtype) == ("stiff", "float32"):
-                # Its time is too coarse for the transient after the lockdown, so these runs stall.
-                continue
 
             def sweep(samples={name: values}, options={"dtype": dtype, "rtol": rtol}):  # noqa: B006
                 return epi.sweep(MODEL, samples, DAYS, "R", progress=False, **options)["R"].values[

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from episim_jax.solvers.jumps import Jumps
+from episim_jax.model.structure import Structure
+from episim_jax.solvers.jumps import Jumps, has_jumps
 
 # The largest share of a run that one rounding of time may be.
 _ROUNDING_SHARE = 1e-5
@@ -20,6 +21,12 @@ _LOST_SHARE = 1e-3
 def _is_coarse(start: Array, end: Array) -> Array:
     rounding = np.finfo(np.float32).eps * (abs(start) + abs(end)) / 2
     return (end > start) & (rounding > _ROUNDING_SHARE * (end - start))
+
+
+def needs_float64(structure: Structure, ts: np.ndarray) -> bool:
+    """Whether a run across these times has moments that float32 might misplace."""
+    has_stops = has_jumps(structure) or bool(structure.events or structure.located)
+    return has_stops or bool(_is_coarse(ts[0], ts[-1]))
 
 
 def are_apart(start: Array, end: Array, firsts: Array, periods: Array) -> Bool[Array, " lane"]:

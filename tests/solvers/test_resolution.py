@@ -33,3 +33,14 @@ def test_long_periods_run_in_float32(condition, length):
         run = epi.simulate(pulse(condition), np.array([0, 300]))
     assert run.ys.dtype == np.float32
     assert float(np.asarray(run.ys)[-1, 0]) == pytest.approx(length, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("start", "length", "times"), [(1000, 1, [0, 3650]), (2020.5, 1 / 365, [2020, 2021])]
+)
+def test_a_float32_sweep_gives_all_of_a_pulse(start, length, times):
+    model = pulse("T <= t < T + length", parameters={"T": start, "length": length})
+    result = epi.sweep(model, {"T": [start]}, times, ["X", "final(X) / length"], dtype="float32")
+    assert result["X"].dtype == np.float32
+    assert result["X"].values[0, -1] == pytest.approx(length, rel=1e-6)
+    assert result["final(X) / length"].values == pytest.approx([1], rel=1e-6)

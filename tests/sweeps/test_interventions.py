@@ -1,5 +1,6 @@
 """Sweeps of models with events, stages and several lists of strata."""
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -53,12 +54,13 @@ def test_a_level_a_time_and_a_first_value_vary_in_each_sample(dtype, error):
     assert "units" not in result["r"].attrs
 
 
-def test_float32_refuses_a_stretch_between_events_that_it_would_round():
+def test_float32_keeps_a_stretch_between_events_that_it_could_not_hold():
     start = {"at": "T", "set": {"r": "1 / slow"}}
     model = tank(gift=start, brake={"at": "T + slow", "set": {"r": 0}}).replace(r=0, T=3000)
     result = epi.sweep(model, {"slow": [1, 0.001]}, [0, 3650], "final(X)", dtype="float32")
-    assert result["failure"].values.tolist() == ["", "bad input"]
-    assert result["final(X)"][0] == pytest.approx(1, 1e-4)
+    assert result["final(X)"].values == pytest.approx([1, 1], 1e-6)
+    with jax.enable_x64(False), pytest.raises(epi.SolveError, match="float32 is too coarse"):
+        epi.simulate(jax.tree.map(np.float32, model.replace(slow=0.001)), [0, 3650])
 
 
 def test_a_store_is_not_taken_for_a_sweep_with_other_events(tmp_path):

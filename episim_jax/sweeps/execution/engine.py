@@ -25,6 +25,7 @@ from episim_jax.outputs.values import window_times
 from episim_jax.solvers.backend import Block, Problem, Status
 from episim_jax.solvers.blocks import block_of, varied_leaves, widest_block
 from episim_jax.solvers.options import SolveOptions, Solver, checked_options
+from episim_jax.solvers.resolution import needs_float64
 from episim_jax.solvers.times import check_step_count, checked_times
 from episim_jax.solvers.tolerances import default_rtol
 from episim_jax.support.errors import ModelError
@@ -89,7 +90,6 @@ class Engine:
         self.dtype = np.dtype(dtype if jnp.result_type(float) == np.float64 else np.float32)
         self.labels, self.outputs = tuple(labels), tuple(outputs)
         model = _with_leaves(model, self.labels)
-        self.model = jax.tree.map(lambda leaf: np.asarray(leaf, self.dtype), model)
         self.plan = plan = read_outputs(model.structure, self.outputs)
         self.series, self.scalars = tuple(dict(plan.series)), tuple(dict(plan.scalars))
         if times is None and self.plan.needs_run:
@@ -97,6 +97,10 @@ class Engine:
         self.times = (
             np.zeros(0) if times is None else np.asarray(checked_times(plan.structure, times))
         )
+        # The outputs have `dtype`. They are computed in float64 if float32 would lose time.
+        is_timed = plan.needs_run and needs_float64(plan.structure, self.times)
+        self.precision = np.dtype(jnp.result_type(float) if is_timed else self.dtype)
+        self.model = jax.tree.map(lambda leaf: np.asarray(leaf, self.precision), model)
         if self.dtype == np.float32 and rtol is not None and rtol < 1e-6:
             raise ModelError(f"rtol is {rtol:g}, but float32 cannot reach below 1e-06.")
         options = checked_options(model.structure, solver, step, rtol, atol)
@@ -106,14 +110,14 @@ class Engine:
         if self.plan.needs_run:
             check_step_count(self.times, options.step)
             solved, self.rows = window_times(plan, self.times)
-            self.solved = solved.astype(self.dtype)
+            self.solved = solved.astype(self.precision)
         name = options.solver if isinstance(options.solver, str | None) else repr(options.solver)
         self.settings = {"solver": name, "step": options.step, "rtol": options.rtol}
         self.settings |= {"atol": options.atol, "dtype": self.dtype.name}
 
     def run(self, values: np.ndarray, progress: Advance | None = None) -> Results:
         """The outputs for each row of `values`. `progress` hears of each batch that ends."""
-        values = np.asarray(values, self.dtype)
+        values = np.asarray(values, self.precision)
         count, plan = len(values), self.plan
         status = np.where(np.isfinite(values).all(axis=1), Status.OK, Status.BAD_INPUT)
         # [series, time, sample] has the order of a block, so storing one needs no transpose.
@@ -136,20 +140,22 @@ class Engine:
 
     def compile_ahead(self) -> None:
         """Start to compile the programs on other threads, by working out the model's own values."""
-        values = np.array([[np.ravel(value_of(self.model, k))[0] for k in self.labels]], self.dtype)
+        values = np.array(
+            [[np.ravel(value_of(self.model, k))[0] for k in self.labels]], self.precision
+        )
         zeros = {name: np.zeros(1, self.dtype) for name in summary_names(self.plan)}
         zeros.pop(STAGE, None)
         in_background(lambda: self.run(values))
         in_background(lambda: self._scalars(values, Results({}, zeros, np.zeros(1, "i1"))))
 
     def _in_threads(self, work: Callable[[int], None], starts: range) -> None:
-        with jax.enable_x64(self.dtype == np.float64):
+        with jax.enable_x64(self.precision == np.float64):
             in_threads(work, starts, on_every_device=True)
 
     def _solve_all(
         self, values: np.ndarray, found: Results, series: np.ndarray, progress: Advance | None
     ) -> None:
-        plan, x64, bad_input = self.plan, self.dtype == np.float64, found.status.copy()
+        plan, x64, bad_input = self.plan, self.precision == np.float64, found.status.copy()
         # With one device these are copied once. With several, each call copies them to its own.
         shared = self.model, self.solved, self.rows
         model, ts, rows = jax.device_put(shared) if x64 and jax.device_count() == 1 else shared
@@ -217,7 +223,7 @@ class Engine:
         summaries = np.asarray(batch.summaries).swapaxes(0, 1)
         for blocks, into in zip(summaries, found.scalars.values(), strict=True):
             out_of_blocks(blocks, into, samples)
-        is_every_row = np.array_equal(self.solved, self.times.astype(self.dtype))
+        is_every_row = np.array_equal(self.solved, self.times.astype(self.precision))
         for part in series_in(batch, self.plan, slice(None) if is_every_row else self.rows[0]):
             into, series = series[: part.shape[-2]], series[part.shape[-2] :]
             out_of_blocks(part, into.swapaxes(0, 1), samples)
