@@ -17,7 +17,7 @@ from episim_jax.compiling.compiled import compiled
 from episim_jax.expressions.tree import Name
 from episim_jax.model.changes import changed, locate, value_of
 from episim_jax.model.model import Model
-from episim_jax.model.values import is_traced
+from episim_jax.model.reading.values import is_traced
 from episim_jax.outputs.plan import read_outputs
 from episim_jax.outputs.summaries import SUMMARIES
 from episim_jax.solvers.simulate import check_model

@@ -26,7 +26,7 @@ from episim_jax.expressions.tree import Name
 from episim_jax.model.changes import changed, locate, value_of
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
-from episim_jax.model.values import is_traced
+from episim_jax.model.reading.values import is_traced
 from episim_jax.support.errors import ModelError, warn
 from episim_jax.support.newton import scalar_newton
 

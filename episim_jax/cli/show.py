@@ -73,7 +73,7 @@ def _content(model: "Model") -> dict[str, object]:
     from episim_jax.expressions.printing import unparse
     from episim_jax.model.display import infects
     from episim_jax.model.dynamics import Dynamics
-    from episim_jax.model.event_table import event_entry
+    from episim_jax.model.reading.event_table import event_entry
 
     structure = model.structure
     rules = {"order": structure.orders} | {

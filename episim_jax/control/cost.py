@@ -14,10 +14,10 @@ from episim_jax.compiling.compiled import compiled
 from episim_jax.control.lagrangian import MARGIN, Penalty
 from episim_jax.expressions.printing import unparse
 from episim_jax.expressions.tree import Apply, Expression, apply, map_children
-from episim_jax.model import values
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
-from episim_jax.model.resolution import Place
+from episim_jax.model.reading import values
+from episim_jax.model.reading.resolution import Place
 from episim_jax.model.structure import Structure
 from episim_jax.outputs.plan import Outputs, read_outputs
 from episim_jax.outputs.summaries import SUMMARIES

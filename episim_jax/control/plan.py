@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from episim_jax.control import cost as costs
 from episim_jax.control.lagrangian import MARGIN, Iterate, Penalty, minimise
 from episim_jax.expressions.labels import split_label
-from episim_jax.model import values
 from episim_jax.model.changes import locate
 from episim_jax.model.dynamics import Dynamics, interpolate
 from episim_jax.model.model import Model
-from episim_jax.model.resolution import Place
+from episim_jax.model.reading import values
+from episim_jax.model.reading.resolution import Place
 from episim_jax.outputs.plan import Record
 from episim_jax.solvers.options import SolveOptions, Solver, checked_options
 from episim_jax.solvers.simulate import check_model, run, with_step_chosen

@@ -12,14 +12,14 @@ from jaxtyping import Array, ArrayLike
 from episim_jax.expressions.labels import label_of, name_of, split_label
 from episim_jax.expressions.parser import normal_name
 from episim_jax.expressions.tree import Name, names_in
-from episim_jax.model import strata_table, values
-from episim_jax.model.alignment import Alignment
-from episim_jax.model.assembly import Assembly
 from episim_jax.model.axes import is_square
 from episim_jax.model.definition import definition, with_value
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.parts import ModelParts
-from episim_jax.model.resolution import Place
+from episim_jax.model.reading import strata_table, values
+from episim_jax.model.reading.alignment import Alignment
+from episim_jax.model.reading.assembly import Assembly
+from episim_jax.model.reading.resolution import Place
 from episim_jax.model.structure import Structure
 from episim_jax.support.errors import Key, ModelError, hint
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from episim_jax.expressions.printing import unparse
 from episim_jax.expressions.tree import Expression, Number, PythonCall, children
-from episim_jax.model.event_table import event_entry
 from episim_jax.model.parts import ModelParts
+from episim_jax.model.reading.event_table import event_entry
 from episim_jax.model.structure import Named, Note, Structure
 
 _BLANK = vars(Note())

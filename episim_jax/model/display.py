@@ -12,8 +12,8 @@ from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.events import Event
 from episim_jax.model.flows import Flow
 from episim_jax.model.parts import ModelParts
+from episim_jax.model.reading.values import is_traced
 from episim_jax.model.structure import Named, Note, Structure
-from episim_jax.model.values import is_traced
 from episim_jax.support.errors import listed
 from episim_jax.support.tables import Row, Table, cell, html_table, without_blanks
 

@@ -14,8 +14,8 @@ from episim_jax.expressions import operations
 from episim_jax.expressions.scope import Scope
 from episim_jax.expressions.tree import Apply, Expression
 from episim_jax.model.flows import net_flows
-from episim_jax.model.like_terms import Collected, collected
 from episim_jax.model.parts import ModelParts
+from episim_jax.model.running.like_terms import Collected, collected
 from episim_jax.model.structure import Structure, Table, Varies
 from episim_jax.support.errors import ModelError
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from episim_jax.compiling.snapshot import Snapshot, snapshot_of
 from episim_jax.model.axes import Shape
-from episim_jax.model.resolution import Place
+from episim_jax.model.reading.resolution import Place
 from episim_jax.support.errors import ModelError, warn
 
 _CHANGED = "a Python rate reads a value that has changed since its model was built."

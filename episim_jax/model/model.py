@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from episim_jax.compiling.compiled import Hints
-from episim_jax.model import changes, values
-from episim_jax.model.assembly import Assembly
+from episim_jax.model import changes
 from episim_jax.model.contacts import warn_if_transposed
 from episim_jax.model.display import model_html
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.parts import ModelParts
-from episim_jax.model.resolution import Place
+from episim_jax.model.reading import values
+from episim_jax.model.reading.assembly import Assembly
+from episim_jax.model.reading.resolution import Place
 from episim_jax.support.errors import ModelError, hint, warn
 
 Section = Mapping[str, object] | None

@@ -25,11 +25,11 @@ from episim_jax.expressions.tree import (
     map_children,
     names_in,
 )
-from episim_jax.model.alignment import Alignment
 from episim_jax.model.axes import Over, is_square
-from episim_jax.model.extension import extended, running_structure, with_compartments
 from episim_jax.model.model import Model
-from episim_jax.model.resolution import Place
+from episim_jax.model.reading.alignment import Alignment
+from episim_jax.model.reading.resolution import Place
+from episim_jax.model.running.extension import extended, running_structure, with_compartments
 from episim_jax.model.structure import Named, Structure, Varies
 from episim_jax.outputs.summaries import SUMMARIES, Follower
 from episim_jax.support.errors import hint

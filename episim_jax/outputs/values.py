@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from episim_jax.expressions.tree import Expression
-from episim_jax.model.guarded import Guarded
 from episim_jax.model.model import Model
+from episim_jax.model.running.guarded import Guarded
 from episim_jax.outputs.plan import Outputs
 from episim_jax.outputs.summaries import SUMMARIES, EndOfRun
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from episim_jax.analysis.reproduction.period import checked_period, frozen_rates, period_of
 from episim_jax.model.model import Model
-from episim_jax.model.values import is_traced
+from episim_jax.model.reading.values import is_traced
 from episim_jax.reports.content import Block, Finding, Section, Text
 from episim_jax.reports.exports import export, write_text
 from episim_jax.reports.facts import Facts, attempted

@@ -21,7 +21,7 @@ from episim_jax.catalog.loading import load
 from episim_jax.catalog.published import published_figures
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
-from episim_jax.model.resolution import Place, Vocabulary
+from episim_jax.model.reading.resolution import Place, Vocabulary
 from episim_jax.outputs.summaries import SUMMARIES
 from episim_jax.solvers.simulate import simulate
 from episim_jax.support.errors import DataError, SolveError, listed

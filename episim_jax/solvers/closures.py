@@ -13,7 +13,7 @@ from episim_jax.expressions.tree import Name, PythonCall, walk
 from episim_jax.model.changes import with_parts
 from episim_jax.model.functions import PythonRate
 from episim_jax.model.model import Model
-from episim_jax.model.values import is_traced
+from episim_jax.model.reading.values import is_traced
 
 # The static parts of the rates that were seen to close over nothing traced, by their identity.
 _PLAIN: weakref.WeakValueDictionary[int, object] = weakref.WeakValueDictionary()

@@ -18,8 +18,8 @@ from episim_jax.expressions import operations
 from episim_jax.expressions.scope import Scope
 from episim_jax.expressions.tree import REGROUP, Apply, Expression, PythonCall
 from episim_jax.model.dynamics import AnyState, Dynamics
-from episim_jax.model.guarded import GUARDED, GuardedScope
 from episim_jax.model.parts import ModelParts
+from episim_jax.model.running.guarded import GUARDED, GuardedScope
 from episim_jax.solvers.matrices import product
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from episim_jax.compiling.compiled import Hints
+from episim_jax.model.reading.values import is_traced
 from episim_jax.model.structure import Structure
-from episim_jax.model.values import is_traced
 from episim_jax.support import limits
 from episim_jax.support.errors import ModelError, hint
 

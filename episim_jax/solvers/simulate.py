@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array
 
 from episim_jax.model.changes import with_parts
-from episim_jax.model.extension import extended, running_structure
 from episim_jax.model.model import Model
-from episim_jax.model.values import is_traced
+from episim_jax.model.reading.values import is_traced
+from episim_jax.model.running.extension import extended, running_structure
 from episim_jax.outputs.plan import Record
 from episim_jax.solvers import failures
 from episim_jax.solvers.backend import Problem, Solution, Status, backend_of

@@ -8,7 +8,7 @@ from episim_jax.expressions.printing import unparse
 from episim_jax.expressions.tree import COMPARISONS, Apply, Expression
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
-from episim_jax.model.values import is_traced
+from episim_jax.model.reading.values import is_traced
 from episim_jax.solvers.jumps import switches
 from episim_jax.support.errors import listed, warn
 

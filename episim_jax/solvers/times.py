@@ -9,8 +9,8 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float
 
+from episim_jax.model.reading.values import is_traced
 from episim_jax.model.structure import Structure
-from episim_jax.model.values import is_traced
 from episim_jax.support import limits
 from episim_jax.support.errors import ModelError
 

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from episim_jax.expressions.parser import normal_name
-from episim_jax.model.alignment import Alignment
-from episim_jax.model.extension import extended, running_structure
-from episim_jax.model.guarded import Guarded
 from episim_jax.model.model import Model
-from episim_jax.model.resolution import Place
-from episim_jax.model.values import is_traced, on_device
+from episim_jax.model.reading.alignment import Alignment
+from episim_jax.model.reading.resolution import Place
+from episim_jax.model.reading.values import is_traced, on_device
+from episim_jax.model.running.extension import extended, running_structure
+from episim_jax.model.running.guarded import Guarded
 from episim_jax.outputs.plan import read_outputs
 from episim_jax.outputs.values import unless_failed
 from episim_jax.solvers.times import dates_of

@@ -12,11 +12,11 @@ from episim_jax.analysis.populations import species
 from episim_jax.analysis.reproduction.numbers import frozen_r0
 from episim_jax.analysis.reproduction.period import period_of
 from episim_jax.expressions.labels import name_of
-from episim_jax.model import values
 from episim_jax.model.axes import COLUMNS
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
-from episim_jax.model.resolution import Place
+from episim_jax.model.reading import values
+from episim_jax.model.reading.resolution import Place
 from episim_jax.model.structure import Structure
 from episim_jax.solvers.times import regular_times
 from episim_jax.support.errors import EpisimError, ModelError

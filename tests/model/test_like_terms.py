@@ -4,7 +4,7 @@ import pytest
 import episim_jax as epi
 from episim_jax.expressions.tree import Name, walk
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.like_terms import collected
+from episim_jax.model.running.like_terms import collected
 from tests.builders import SCENARIOS
 
 AWKWARD = {

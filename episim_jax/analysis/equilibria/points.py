@@ -29,7 +29,7 @@ from episim_jax.analysis.reproduction.disease_free import disease_free_state
 from episim_jax.analysis.reproduction.frozen import reproduction
 from episim_jax.analysis.reproduction.period import period_of
 from episim_jax.model.model import Model
-from episim_jax.model.values import is_traced
+from episim_jax.model.reading.values import is_traced
 from episim_jax.solvers.simulate import check_model
 from episim_jax.support.errors import ModelError, SolveError, listed, warn
 from episim_jax.support.tables import Table, html_table

@@ -28,7 +28,7 @@ from episim_jax.analysis.reproduction.frozen import reproduction
 from episim_jax.analysis.reproduction.period import period_of
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
-from episim_jax.model.values import is_traced
+from episim_jax.model.reading.values import is_traced
 from episim_jax.solvers.simulate import check_model
 from episim_jax.support.errors import ModelError, hint, listed, warn
 

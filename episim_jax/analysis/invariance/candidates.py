@@ -13,9 +13,9 @@ from episim_jax.analysis.equilibria.problem import EquilibriumProblem
 from episim_jax.analysis.populations import susceptible
 from episim_jax.analysis.reproduction.numbers import checked_reproduction
 from episim_jax.expressions.labels import label_of, name_of, split_label
-from episim_jax.model.alignment import Alignment
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.resolution import Place
+from episim_jax.model.reading.alignment import Alignment
+from episim_jax.model.reading.resolution import Place
 from episim_jax.model.structure import Structure
 from episim_jax.support.errors import ModelError, hint
 

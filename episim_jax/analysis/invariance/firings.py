@@ -10,8 +10,8 @@ from episim_jax.analysis.invariance.ranges import degrees, range_scope
 from episim_jax.expressions.intervals import NUMPY
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.events import Event
-from episim_jax.model.extension import extended, running_structure, with_settings
 from episim_jax.model.model import Model
+from episim_jax.model.running.extension import extended, running_structure, with_settings
 
 Samples = Iterable[tuple[float, np.ndarray]]
 _NOISE = 1e-12

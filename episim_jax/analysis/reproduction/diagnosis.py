@@ -19,8 +19,8 @@ from episim_jax.expressions.labels import name_of
 from episim_jax.model.changes import with_parts
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
+from episim_jax.model.reading.values import is_traced
 from episim_jax.model.structure import Structure
-from episim_jax.model.values import is_traced
 from episim_jax.support.errors import EpisimError, ModelError, listed, warn
 
 

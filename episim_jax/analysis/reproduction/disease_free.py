@@ -15,12 +15,12 @@ from episim_jax.analysis.reproduction.settling import nonlinear_limit
 from episim_jax.compiling.compiled import compiled
 from episim_jax.expressions.labels import name_of
 from episim_jax.expressions.tree import Name
-from episim_jax.model.alignment import Alignment
 from episim_jax.model.axes import Over
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
+from episim_jax.model.reading.alignment import Alignment
+from episim_jax.model.reading.values import is_traced
 from episim_jax.model.terms import linked
-from episim_jax.model.values import is_traced
 from episim_jax.solvers.simulate import check_model
 from episim_jax.support.errors import ModelError, listed
 

@@ -22,8 +22,8 @@ from episim_jax.compiling.compiled import compiled
 from episim_jax.expressions.scope import Scope
 from episim_jax.expressions.tree import Apply, Expression
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.extension import with_settings
 from episim_jax.model.model import Model
+from episim_jax.model.running.extension import with_settings
 from episim_jax.model.structure import Named, Structure, Varies
 from episim_jax.model.terms import transfers
 

@@ -16,11 +16,11 @@ from jaxtyping import Array
 from episim_jax.analysis.populations import places, shared_lists
 from episim_jax.analysis.reproduction.demography import Demography, Linear, demography
 from episim_jax.expressions.tree import Expression, Name, Number, PythonCall, apply
-from episim_jax.model.alignment import Alignment
 from episim_jax.model.axes import Over
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.flows import Flow
 from episim_jax.model.parts import ModelParts
+from episim_jax.model.reading.alignment import Alignment
 from episim_jax.model.structure import Structure
 from episim_jax.model.terms import transfers
 

@@ -13,7 +13,7 @@ from episim_jax.analysis.reproduction.perron import perron_root
 from episim_jax.analysis.reproduction.terms import infection_terms
 from episim_jax.expressions.scope import Scope
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.guarded import GuardedScope
+from episim_jax.model.running.guarded import GuardedScope
 from episim_jax.model.structure import Structure
 
 _MOST_UNROLLED = 24

@@ -23,7 +23,7 @@ from episim_jax.analysis.reproduction.perron import perron_vectors
 from episim_jax.analysis.reproduction.terms import infection_terms
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
-from episim_jax.model.values import is_traced
+from episim_jax.model.reading.values import is_traced
 from episim_jax.solvers.simulate import check_model
 from episim_jax.solvers.trajectory import Trajectory
 from episim_jax.support.errors import ModelError, listed, warn

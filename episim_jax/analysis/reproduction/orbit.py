@@ -23,8 +23,8 @@ from episim_jax.analysis.reproduction.pulses import check_pulses, mixes_strata
 from episim_jax.compiling.compiled import compiled
 from episim_jax.model.changes import with_parts
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.extension import extended, running_structure, with_settings
 from episim_jax.model.model import Model
+from episim_jax.model.running.extension import extended, running_structure, with_settings
 from episim_jax.model.structure import Varies
 from episim_jax.outputs.plan import Record
 from episim_jax.solvers.options import STIFF, checked_options

@@ -29,9 +29,9 @@ from episim_jax.expressions.tree import (
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.events import Event
 from episim_jax.model.model import Model
+from episim_jax.model.reading.values import is_traced
 from episim_jax.model.structure import Structure
 from episim_jax.model.terms import transfers
-from episim_jax.model.values import is_traced
 from episim_jax.support.errors import ModelError, warn
 
 _TURNS = {"sin": 2 * math.pi, "cos": 2 * math.pi, "tan": math.pi}

@@ -26,9 +26,9 @@ from episim_jax.analysis.reproduction.perron import perron_root
 from episim_jax.analysis.reproduction.pulses import Timers
 from episim_jax.analysis.reproduction.terms import infection_terms
 from episim_jax.compiling.compiled import compiled
-from episim_jax.model.extension import with_settings
 from episim_jax.model.model import Model
-from episim_jax.model.values import is_traced
+from episim_jax.model.reading.values import is_traced
+from episim_jax.model.running.extension import with_settings
 from episim_jax.solvers.blocks import one_lane
 from episim_jax.solvers.jumps import Jumps, has_jumps, rounding_margin
 from episim_jax.solvers.lanes import Lanes

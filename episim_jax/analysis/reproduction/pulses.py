@@ -9,8 +9,8 @@ from episim_jax.analysis.events import event_names, fired, pulses
 from episim_jax.expressions.tree import Apply, Element
 from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.events import Event
-from episim_jax.model.extension import extended, running_structure
 from episim_jax.model.model import Model
+from episim_jax.model.running.extension import extended, running_structure
 from episim_jax.model.structure import Structure
 from episim_jax.support.errors import ModelError
 

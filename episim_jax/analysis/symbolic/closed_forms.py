@@ -24,7 +24,7 @@ from episim_jax.expressions.symbolic import ELEMENTWISE, WHOLE, SymbolicScope, w
 from episim_jax.expressions.tree import PythonCall
 from episim_jax.model.flows import signed_flows
 from episim_jax.model.model import Model
-from episim_jax.model.values import is_traced
+from episim_jax.model.reading.values import is_traced
 from episim_jax.solvers.simulate import check_model
 from episim_jax.support.errors import ModelError, listed
 

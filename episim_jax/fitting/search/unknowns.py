@@ -10,12 +10,12 @@ import numpy as np
 from episim_jax.expressions.labels import split_label
 from episim_jax.expressions.parser import NAME, normal_name
 from episim_jax.expressions.tree import Element, Name, names_in
-from episim_jax.model import values
-from episim_jax.model.alignment import Alignment
 from episim_jax.model.changes import locate, rebuilt, value_of
 from episim_jax.model.definition import definition
 from episim_jax.model.model import Model
-from episim_jax.model.resolution import Place
+from episim_jax.model.reading import values
+from episim_jax.model.reading.alignment import Alignment
+from episim_jax.model.reading.resolution import Place
 from episim_jax.support.errors import ModelError, hint
 
 Box = tuple[np.ndarray, np.ndarray]

@@ -5,9 +5,9 @@ import re
 from pathlib import Path
 from typing import Any
 
-from episim_jax.model import strata_table, values
 from episim_jax.model.axes import Lists, Strata
-from episim_jax.model.resolution import Place
+from episim_jax.model.reading import strata_table, values
+from episim_jax.model.reading.resolution import Place
 from episim_jax.support import limits
 from episim_jax.support.errors import DataError, Key, warn
 

@@ -25,10 +25,10 @@ from episim_jax.expressions.tree import (
     apply,
 )
 from episim_jax.formats.sbml.system import unused
-from episim_jax.model.alignment import Alignment, Fixed
 from episim_jax.model.axes import Over, Shape
-from episim_jax.model.resolution import Place
-from episim_jax.model.stages import in_stages
+from episim_jax.model.reading.alignment import Alignment, Fixed
+from episim_jax.model.reading.resolution import Place
+from episim_jax.model.reading.stages import in_stages
 from episim_jax.model.structure import Structure, Table
 
 # MathML's piecewise, whose operands are value, test, value, test and so on, then a last value.

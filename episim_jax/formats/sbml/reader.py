@@ -31,10 +31,10 @@ from episim_jax.formats.sbml.signs import signed_states
 from episim_jax.formats.sbml.system import System, reads_time, unused
 from episim_jax.formats.sbml.writer import bare_document
 from episim_jax.model.changes import with_parts
-from episim_jax.model.event_table import event_entry
 from episim_jax.model.events import Event
 from episim_jax.model.flows import Flow
 from episim_jax.model.model import Model
+from episim_jax.model.reading.event_table import event_entry
 from episim_jax.model.structure import Note
 from episim_jax.support import limits
 from episim_jax.support.errors import ModelError, warn

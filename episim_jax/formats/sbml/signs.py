@@ -10,9 +10,9 @@ from episim_jax.expressions.scope import Scope
 from episim_jax.expressions.tree import Expression, names_in
 from episim_jax.formats.sbml.system import reachable
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.extension import extended, running_structure
 from episim_jax.model.flows import signed_flows
 from episim_jax.model.model import Model
+from episim_jax.model.running.extension import extended, running_structure
 
 
 def signed_states(model: Model, species: Collection[str]) -> list[str]:

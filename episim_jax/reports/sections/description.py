@@ -10,8 +10,8 @@ from episim_jax.analysis.symbolic.notation import as_latex
 from episim_jax.expressions.labels import name_of
 from episim_jax.model.display import coordinates, event_row, lists_of, meaning
 from episim_jax.model.dynamics import Dynamics
-from episim_jax.model.extension import running_structure
 from episim_jax.model.model import Model
+from episim_jax.model.running.extension import running_structure
 from episim_jax.model.structure import Structure
 from episim_jax.reports.content import Block, Formulas, Picture, ReportTable, Source, Text, picture
 from episim_jax.reports.facts import Facts

@@ -13,7 +13,7 @@ from episim_jax.expressions.scope import Scope
 from episim_jax.solvers.backend import Problem, is_sound
 from episim_jax.solvers.jumps import Jumps, has_jumps, rounding_margin
 from episim_jax.solvers.lanes import Lanes
-from episim_jax.solvers.resolution import is_resolved
+from episim_jax.solvers.precision import is_resolved
 from episim_jax.solvers.tolerances import default_rtol, tolerances
 
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from episim_jax.expressions.scope import Scope
-from episim_jax.model.extension import extended
+from episim_jax.model.running.extension import extended
 from episim_jax.solvers.backend import Block, Problem, is_sound
 from episim_jax.solvers.jumps import Jumps, has_jumps, longest_step, rounding_margin
 from episim_jax.solvers.lanes import Lanes
 from episim_jax.solvers.ode.surfaces import Surfaces, with_sides
-from episim_jax.solvers.resolution import is_resolved
+from episim_jax.solvers.precision import is_resolved
 from episim_jax.solvers.tolerances import tolerances
 
 # From a time and the compartments to the slope of each.

@@ -20,7 +20,7 @@ from episim_jax.outputs.quartic import NODES, crossing, may_reach, summit
 from episim_jax.solvers.ode.equations import Equations
 from episim_jax.solvers.ode.steps import Stepper
 from episim_jax.solvers.ode.surfaces import is_sliding, sliding
-from episim_jax.solvers.resolution import are_apart
+from episim_jax.solvers.precision import are_apart
 
 # An interpolant's slope is exact only at the ends of its step. A crossing further from both than
 # this share is found again, by a step that ends just past it.

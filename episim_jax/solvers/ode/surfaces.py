@@ -31,10 +31,10 @@ from episim_jax.expressions.tree import (
     apply,
     map_children,
 )
-from episim_jax.model.alignment import Alignment
 from episim_jax.model.axes import Over
-from episim_jax.model.extension import with_compartments
-from episim_jax.model.resolution import Place
+from episim_jax.model.reading.alignment import Alignment
+from episim_jax.model.reading.resolution import Place
+from episim_jax.model.running.extension import with_compartments
 from episim_jax.model.structure import Shape, Structure
 from episim_jax.outputs.plan import is_rough
 from episim_jax.solvers import matrices

@@ -19,7 +19,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from episim_jax.compiling.primitives import lower_as, result_type, varying_alike
-from episim_jax.model.values import is_traced
+from episim_jax.model.reading.values import is_traced
 from episim_jax.solvers.backend import Ending, Problem, Solution, Values
 from episim_jax.solvers.transforms.tasks import (
     Operands,

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from episim_jax.compiling.compiled import compiled
-from episim_jax.model.values import is_traced
+from episim_jax.model.reading.values import is_traced
 from episim_jax.solvers.backend import Block, Problem, Status, Values, backend_of, solution_shapes
 from episim_jax.solvers.blocks import block_of, over_blocks, widest_block
 from episim_jax.solvers.loops import when

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from episim_jax.model import values
 from episim_jax.model.model import Model
-from episim_jax.model.resolution import Place
+from episim_jax.model.reading import values
+from episim_jax.model.reading.resolution import Place
 from episim_jax.support.errors import DataError, ModelError
 from episim_jax.support.files import FilePath, marked_encoding, read_bytes
 from episim_jax.sweeps.designs.ranges import plain_label

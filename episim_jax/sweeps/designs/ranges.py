@@ -9,10 +9,10 @@ import numpy as np
 
 from episim_jax.expressions.labels import name_of
 from episim_jax.expressions.tree import Apply, Name, Number
-from episim_jax.model import values
 from episim_jax.model.changes import locate, value_of
 from episim_jax.model.model import Model
-from episim_jax.model.resolution import Place
+from episim_jax.model.reading import values
+from episim_jax.model.reading.resolution import Place
 from episim_jax.support.errors import warn
 
 MOST_POINTS = 1_000_000

@@ -18,14 +18,14 @@ from episim_jax.compiling.compiled import compiled
 from episim_jax.expressions.tree import Name, names_in
 from episim_jax.model.changes import locate, value_of
 from episim_jax.model.model import Model
-from episim_jax.model.values import is_traced
+from episim_jax.model.reading.values import is_traced
 from episim_jax.outputs.plan import read_outputs
 from episim_jax.outputs.summaries import SUMMARIES
 from episim_jax.outputs.values import window_times
 from episim_jax.solvers.backend import Block, Problem, Status
 from episim_jax.solvers.blocks import block_of, varied_leaves, widest_block
 from episim_jax.solvers.options import SolveOptions, Solver, checked_options
-from episim_jax.solvers.resolution import needs_float64
+from episim_jax.solvers.precision import needs_float64
 from episim_jax.solvers.times import check_step_count, checked_times
 from episim_jax.solvers.tolerances import default_rtol
 from episim_jax.support.errors import ModelError

@@ -10,11 +10,11 @@ from typing import NamedTuple
 from episim_jax.expressions.labels import label_of, name_of, split_label
 from episim_jax.expressions.parser import normal_name
 from episim_jax.expressions.tree import Element, Expression, Name, apply
-from episim_jax.model import values
-from episim_jax.model.alignment import Aligned, Alignment
 from episim_jax.model.axes import Over
 from episim_jax.model.flows import Flow
-from episim_jax.model.resolution import Place
+from episim_jax.model.reading import values
+from episim_jax.model.reading.alignment import Aligned, Alignment
+from episim_jax.model.reading.resolution import Place
 from episim_jax.support import limits
 from episim_jax.support.errors import ModelError, hint
 

@@ -21,15 +21,15 @@ from episim_jax.expressions.tree import (
     names_in,
     walk,
 )
-from episim_jax.model import flow_table, strata_table, values
-from episim_jax.model.alignment import Aligned, Alignment
 from episim_jax.model.axes import COLUMNS, Over, Table
-from episim_jax.model.emptiness import emptiness_tests
-from episim_jax.model.event_table import read_events
 from episim_jax.model.functions import PythonRate, argument_names, result_shape
-from episim_jax.model.instants import refuse_instants
-from episim_jax.model.resolution import Place, Vocabulary
-from episim_jax.model.stages import in_stages, stages_of, with_stages
+from episim_jax.model.reading import flow_table, strata_table, values
+from episim_jax.model.reading.alignment import Aligned, Alignment
+from episim_jax.model.reading.emptiness import emptiness_tests
+from episim_jax.model.reading.event_table import read_events
+from episim_jax.model.reading.instants import refuse_instants
+from episim_jax.model.reading.resolution import Place, Vocabulary
+from episim_jax.model.reading.stages import in_stages, stages_of, with_stages
 from episim_jax.model.structure import Named, Note, Structure, Varies
 from episim_jax.support import limits
 from episim_jax.support.errors import ModelError, hint, listed

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from episim_jax.expressions.labels import label_of, name_of, split_label
 from episim_jax.expressions.tree import Apply, Element, Expression, Name, Number, apply
-from episim_jax.model.alignment import Alignment
-from episim_jax.model.flow_table import place_of
 from episim_jax.model.flows import Flow
+from episim_jax.model.reading.alignment import Alignment
+from episim_jax.model.reading.flow_table import place_of
 from episim_jax.model.structure import Structure
 
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from episim_jax.expressions.parser import NAME, normal_name
 from episim_jax.model.axes import Shape, Table
-from episim_jax.model.resolution import Place, arithmetic
+from episim_jax.model.reading.resolution import Place, arithmetic
 from episim_jax.model.structure import Note
 from episim_jax.support import limits
 from episim_jax.support.dates import parse_date

@@ -10,7 +10,7 @@ from episim_jax.expressions.tree import (
     PythonCall,
     walk,
 )
-from episim_jax.model.resolution import Place
+from episim_jax.model.reading.resolution import Place
 from episim_jax.model.structure import Structure, Test
 
 _CAN_BE_FLAT = {*COMPARISONS, *ROUNDINGS, "min", "max", "if", "and", "or", "not"}

@@ -8,10 +8,10 @@ import numpy as np
 from episim_jax.expressions.labels import label_of, split_label
 from episim_jax.expressions.parser import normal_name
 from episim_jax.expressions.tree import COMPARISONS, Apply, Element, Expression, Name, Number, apply
-from episim_jax.model import values
-from episim_jax.model.alignment import Aligned, Alignment
 from episim_jax.model.events import Event
-from episim_jax.model.resolution import Place
+from episim_jax.model.reading import values
+from episim_jax.model.reading.alignment import Aligned, Alignment
+from episim_jax.model.reading.resolution import Place
 from episim_jax.model.structure import Named, Structure, Varies
 from episim_jax.support import limits
 from episim_jax.support.errors import ModelError, hint

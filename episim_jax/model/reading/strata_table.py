@@ -9,9 +9,9 @@ from collections import Counter
 import numpy as np
 
 from episim_jax.expressions.parser import NAME
-from episim_jax.model import values
 from episim_jax.model.axes import COLUMNS, Lists, Over, Shape, Strata
-from episim_jax.model.resolution import Place
+from episim_jax.model.reading import values
+from episim_jax.model.reading.resolution import Place
 from episim_jax.support import limits
 from episim_jax.support.errors import hint
 

@@ -20,7 +20,7 @@ from episim_jax.expressions.tree import (
     names_in,
 )
 from episim_jax.model.axes import COLUMNS, Lists, Over, is_square
-from episim_jax.model.resolution import Place, Vocabulary
+from episim_jax.model.reading.resolution import Place, Vocabulary
 from episim_jax.model.structure import Structure
 from episim_jax.support.errors import hint, listed
 

@@ -1,0 +1,1 @@
+"""From the sections of a model to its checked structure and its numbers."""

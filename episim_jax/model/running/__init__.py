@@ -1,0 +1,1 @@
+"""What a run needs of a model beyond its plain right-hand side."""
