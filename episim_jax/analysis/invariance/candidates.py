@@ -124,7 +124,9 @@ def _expression(problem: EquilibriumProblem, rest: np.ndarray, text: object) -> 
         raise ModelError(f'there is no built-in function "{text}". {advice}')
     parts = Dynamics(problem.model, np).split(whole_state(structure, rest, xp=np))
     resting = dict(zip(structure.compartments, parts, strict=True))
-    resting |= {name: sum(resting[x] for x in stages) for name, stages in structure.stages}
+    resting |= {
+        name: np.sum([resting[x] for x in stages], axis=0) for name, stages in structure.stages
+    }
     stars, align = {f"{name}_star": x for name, x in resting.items()}, Alignment.of(structure)
     align.over |= {f"{name}_star": structure.over_of[name] for name in resting} | align.over
     node, place = Place("the Lyapunov function").parse(text, structure.start)
