@@ -19,8 +19,9 @@ from episim_jax.compiling.primitives import materialize, perturbed, without_tang
 from episim_jax.outputs.summaries import Candidate, Follower
 from episim_jax.solvers.backend import Block, Problem, Values
 from episim_jax.solvers.loops import Tree, row_of, when, with_row
+from episim_jax.solvers.ode.crossings import Trial
 from episim_jax.solvers.ode.equations import Equations, share_of
-from episim_jax.solvers.ode.events import Agenda, Cause, Trial
+from episim_jax.solvers.ode.events import Agenda, Cause
 from episim_jax.solvers.ode.loop import Loop, State, Taken
 from episim_jax.solvers.ode.steps import Explicit, Pulled, Stages, added
 from episim_jax.solvers.ode.tableaus import weighted
@@ -350,7 +351,8 @@ def _closures(loop: Loop) -> list[_Closure]:
     if events:
 
         def crossing(t: Array, next_t: Array, y: Array, k: Array, target: Array) -> Array:
-            return events.crossing_time(Trial(t, next_t, y, Stages(k, y)), target)
+            assert loop.crossings
+            return loop.crossings.time_of(Trial(t, next_t, y, Stages(k, y)), target)
 
         def arrive(t: Array, y: Array, agenda: Agenda, arrived: Array) -> tuple[Array, Array]:
             y, times, _ = events.arrive(t, y, log, agenda, arrived)

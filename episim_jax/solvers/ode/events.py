@@ -1,9 +1,7 @@
 """Where the steps of a block must stop for an event or a surface, and what happens there.
 
-Every lane has its own time. A step that crosses a surface is not kept: it gives the time of the
-crossing, with that time's derivative, and the next step ends there. So an event on the state is
-then a stop like any jump, and outputs, summaries and derivatives need to know nothing of it. One
-thing happens at each stop. Whatever that sets off follows after a step of no length.
+Every lane has its own time. One thing happens at each stop, and whatever that sets off follows
+after a step of no length.
 """
 
 import functools
@@ -13,22 +11,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from episim_jax.expressions.tree import Name, apply
-from episim_jax.outputs.quartic import NODES, crossing, may_reach, summit
 from episim_jax.solvers.ode.equations import Equations
-from episim_jax.solvers.ode.steps import Stepper
-from episim_jax.solvers.ode.surfaces import is_sliding, sliding
+from episim_jax.solvers.ode.surfaces import is_sliding
 from episim_jax.solvers.precision import are_apart
 
-# An interpolant's slope is exact only at the ends of its step. A crossing further from both than
-# this share is found again, by a step that ends just past it.
-_NEAR_END = 0.004
-# An element that turns back within this share of a step is being held on its surface.
-_AT_ONCE = 1e-6
-# It lets go once its mixture is this far outside [0, 1], when rounding cannot send it back.
-_RELEASE = 1e-5
 # Stops that follow each other within this share of the run count towards endless firing.
 _CROWDED = 1e-8
 
@@ -63,20 +52,11 @@ class Agenda(NamedTuple):
     misses: Array
 
 
-class Trial(NamedTuple):
-    """A step that was tried, from the state `y`."""
-
-    t: Array
-    next_t: Array
-    y: Array
-    stages: PyTree
-
-
 class Events:
     """The events and surfaces of a block."""
 
-    def __init__(self, equations: Equations, stepper: Stepper) -> None:
-        self.equations, self.stepper, self.surfaces = equations, stepper, equations.surfaces
+    def __init__(self, equations: Equations) -> None:
+        self.equations, self.surfaces = equations, equations.surfaces
         self.events, self.capacity = equations.structure.events, equations.record.event_times
         self.lanes = jnp.zeros(equations.block.width, equations.y0.dtype)
         self.elements = len(self.surfaces.rows) if self.surfaces else 0
@@ -128,12 +108,12 @@ class Events:
         return jnp.where(is_left, times, jnp.inf)
 
     def stop(self, t: Array, agenda: Agenda) -> Array:
-        """The stop that is planned from `t`. That of a crossing comes from `crossing_time`."""
+        """The stop that is planned from `t`. That of a crossing is found by a step."""
         stop = jnp.where(agenda.cause == Cause.QUEUE, t, self.equations.next_stop(t))
         if not len(self.firsts):
             return stop
         return jnp.where(
-            agenda.cause == Cause.TIMER, _picked(self._timers(agenda), agenda.target), stop
+            agenda.cause == Cause.TIMER, picked(self._timers(agenda), agenda.target), stop
         )
 
     def _imminent(self, t: Array, y: Array, agenda: Agenda) -> Array:
@@ -154,7 +134,7 @@ class Events:
         if len(self.firsts):
             times, stop = jax.lax.stop_gradient((self._timers(agenda), equations.next_stop(t)))
             soonest = times.min(axis=0)
-            target = _first(times <= soonest + equations.margin).astype(t.dtype)
+            target = first_row(times <= soonest + equations.margin).astype(t.dtype)
             comes = soonest <= stop + jnp.where(stop < equations.end, 0.0, equations.margin)
             cause = jnp.where(comes, float(Cause.TIMER), cause)
         ready = agenda.queued & (jnp.cumsum(self._imminent(t, y, agenda) & ~agenda.queued, 0) == 0)
@@ -249,117 +229,18 @@ class Events:
         agenda = agenda._replace(misses=jnp.where(crosses, abs(gaps), agenda.misses))
         return jax.lax.stop_gradient((jnp.where(arrived, sides, before), agenda))
 
-    def excesses(self, trial: Trial) -> list[Array]:
-        """At each node of a step, how far each element is past the point at which it must turn."""
-        assert self.surfaces
-        surfaces, equations, (t, next_t, y, stages) = self.surfaces, self.equations, trial
-
-        def state(share: float | Array) -> Array:
-            return equations.by_lane(self.stepper.within(y, stages, share))
-
-        first = jax.lax.stop_gradient(equations.by_lane(y))
-        sides, states = first[surfaces.rows], [equations.by_lane(y), *map(state, NODES[1:])]
-        times = [t + share * (next_t - t) for share in NODES[:-1]] + [next_t]
-        scopes = [
-            equations.scope(x, equations.dynamics.split(z))
-            for x, z in zip(times, states, strict=True)
-        ]
-        gaps = [jnp.where(sides > 0.5, -1.0, 1.0) * surfaces.gaps(scope) for scope in scopes]
-        # An element that has just turned may lie a rounding error on the wrong side.
-        floats = jnp.finfo(y.dtype)
-        size = surfaces.sizes(scopes[0]) + 8 * sum(map(abs, gaps))
-        noise = 64 * floats.eps * size + floats.tiny / floats.eps
-        allowed = jax.lax.stop_gradient(jnp.maximum(gaps[0], 0.0) + noise)
-        values = [gap - allowed for gap in gaps]
-        if not surfaces.switching:
-            return values
-        slides = is_sliding(sides)
-        shares = (self._mixture(trial, share) for share in NODES)
-        return [
-            jnp.where(slides, x * (x - 1) - _RELEASE, v)
-            for x, v in zip(shares, values, strict=True)
-        ]
-
-    def _mixture(self, trial: Trial, share: float | Array) -> Array:
-        """The share of side 1 in each sliding element's slope."""
-        assert self.surfaces
-        length, rows = trial.next_t - trial.t, self.surfaces.mixture_rows
-
-        def integrals(share: Array) -> Array:
-            return self.equations.by_lane(self.stepper.within(trial.y, trial.stages, share))[rows]
-
-        point = jnp.asarray(share, length.dtype)
-        rise = jax.jvp(integrals, (point,), (jnp.ones_like(point),))[1]
-        return rise / jnp.where(length > 0, length, jnp.inf)
-
-    def may_cross(self, excesses: list[Array], agenda: Agenda) -> Array:
-        """A cheap test that holds in each lane whose step crosses a surface."""
-        is_free = (agenda.cause == Cause.JUMP) | (agenda.cause == Cause.TIMER)
-        return is_free & (may_reach(jax.lax.stop_gradient(excesses)) >= 0).any(axis=0)
-
-    def crossing_time(self, trial: Trial, target: Array) -> Array:
-        """When the element `target` crosses within a step, with its derivatives."""
-        shares = _first_rises([_picked(x, target) for x in self.excesses(trial)])
-        return trial.t + jnp.minimum(shares, 1.0) * (trial.next_t - trial.t)
-
-    def found(
-        self, trial: Trial, excesses: list[Array], agenda: Agenda, looks: Array
-    ) -> tuple[Array, Array, Agenda]:
-        """The share of a step at which each lane that `looks` first crosses, or infinity.
-
-        Also whether that is exact enough to stop at, and the agenda with such a stop.
-        """
-        assert self.surfaces
-        every = _first_rises(excesses)
-        still = jax.lax.stop_gradient(every)
-        target = _first(still <= still.min(axis=0) + 1e-12).astype(still.dtype)
-        share = jnp.where(looks, _picked(every, target), jnp.inf)
-        trial, at = jax.lax.stop_gradient((trial, jnp.minimum(share, 1.0)))
-        length = trial.next_t - trial.t
-        is_near = (abs(at - 0.5) > 0.5 - _NEAR_END) | (at * length < 1e3 * self.equations.margin)
-        is_exact = (share <= 1) & (is_near | self.equations.fixed)
-        was = _picked(self.equations.by_lane(trial.y)[self.surfaces.rows], target)
-        side = 1 - was
-        if self.surfaces.switching:
-            is_back = (target == agenda.turned) & (
-                trial.t - agenda.since + at * length
-                <= _AT_ONCE * length + 8 * self.equations.margin
-            )
-            side = jnp.where(is_back & _picked(self.surfaces.may_slide, target), sliding(was), side)
-            side = jnp.where(is_sliding(was), _picked(self._mixture(trial, at), target) > 0.5, side)
-        planned = agenda._replace(
-            cause=self.lanes + float(Cause.CROSSING), target=target, side=side
-        )
-        return (
-            share,
-            is_exact,
-            jax.tree.map(functools.partial(jnp.where, is_exact), planned, agenda),
-        )
-
-    def shorter(self, share: Array, length: Array) -> Array:
-        """The length of a step that ends just past a crossing at this share of `length`."""
-        return jax.lax.stop_gradient(share * length) * (1 + _NEAR_END / 2)
-
-
-def _first_rises(values: list[Array]) -> Array:
-    """The share of a step at which each quartic first reaches 0, or infinity. Time runs backwards
-    here, since `crossing` finds the last fall."""
-    backwards = values[::-1]
-    top, highest_at = summit(jax.lax.stop_gradient(backwards), rough=False)
-    return jnp.where(top >= 0, 1 - crossing(backwards, highest_at, 0.0), jnp.inf)
-
 
 def _is(target: Array, count: int) -> Array:
     """[row, lane], true in each lane's own row."""
     return np.arange(count)[:, None] == target
 
 
-def _picked(rows: Array | np.ndarray, target: Array) -> Array:
+def picked(rows: Array | np.ndarray, target: Array) -> Array:
     """Each lane's own row."""
     chosen = jnp.where(_is(target, len(rows)), rows, jnp.zeros((), rows.dtype))
     return chosen.sum(axis=0).astype(rows.dtype)
 
 
-def _first(flags: Array) -> Array:
+def first_row(flags: Array) -> Array:
     """The first row that is true in each lane."""
     return jnp.where(flags, np.arange(len(flags))[:, None], len(flags)).min(axis=0)

@@ -23,8 +23,9 @@ from episim_jax.outputs.summaries import Candidate, Follower, Slopes
 from episim_jax.solvers.backend import SaveBuffer, Solution, Status, Trough, Values, ending_of
 from episim_jax.solvers.loops import Tree, row_of, when
 from episim_jax.solvers.ode.control import StepController
+from episim_jax.solvers.ode.crossings import Crossings, Trial
 from episim_jax.solvers.ode.equations import Equations, share_of
-from episim_jax.solvers.ode.events import Agenda, Cause, Events, Trial
+from episim_jax.solvers.ode.events import Agenda, Cause, Events
 from episim_jax.solvers.ode.methods import stepper_of
 from episim_jax.solvers.ode.steps import Explicit
 from episim_jax.support import limits
@@ -87,16 +88,6 @@ class Taken(NamedTuple):
     target: Array | None = None
 
 
-class _Crossing(NamedTuple):
-    """Which lanes' steps cross a surface, and which of those give a `time` to stop at."""
-
-    crosses: Array
-    is_exact: Array
-    time: Array
-    length: Array
-    agenda: Agenda
-
-
 def watched(structure: Structure) -> list[int]:
     """The coordinates whose troughs matter: the infected, or else all that cannot be negative."""
     names = structure.infected or (() if structure.switches_on_state else structure.compartments)
@@ -110,7 +101,10 @@ class Loop:
         self.equations, self.block = equations, equations.block
         self.stepper = stepper_of(equations)
         self.control = StepController(equations, self.stepper.order)
-        self.events = Events(equations, self.stepper) if equations.has_events else None
+        self.events = Events(equations) if equations.has_events else None
+        self.crossings = equations.surfaces and Crossings(
+            equations, equations.surfaces, self.stepper
+        )
         # The times that the lanes meet at.
         self.ts = equations.ts if equations.record.kept else equations.ts[-1:]
         self.kept = [self._part(*span) for span in _spans(equations)]
@@ -206,9 +200,11 @@ class Loop:
         keep, length, stalled = control.next_length(s.t, next_t, s.length, arrives, worst)
         keep &= worst >= 0
         crossing = None
-        if self.events and self.events.surfaces:
-            crossing = self._crossing(s, Trial(s.t, next_t, s.y, step.stages), keep, length)
-            keep, length = keep & ~crossing.crosses, crossing.length
+        if self.crossings and s.agenda is not None:
+            crossing = self.crossings.first(Trial(s.t, next_t, s.y, step.stages), s.agenda, keep)
+            keep &= ~crossing.crosses
+            length = jnp.where(crossing.crosses, crossing.length, length)
+            length = jnp.where(crossing.is_exact, s.length, length)
         status = _ended(s.status, keep & control.is_negative(step.y), Status.NEGATIVE)
         status = _ended(status, stalled & (error >= worst), Status.STALLED)
         if not equations.fixed:
@@ -285,23 +281,6 @@ class Loop:
             next_t = jnp.where(found, next_t, taken.next_t)
             taken = taken._replace(next_t=next_t, found=found, target=planned[1].target)
         return self._arrive(state, moved & arrives) if self.events else state, taken
-
-    def _crossing(self, s: State, trial: Trial, keep: Array, length: Array) -> _Crossing:
-        """Look in each step that would be kept for a crossing of a surface."""
-        events, agenda = self.events, s.agenda
-        assert events and agenda is not None
-        excesses = materialize(events.excesses(trial))
-        looks, taken = keep & events.may_cross(excesses, agenda), trial.next_t - trial.t
-
-        def look(_: _Crossing) -> _Crossing:
-            share, is_exact, planned = events.found(trial, excesses, agenda, looks)
-            crosses, share = share <= 1, jnp.minimum(share, 1.0)
-            again = jnp.where(crosses & ~is_exact, events.shorter(share, taken), length)
-            again = jnp.where(is_exact, s.length, again)
-            return _Crossing(crosses, is_exact, trial.t + share * taken, again, planned)
-
-        never = jnp.zeros_like(looks)
-        return self._when(looks, look, _Crossing(never, never, s.stop, length, agenda))
 
     def _arrive(self, s: State, arrived: Array) -> State:
         """The state after whatever happens at a stop, in the lanes that have `arrived`."""
