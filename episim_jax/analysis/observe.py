@@ -13,7 +13,8 @@ from episim_jax.model.dynamics import Dynamics
 from episim_jax.model.model import Model
 from episim_jax.model.reading.values import is_traced
 from episim_jax.model.running.extension import extended, running_structure
-from episim_jax.outputs.plan import SUMMARIES, Outputs, read_outputs
+from episim_jax.outputs.plan import SUMMARIES, Outputs
+from episim_jax.outputs.reading import read_outputs
 from episim_jax.outputs.unfinished import is_watched, stage_of_run, unfinished_notice
 from episim_jax.outputs.values import over_time, summary_values, unless_failed, window_times
 from episim_jax.solvers.backend import Values

@@ -18,7 +18,7 @@ from episim_jax.expressions.tree import Name
 from episim_jax.model.changes import changed, locate, value_of
 from episim_jax.model.model import Model
 from episim_jax.model.reading.values import is_traced
-from episim_jax.outputs.plan import read_outputs
+from episim_jax.outputs.reading import read_outputs
 from episim_jax.outputs.summaries import SUMMARIES
 from episim_jax.solvers.simulate import check_model
 from episim_jax.solvers.times import GivenTimes, checked_times

@@ -25,7 +25,7 @@ from episim_jax.analysis.reproduction.period import (
 from episim_jax.analysis.sensitivity import sensitivity
 from episim_jax.analysis.threshold import search_span, threshold
 from episim_jax.model.model import Model
-from episim_jax.outputs.plan import read_outputs
+from episim_jax.outputs.reading import read_outputs
 from episim_jax.solvers.simulate import simulate
 from episim_jax.solvers.times import regular_times
 from episim_jax.support.errors import EpisimError, EpisimWarning, ModelError, warn

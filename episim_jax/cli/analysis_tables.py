@@ -12,7 +12,7 @@ from episim_jax.cli.output import note, print_paragraph
 from episim_jax.expressions.labels import name_of
 from episim_jax.model.changes import value_of
 from episim_jax.model.model import Model
-from episim_jax.outputs.plan import read_outputs
+from episim_jax.outputs.reading import read_outputs
 from episim_jax.support.errors import listed
 from episim_jax.support.tables import Row, cell, print_table, without_blanks
 

@@ -19,7 +19,8 @@ from episim_jax.model.model import Model
 from episim_jax.model.reading import values
 from episim_jax.model.reading.resolution import Place
 from episim_jax.model.structure import Structure
-from episim_jax.outputs.plan import Outputs, read_outputs
+from episim_jax.outputs.plan import Outputs
+from episim_jax.outputs.reading import read_outputs
 from episim_jax.outputs.summaries import SUMMARIES
 from episim_jax.solvers.options import SolveOptions
 from episim_jax.support.errors import ModelError

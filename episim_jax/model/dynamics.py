@@ -102,15 +102,15 @@ class Dynamics:
             raise ModelError(f"a state of this model has {end} values, not {len(y)}.")
         return parts
 
-    def fill(self, value: ArrayLike, name: str = "") -> Array:
+    def fill(self, value: ArrayLike, name: str) -> Array:
         """A number or a list, as one value for each stratum of the compartment `name`."""
         value = self.xp.asarray(value, dtype=float)
-        shape = self.structure.shape_of[name] if name else self.structure.compartment_shape
+        shape = self.structure.shape_of[name]
         return value if value.shape == shape else self.xp.broadcast_to(value, shape)
 
     def join(self, parts: Sequence[ArrayLike], names: Sequence[str] = ()) -> State:
         """The flat state of all the compartments, or of these `names`."""
-        pairs = zip(parts, names or self.structure.compartments, strict=False)
+        pairs = zip(parts, names or self.structure.compartments, strict=True)
         return self.xp.concatenate([self.fill(*pair).reshape(-1) for pair in pairs])
 
     def initial_state(self) -> State:

@@ -121,16 +121,6 @@ class Structure:
         labels = (strata.labels for strata in self.lists.strata)
         return tuple(map(",".join, itertools.product(*labels))) if self.lists.strata else ()
 
-    @property
-    def compartment_shape(self) -> Shape:
-        """The shape of a compartment that is over every list."""
-        return self.lists.shape(self.lists.names)
-
-    @property
-    def stratum_count(self) -> int:
-        """How many coordinates of a state such a compartment has."""
-        return len(self.strata) or 1
-
     @cached_property
     def over_of(self) -> dict[str, Over]:
         """The lists of strata that each name is over."""

@@ -119,8 +119,8 @@ class Lanes(Dynamics):
             parts.append(jax.lax.reshape(jax.lax.slice_in_dim(y, start, end), shape))
         return parts
 
-    def fill(self, value: ArrayLike, name: str = "") -> Array:
-        shape = self.structure.shape_of[name] if name else self.structure.compartment_shape
+    def fill(self, value: ArrayLike, name: str) -> Array:
+        shape = self.structure.shape_of[name]
         return jnp.broadcast_to(jnp.asarray(value, dtype=float), (*shape, self.width))
 
     def join(self, parts: Sequence[ArrayLike], names: Sequence[str] = ()) -> Array:

@@ -15,7 +15,7 @@ from episim_jax.model.reading.resolution import Place
 from episim_jax.model.reading.values import is_traced, on_device
 from episim_jax.model.running.extension import extended, running_structure
 from episim_jax.model.running.guarded import Guarded
-from episim_jax.outputs.plan import read_outputs
+from episim_jax.outputs.reading import read_outputs
 from episim_jax.outputs.values import unless_failed
 from episim_jax.solvers.times import dates_of
 from episim_jax.support.errors import ModelError, warn

@@ -13,7 +13,8 @@ import xarray as xr
 from episim_jax.expressions.labels import name_of
 from episim_jax.expressions.tree import PICK, REGROUP, Apply, Element, Expression, Name
 from episim_jax.model.model import Model
-from episim_jax.outputs.plan import Outputs, read_outputs
+from episim_jax.outputs.plan import Outputs
+from episim_jax.outputs.reading import read_outputs
 from episim_jax.outputs.summaries import SUMMARIES
 from episim_jax.solvers.times import dates_of
 from episim_jax.sweeps.designs.design import Design

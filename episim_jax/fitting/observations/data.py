@@ -14,7 +14,7 @@ from episim_jax.fitting.observations.tables import Rows, read_table
 from episim_jax.fitting.observations.time_axis import TimeAxis, spoken, time_axis_of
 from episim_jax.fitting.settings import FitSettings
 from episim_jax.model.structure import Structure
-from episim_jax.outputs.plan import read_outputs
+from episim_jax.outputs.reading import read_outputs
 from episim_jax.support.errors import DataError, ModelError, hint, listed
 
 _Windows = tuple[tuple[float | None, ...], ...]

@@ -12,7 +12,8 @@ from episim_jax.fitting.search.programs import OutputGrid, PackedModel, series_o
 from episim_jax.model.changes import locate
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Varies
-from episim_jax.outputs.plan import Outputs, read_outputs
+from episim_jax.outputs.plan import Outputs
+from episim_jax.outputs.reading import read_outputs
 from episim_jax.solvers.jumps import timing_names
 from episim_jax.solvers.options import SolveOptions
 from episim_jax.solvers.simulate import run, with_step_chosen

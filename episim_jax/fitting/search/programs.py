@@ -15,7 +15,8 @@ from jaxtyping import Array, Float, Int
 
 from episim_jax.compiling.compiled import Hints, compiled
 from episim_jax.model.model import Model
-from episim_jax.outputs.plan import Outputs, read_outputs
+from episim_jax.outputs.plan import Outputs
+from episim_jax.outputs.reading import read_outputs
 from episim_jax.outputs.values import over_time
 from episim_jax.solvers.backend import Block, Problem, Status, backend_of
 from episim_jax.solvers.blocks import block_of, one_lane, over_blocks, varied_leaves, widest_block

@@ -14,7 +14,7 @@ from episim_jax.expressions.labels import name_of
 from episim_jax.model.display import coordinates
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Structure
-from episim_jax.outputs.plan import read_outputs
+from episim_jax.outputs.reading import read_outputs
 from episim_jax.reports.plot import style
 from episim_jax.reports.populations import hosts, infected_label, unit_of
 from episim_jax.solvers.simulate import simulate

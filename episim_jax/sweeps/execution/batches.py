@@ -15,7 +15,8 @@ from episim_jax.expressions.tree import Element, Expression, Name
 from episim_jax.model.changes import with_parts
 from episim_jax.model.model import Model
 from episim_jax.model.running.extension import running_structure
-from episim_jax.outputs.plan import Outputs, read_outputs
+from episim_jax.outputs.plan import Outputs
+from episim_jax.outputs.reading import read_outputs
 from episim_jax.outputs.summaries import SUMMARIES
 from episim_jax.outputs.unfinished import is_watched, stage_of_run
 from episim_jax.outputs.values import over_time, summary_values

@@ -19,7 +19,7 @@ from episim_jax.expressions.tree import Name, names_in
 from episim_jax.model.changes import locate, value_of
 from episim_jax.model.model import Model
 from episim_jax.model.reading.values import is_traced
-from episim_jax.outputs.plan import read_outputs
+from episim_jax.outputs.reading import read_outputs
 from episim_jax.outputs.summaries import SUMMARIES
 from episim_jax.outputs.values import window_times
 from episim_jax.solvers.backend import Block, Problem, Status
