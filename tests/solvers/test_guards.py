@@ -89,4 +89,4 @@ def test_an_empty_stratum_changes_no_gradient_and_raises_no_warning():
 )
 def test_only_a_guard_that_cannot_turn_is_no_switch(rate, is_switch):
     model = sir(flows={"doses": {"from": "S", "to": "R", "rate": rate}})
-    assert model.structure.switches_on_state is is_switch
+    assert bool(model.structure.state_switches) is is_switch

@@ -9,6 +9,7 @@ from episim_jax.solvers.caputo.history import binomial_modes
 from episim_jax.solvers.caputo.methods import METHODS
 from episim_jax.solvers.options import SolveOptions
 from episim_jax.solvers.simulate import with_step_chosen
+from episim_jax.solvers.tolerances import default_rtol
 from tests.builders import REFERENCE
 from tests.solvers.caputo.cases import (
     DAYS,
@@ -56,7 +57,7 @@ def test_a_chosen_step_meets_rtol_on_mittag_leffler_decay(solver, order):
     run = epi.simulate(linear(order=order), times, solver=solver)
     error = np.abs(np.asarray(run.ys)[:, 0] / [mittag_leffler(order, t) for t in times] - 1).max()
     assert error <= run.error + 1e-11
-    assert run.error <= METHODS[solver].rtol
+    assert run.error <= default_rtol(solver)
 
 
 def test_the_default_is_right_near_time_zero():
