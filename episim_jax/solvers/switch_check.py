@@ -47,9 +47,9 @@ def warn_of_idle_switches(model: Model, first: SupportsFloat, last: SupportsFloa
         begin, end = table.times[0], table.times[-1]
         if name in read and begin < end and (end < first or begin > last):
             idle.append(f'the table "{name}" covers times {begin:g} to {end:g}')
-    constants = Dynamics(model, np).constants
     for event in (event for event in structure.events if event.at):
-        ts = np.array([float(constants(node)) for node in event.at])
+        with np.errstate(all="ignore"):
+            ts = np.array([*map(Dynamics(model, np).constants, event.at)], float)
         if ((ts > last + slack) | ((ts < first - slack) & (event.every is None))).all():
             idle.append(f'the event "{event.name}" falls at time {ts.min():.6g}')
     if idle:
