@@ -38,12 +38,17 @@ def seir(ages, regions, states):
     )
 
 
+def adjoint(model):
+    """The gradient in every parameter and initial value."""
+    return jax.grad(lambda model: run(model)[-1].max())(model)
+
+
 def main():
     print(
         "\nSeconds by strata\n"
         f"  {'':12}{'compile 8':>12}{'compile 960':>12}{'ratio':>8}{'run 960':>10}"
     )
-    for task in (run, gradient, epi.r0):
+    for task in (run, gradient, adjoint, epi.r0):
         times = []
         # The first model pays for imports, which belong to neither size.
         for model in (seir(2, 3, 2), seir(2, 2, 2), seir(16, 20, 3)):
