@@ -146,8 +146,11 @@ class Structure:
 
     def unstaged(self, names: Iterable[str]) -> tuple[str, ...]:
         """These compartments as they were written: the stages of one give way to its name."""
-        whole = {stage: name for name, stages in self.stages for stage in stages}
-        return tuple(dict.fromkeys(whole.get(name, name) for name in names))
+        return tuple(dict.fromkeys(self._whole_of.get(name, name) for name in names))
+
+    @cached_property
+    def _whole_of(self) -> dict[str, str]:
+        return {stage: name for name, stages in self.stages for stage in stages}
 
     @cached_property
     def labels(self) -> tuple[str, ...]:

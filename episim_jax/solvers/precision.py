@@ -29,13 +29,19 @@ def needs_float64(structure: Structure, ts: np.ndarray) -> bool:
     return has_stops or bool(_is_coarse(ts[0], ts[-1]))
 
 
+def _stretches(times: Array, start: Array, end: Array) -> tuple[Array, Array]:
+    """The length of each stretch between [time, lane] that a run meets, or else 0, and its end."""
+    times = jnp.sort(times, axis=0)
+    is_met = (times[1:] > start) & (times[:-1] < end)
+    return jnp.where(is_met, times[1:] - times[:-1], 0.0), times[1:]
+
+
 def are_apart(start: Array, end: Array, firsts: Array, periods: Array) -> Bool[Array, " lane"]:
     """Whether the time between timed events is long beside its rounding. Both are [timer, lane]."""
     if start.dtype != jnp.float32:
         return jnp.ones(1, bool)
-    firsts, eps = jnp.sort(firsts, axis=0), np.finfo(np.float32).eps
-    gaps, inside = firsts[1:] - firsts[:-1], (firsts[1:] > start) & (firsts[:-1] < end)
-    is_brief = inside & (gaps > 0) & (gaps < eps * abs(firsts[1:]) / _LOST_SHARE)
+    (gaps, ends), eps = _stretches(firsts, start, end), np.finfo(np.float32).eps
+    is_brief = (gaps > 0) & (gaps < eps * abs(ends) / _LOST_SHARE)
     is_frequent = periods < eps * jnp.maximum(abs(start), abs(end)) / _LOST_SHARE
     return ~is_brief.any(axis=0) & ~is_frequent.any(axis=0)
 
@@ -48,10 +54,9 @@ def is_resolved(start: Array, end: Array, jumps: Jumps | None) -> Bool[Array, " 
     if jumps is None:
         return resolved
     margin, count = jumps.margin, jumps.staggered
-    shortest = (2 + 4 * jumps.staggered) * margin / _LOST_SHARE
-    exact = jnp.sort(jumps.exact, axis=0)
-    gaps, inside = exact[1:] - exact[:-1], (exact[1:] > start) & (exact[:-1] < end)
-    resolved &= ~(inside & (gaps > margin / 4) & (gaps < shortest)).any(axis=0)
+    shortest = (2 + 4 * count) * margin / _LOST_SHARE
+    gaps, _ = _stretches(jumps.exact, start, end)
+    resolved &= ~((gaps > margin / 4) & (gaps < shortest)).any(axis=0)
     if not jumps.searched:
         return resolved
 

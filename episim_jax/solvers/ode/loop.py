@@ -265,8 +265,9 @@ class Loop:
             trough=control.next_trough(s.trough, y, self.watched),
             followed=followed,
             saved=saved,
+            agenda=s.agenda,
+            log=s.log,
         )
-        state = state._replace(agenda=s.agenda, log=s.log)
         taken = Taken(
             s.t, jnp.where(keep, next_t, s.t), s.y, moved, arrives & keep, s.row, row, s.agenda
         )
